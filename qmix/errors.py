@@ -1,0 +1,109 @@
+"""The errors and warnings that qmix raises."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from types import FrameType
+
+_OURS = ("qmix", "functools", "contextlib")  # The last two wrap some of our functions.
+
+
+class QmixError(Exception):
+    """Base class of every error that qmix raises on purpose."""
+
+
+class FormulaError(QmixError, ValueError):
+    """A formula cannot be read, or asks for a model that qmix does not have."""
+
+
+class DataError(QmixError, ValueError):
+    """The data cannot support the model."""
+
+
+class OptionError(QmixError, ValueError):
+    """An option has a value that is not allowed, or that does not apply to this model."""
+
+
+class StorageError(QmixError, ValueError):
+    """A file is not a saved result that this release can read."""
+
+
+class NotAvailableError(QmixError):
+    """A quantity has no meaning for this model, or needs data that were removed."""
+
+
+class QmixWarning(UserWarning):
+    """A result was produced, but something about it needs the user's attention."""
+
+
+class CrossingWarning(QmixWarning):
+    """A lower quantile is predicted above a higher one."""
+
+
+def user_frame() -> tuple[FrameType | None, int]:
+    """Return the nearest caller outside qmix, and how many calls up it lies."""
+    frame: FrameType | None = sys._getframe(1)
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = QmixWarning) -> None:
+    """Warn, pointing at the user's line however deep inside qmix the cause lies."""
+    warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+def check_choice(name: str, value: object, allowed: Collection[str]) -> None:
+    """Raise an `OptionError` unless `value` is one of `allowed`."""
+    if not isinstance(value, str) or value not in allowed:
+        raise OptionError(
+            f"{name}={value!r} is not available. Choose from {listed(allowed, most=12)}."
+        )
+
+
+def listed(values: Iterable[object], most: int = 5) -> str:
+    """Quote the first few values, for a message."""
+    items = [value.item() if hasattr(value, "item") else value for value in values]
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence with the nearest known name, or else with the known names."""
+    names = {str(item).strip().lower(): item for item in known}
+    near = difflib.get_close_matches(str(name).lower(), names, n=1)
+    if near:
+        return f"Did you mean {names[near[0]]!r}?"
+    return f"The names are {listed(names.values(), most=12)}." if names else ""
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Raise an `OptionError` unless `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_seed(seed: object) -> None:
+    """Raise an `OptionError` unless `seed` can seed a random step and be stored."""
+    check_count("seed", seed, least=0)
+
+
+def check_jobs(n_jobs: object) -> None:
+    """Raise an `OptionError` unless `n_jobs` is a number of workers as joblib counts them."""
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise OptionError(
+            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+
+
+def check_share(name: str, value: object) -> None:
+    """Raise an `OptionError` unless `value` lies strictly between 0 and 1."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < 1:
+        percent = isinstance(value, Real) and 1 < float(value) < 100
+        hint = f" For {value}%, write {float(value) / 100:g}." if percent else ""  # type: ignore[arg-type]
+        raise OptionError(f"{name} must be a number strictly between 0 and 1, not {value!r}.{hint}")
