@@ -1,0 +1,67 @@
+"""The error laws of the models, as scipy distributions in the papers' parameters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+
+class _Skewed(stats.rv_continuous):
+    """A law whose first shape is a quantile."""
+
+    def _argcheck(self, q: np.ndarray) -> np.ndarray:
+        return (q > 0) & (q < 1)
+
+
+class AsymmetricLaplace(_Skewed):
+    """The asymmetric Laplace law, whose q-th quantile is `loc` (Yu and Zhang 2005).
+
+    Its density is ``q (1 - q) / scale * exp(-rho((y - loc) / scale))``, with the check loss
+    ``rho(r) = r * (q - (r < 0))``. Use it as any scipy distribution with one shape, `q`.
+
+    Examples
+    --------
+    >>> import qmix
+    >>> float(qmix.ald(0.9, loc=2, scale=3).cdf(2))
+    0.9
+    """
+
+    def _logpdf(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
+        return np.log(q * (1 - q)) - x * (q - (x < 0))
+
+    def _pdf(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
+        return np.exp(self._logpdf(x, q))
+
+    def _cdf(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
+        below, above = np.minimum(x, 0), np.maximum(x, 0)
+        return q * np.exp((1 - q) * below) - (1 - q) * np.expm1(-q * above)
+
+    def _sf(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
+        return self._cdf(-x, 1 - q)
+
+    def _ppf(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        return np.where(p < q, np.log(p / q) / (1 - q), (np.log1p(-q) - np.log1p(-p)) / q)
+
+    def _isf(self, p: np.ndarray, q: np.ndarray) -> np.ndarray:
+        return -self._ppf(p, 1 - q)
+
+    def _rvs(self, q: np.ndarray, size: Any = None, random_state: Any = None) -> np.ndarray:
+        draw = random_state.standard_exponential
+        return draw(size) / q - draw(size) / (1 - q)
+
+    def _stats(self, q: np.ndarray) -> tuple[np.ndarray, ...]:
+        # It is a difference of two exponentials with these means, and cumulants add.
+        up, down = 1 / q, 1 / (1 - q)
+        var = up**2 + down**2
+        return up - down, var, 2 * (up**3 - down**3) / var**1.5, 6 * (up**4 + down**4) / var**2
+
+    def _entropy(self, q: np.ndarray) -> np.ndarray:
+        return 1 - np.log(q * (1 - q))
+
+    def _fitstart(self, data: np.ndarray, args: Any = None) -> tuple[float, ...]:
+        return super()._fitstart(data, args=(0.5,))
+
+
+ald = AsymmetricLaplace(name="ald", shapes="q")

@@ -1,0 +1,1 @@
+"""Group likelihoods, scores and posterior moments, and the compiled kernels behind them."""
