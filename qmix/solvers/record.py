@@ -1,0 +1,122 @@
+"""What a solver returns. Errors, reports and storage are all written against these records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from qmix.solvers.sample import Sample
+
+Tick = Callable[[], object]
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A model's parameters at one quantile, in the data's units.
+
+    As a start, NaN in `scale` leaves everything but `params` to the solver.
+    """
+
+    q: float
+    params: np.ndarray  # (p,)
+    cov_re: np.ndarray  # (k, k)
+    scale: float
+    auxiliary: np.ndarray = field(default_factory=lambda: np.zeros(0))  # The model's own.
+
+    def vector(self) -> np.ndarray:
+        """Return all the estimates in one array, in the order of the fields."""
+        return np.concatenate([self.params, self.cov_re.ravel(), [self.scale], self.auxiliary])
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the search went, and why it stopped."""
+
+    converged: bool
+    reason: str
+    evaluations: int
+    trace: np.ndarray  # (iterations + 1, 1 + p + k + 1): objective, params, variances, scale
+    stages: Mapping[str, int]  # The row of the trace at which each stage begins.
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """What standard errors need, in the solver's own P coordinates. The fixed effects come first.
+
+    Attributes
+    ----------
+    scores : ndarray, shape (groups, P)
+        Each group's score, without its weight.
+    information : ndarray, shape (P, P)
+        Minus the derivative of the weighted sum of the scores.
+    jacobian : ndarray, shape (len(estimates.vector()), P)
+        The derivative of the estimates. A row of NaN marks one that has no standard error.
+    group_information : ndarray, shape (groups, p, p), or None
+        Each group's own information on the fixed effects.
+    displacement : ndarray or None
+        How far an approximate method's estimates lie from the point that the rest describes.
+    """
+
+    scores: np.ndarray
+    information: np.ndarray
+    jacobian: np.ndarray
+    group_information: np.ndarray | None = None
+    displacement: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One fit at one quantile."""
+
+    estimates: Estimates
+    llf: float  # NaN if the model has no likelihood.
+    llf_error: float
+    n_free: int
+    effects: np.ndarray  # (groups, k): each group's posterior mean
+    effects_cov: np.ndarray  # (groups, k, k)
+    convergence: Convergence
+    derivatives: Derivatives | None = None
+    undetermined: np.ndarray | None = None  # (k, k): what the design leaves open in cov_re
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)  # Numbers, text and arrays.
+
+
+class Problem(Protocol):
+    """A sample, with whatever work all its quantiles share already done."""
+
+    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
+        """Fit at `q`, calling `tick` after each iteration. `start` may be from another q."""
+
+
+class Solver(Protocol):
+    """A method and its options. It must be picklable, so that other processes can run it."""
+
+    def prepare(self, sample: Sample, replicate: bool = False) -> Problem:
+        """Return the problem. A bootstrap replicate needs only estimates and convergence."""
+
+
+def check_loss(resid: np.ndarray, q: float) -> np.ndarray:
+    """Return the loss whose expectation is least at the q-th quantile."""
+    return resid * (q - (resid < 0))
+
+
+def invert_information(information: np.ndarray, p: int, floor: float) -> np.ndarray:
+    """Invert, holding fixed any direction of the other parameters with curvature below `floor`.
+
+    Such a direction is one that the data do not determine. The first `p` must be determined.
+    """
+    values, vectors = np.linalg.eigh(information[:p, :p])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        head = (vectors / np.where(values > 0, values, np.nan)) @ vectors.T
+    if not np.isfinite(head).all():
+        return np.full_like(information, np.nan)
+    follow = head @ information[:p, p:]
+    values, vectors = np.linalg.eigh(information[p:, p:] - information[p:, :p] @ follow)
+    kept = values > floor
+    directions = np.vstack([-follow @ vectors[:, kept], vectors[:, kept]])
+    inverse = (directions / values[kept]) @ directions.T
+    inverse[:p, :p] += head
+    return inverse

@@ -1,0 +1,73 @@
+"""The arrays that every solver reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows sorted by group: group g has rows ``offsets[g]:offsets[g + 1]``.
+
+    Attributes
+    ----------
+    y : ndarray, shape (rows,)
+    x : ndarray, shape (rows, p)
+        The design of the fixed effects.
+    z : ndarray, shape (rows, k)
+        The design of the random effects. It may have no columns.
+    offsets : ndarray, shape (groups + 1,)
+    weights : ndarray, shape (groups,)
+        Positive. Each multiplies its group's log-likelihood.
+    extra : mapping of str to ndarray
+        Any other values by row that the model needs.
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    z: np.ndarray
+    offsets: np.ndarray
+    weights: np.ndarray
+    extra: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self.weights)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The number of rows in each group."""
+        return np.diff(self.offsets)
+
+    def by_row(self, values: np.ndarray) -> np.ndarray:
+        """Repeat each group's value for each of its rows."""
+        return np.repeat(values, self.sizes, axis=0)
+
+    def by_group(self, values: np.ndarray) -> np.ndarray:
+        """Sum the values of each group's rows."""
+        return np.add.reduceat(values, self.offsets[:-1], axis=0)
+
+    def cross(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return each group's ``left.T @ right``, with no array of rows by both widths."""
+        products = np.empty((self.n_groups, left.shape[1], right.shape[1]))
+        for column in range(left.shape[1]):
+            products[:, column] = self.by_group(left[:, column, None] * right)
+        return products
+
+    def reweighted(self, weights: np.ndarray) -> Sample:
+        """Return the sample with these weights, less the groups whose weight is zero."""
+        kept = weights > 0
+        rows = self.by_row(kept)
+        return Sample(
+            self.y[rows],
+            self.x[rows],
+            self.z[rows],
+            np.concatenate([[0], np.cumsum(self.sizes[kept])]),
+            weights[kept].astype(float),
+            {name: values[rows] for name, values in self.extra.items()},
+        )
