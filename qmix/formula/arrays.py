@@ -1,0 +1,151 @@
+"""Designs from arrays, as statsmodels' MixedLM takes them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmix.errors import DataError, listed
+from qmix.formula.coding import NewRows
+from qmix.formula.columns import check_finite, numbers, plain
+from qmix.formula.design import Design, Inputs, Layout, assemble, complete_rows
+
+
+def _table(role: str, values: Any, stem: str) -> pd.DataFrame:
+    """Return a matrix as a DataFrame, with the names that it carries or else statsmodels' own."""
+    info = getattr(values, "design_info", None) or getattr(values, "model_spec", None)
+    values = getattr(values, "__wrapped__", values)
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    if np.ndim(values) not in (1, 2):
+        raise DataError(f"{role} must have one or two dimensions, not {np.ndim(values)}.")
+    named = isinstance(values, pd.DataFrame) or getattr(values, "name", None) is not None
+    table = pd.DataFrame(
+        values if np.ma.isMaskedArray(values) or _is_pandas(values) else np.asarray(values)
+    )
+    if named or info is not None:
+        names = [str(name) for name in (table.columns if named else info.column_names)]  # type: ignore[union-attr]
+    else:
+        ones = (table == 1).all().to_numpy()
+        ones = ones & (np.cumsum(ones) == 1)
+        names = [
+            "const" if one else f"{stem}{n}" for one, n in zip(ones, np.cumsum(~ones), strict=True)
+        ]
+    if len(set(names)) < len(names):
+        raise DataError(f"{role} has several columns of the same name: {listed(names, most=12)}.")
+    table = table.set_axis(names, axis=1)
+    table.attrs = {"unnamed": not named and info is None}
+    return table
+
+
+def _is_pandas(values: Any) -> bool:
+    return isinstance(getattr(values, "__wrapped__", values), pd.Series | pd.DataFrame)
+
+
+def _tables(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd.Index]:
+    """Return the inputs that are not None as tables of the same rows, and their index."""
+    given = {role: values for role, values in given.items() if values is not None}
+    tables = {
+        role: _table(role, values, "z" if role == "exog_re" else "x")
+        for role, values in given.items()
+    }
+    lengths = {role: len(table) for role, table in tables.items()}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The inputs must have the same number of rows, but have {lengths}.")
+    indexed = [role for role, values in given.items() if _is_pandas(values)] or list(given)[:1]
+    index = tables[indexed[0]].index
+    for role in indexed:
+        if not tables[role].index.equals(index):
+            raise DataError(
+                f"{role} and {indexed[0]} have different indexes, so their rows may not match. "
+                "Align them, or pass plain arrays."
+            )
+    for role in set(tables) & {"endog", "groups", "weights"}:
+        if tables[role].shape[1] != 1:
+            raise DataError(f"{role} must be one column, not {tables[role].shape[1]}.")
+        if tables[role].attrs["unnamed"]:
+            tables[role].columns = pd.Index([{"endog": "y", "groups": "Group"}.get(role, role)])
+    return tables, index
+
+
+def _matrix(table: pd.DataFrame) -> np.ndarray:
+    columns = [numbers(str(name), column) for name, column in table.items()]
+    return np.column_stack([np.zeros((len(table), 0)), *columns])
+
+
+def array_design(
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    exog_re: Any,
+    *,
+    missing: str,
+    weights: Any,
+    weight_type: str | None,
+) -> Design:
+    """Return the design. With groups and no `exog_re`, each group has a random intercept."""
+    if groups is None and exog_re is not None:
+        raise DataError("exog_re needs groups: say which group each row belongs to.")
+    if endog is None or exog is None:
+        raise DataError("A model needs both endog and exog.")
+    tables, index = _tables(
+        {"endog": endog, "exog": exog, "groups": groups, "exog_re": exog_re, "weights": weights}
+    )
+    absent = {role: table.isna().any(axis=1).to_numpy() for role, table in tables.items()}
+    weight = tables["weights"].iloc[:, 0] if weights is not None else None
+    kept, n_dropped = complete_rows(absent, weight, missing, index)
+    tables = {role: table[kept] for role, table in tables.items()}
+    intercept = {} if groups is None else {"Intercept": 1.0}
+    z = tables.get("exog_re", pd.DataFrame(intercept, index=tables["exog"].index))
+    x_names = list(tables["exog"].columns)
+    keys = {
+        str(name): plain(column, whole=True) for name, column in tables.get("groups", {}).items()
+    }
+    inputs = Inputs(
+        tables["endog"].columns[0],
+        _matrix(tables["endog"])[:, 0],
+        _matrix(tables["exog"]),
+        x_names,
+        {name: [place] for place, name in enumerate(x_names)},
+        _matrix(z),
+        list(z.columns),
+        [z.shape[1]] if z.shape[1] else [],
+        keys,
+        None if weight is None else weight[kept],
+        index[kept],
+        n_dropped,
+    )
+    return Design(*assemble(inputs, weight_type), coding=None)
+
+
+def array_rows(layout: Layout, exog: Any, exog_re: Any, groups: Any, effects: bool) -> NewRows:
+    """Return new rows for a model that was made from arrays."""
+    if np.ndim(exog) == 1 and len(layout.x_names) > 1:
+        exog = pd.DataFrame([exog]) if isinstance(exog, pd.Series) else np.asarray(exog)[None]
+    given = {"exog": exog, "exog_re": exog_re, "groups": groups}
+    tables, index = _tables(given)
+    if effects and exog_re is None:
+        if layout.z_names not in ([], ["Intercept"]):
+            raise DataError("This prediction needs exog_re=, the random effects' design.")
+        tables["exog_re"] = pd.DataFrame(dict.fromkeys(layout.z_names, 1.0), index=index)
+    complete = ~np.logical_or.reduce(
+        [table.isna().any(axis=1).to_numpy() for table in tables.values()]
+    )
+    matrices = {}
+    for role, names in (("exog", layout.x_names), ("exog_re", layout.z_names))[: 1 + effects]:
+        table = tables[role][complete]
+        by_name = _is_pandas(given[role]) and set(names) <= set(table.columns)
+        partly = isinstance(given[role], pd.DataFrame) and set(names) & set(table.columns) - {
+            "const"
+        }
+        if not by_name and (table.shape[1] != len(names) or partly):
+            raise DataError(
+                f"{role} must have the columns {listed(names, most=12)}, but has "
+                f"{listed(table.columns, most=12)}."
+            )
+        matrices[role] = _matrix(table[names] if by_name else table)
+        check_finite(matrices[role], names, index[complete])
+    labels = None if groups is None else [plain(tables["groups"].iloc[:, 0][complete], whole=True)]
+    return NewRows(matrices["exog"], matrices.get("exog_re"), {}, labels, complete, index)

@@ -1,0 +1,119 @@
+"""Whether a design can support a model at all. Each refusal names the columns at fault."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qmix.covariance import COLLINEAR, triangle
+from qmix.errors import DataError, FormulaError, listed, warn
+from qmix.solvers.plain import typical_size
+from qmix.solvers.sample import Sample
+
+if TYPE_CHECKING:
+    from qmix.formula.design import Layout
+
+_MOST_EFFECTS = 12
+_EXTREME = 1e6  # In typical distances from the median.
+
+
+def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None:
+    """Raise a `DataError` or `FormulaError` unless the design can be fitted."""
+    if not layout.x_names:
+        raise FormulaError("The model has no fixed effect. Keep at least the intercept.")
+    if layout.n_rows <= len(layout.x_names):
+        raise DataError(
+            f"There are {layout.n_rows} complete rows for {len(layout.x_names)} coefficients. A "
+            "fit needs more rows than coefficients."
+        )
+    _check_response(layout.response, sample.y)
+    if layout.group_name is not None and sample.n_groups < 2:
+        raise DataError(
+            f"{layout.group_name} has only the group {listed(layout.labels)}. Random effects and "
+            "clustered errors need several. For one group, leave out the bar term and groups=."
+        )
+    if len(layout.z_names) > _MOST_EFFECTS:
+        raise FormulaError(
+            f"Each group would have {len(layout.z_names)} random effects "
+            f"({listed(layout.z_names)}). The limit is {_MOST_EFFECTS}."
+        )
+    if twice := sorted({name for name in layout.z_names if layout.z_names.count(name) > 1}):
+        raise FormulaError(
+            f"The random effect {listed(twice)} is in two bar terms. Each term has an intercept "
+            "unless it says otherwise: write (1 | id) + (0 + t | id)."
+        )
+    _check_parts(sample.x, layout.x_names, x_parts, "fixed")
+    _check_parts(sample.z, layout.z_names, layout.term_sizes, "random")
+
+
+def _check_response(name: str, y: np.ndarray) -> None:
+    if y.min() == y.max():
+        raise DataError(
+            f"The response {name} is {y[0]:g} in every row, so there is nothing to fit."
+        )
+    distance = np.abs(y - np.median(y))
+    if not 1e-100 < distance.max() < 1e100:
+        raise DataError(f"The response {name} varies by {distance.max():g}. Rescale it.")
+    if (far := distance > _EXTREME * typical_size(distance)).any():
+        warn(
+            f"The response {name} has the value {listed(y[far])}, over a million times further "
+            "from the median than is typical. It will dominate the scale and any random effects. "
+            "If it is an error or a code for a missing value, set it to NaN."
+        )
+
+
+def _check_parts(matrix: np.ndarray, names: list[str], widths: Sequence[int], role: str) -> None:
+    ends = np.cumsum(widths, dtype=int)
+    for start, end in zip(ends - widths, ends, strict=True):
+        check_rank(matrix[:, start:end], names[start:end], role)
+
+
+def check_rank(matrix: np.ndarray, names: list[str], role: str) -> None:
+    """Name the first column that the ones before it determine."""
+    largest = np.abs(matrix).max(axis=0)
+    if (odd := (largest > 1e100) | ((largest > 0) & (largest < 1e-100))).any():
+        raise DataError(
+            f"{names[odd.argmax()]} has values of size {largest[odd][0]:g}. Rescale it."
+        )
+    upper = triangle(matrix)
+    lengths = np.linalg.norm(upper, axis=0)
+    left = np.r_[np.diag(upper), np.zeros(len(names) - len(upper))]
+    if not (aliased := left <= 10 * COLLINEAR * lengths).any():
+        return
+    at = int(aliased.argmax())
+    head = f"The {role} effect {names[at]} cannot be estimated:"
+    if lengths[at] == 0:
+        raise DataError(
+            f"{head} its column is zero in every row used. Remove it; if it is a combination of "
+            "levels that never occurs, merge levels or drop the interaction."
+        )
+    shares = np.abs(np.linalg.solve(upper[:at, :at], upper[:at, at])) * lengths[:at] / lengths[at]
+    others = listed([name for name, share in zip(names, shares, strict=False) if share > 1e-7], 8)
+    if np.ptp(matrix[:, at]) == 0:
+        raise DataError(f"{head} it is constant, and so is collinear with {others}. Remove it.")
+    spline = names[at].startswith(("cr(", "cc(", "cs("))
+    cure = "Pass constraints='center', or use ns()." if spline else "Remove one of them."
+    raise DataError(
+        f"{head} its column is collinear with {others}. {cure} If it is a power of a large "
+        "number, such as a year, centre that number first."
+    )
+
+
+def check_replication(layout: Layout, sample: Sample) -> None:
+    """Refuse random effects that could fit every row, which leaves nothing to tell the scale by."""
+    k = sample.z.shape[1]
+    if k == 0 or sample.sizes.max() > k:
+        return
+    if sample.sizes.max() == 1:
+        raise DataError(
+            f"Every group of {layout.group_name} has one row, so random effects cannot be told "
+            "from errors. Check the grouping column, or leave out the bar term."
+        )
+    z = sample.z / np.sqrt(np.mean(sample.z**2, axis=0))
+    if (np.linalg.matrix_rank(sample.cross(z, z), hermitian=True) == sample.sizes).all():
+        raise DataError(
+            f"No group of {layout.group_name} has more rows than its {k} random effects, so they "
+            "cannot be told from errors. Use fewer, such as an intercept alone."
+        )

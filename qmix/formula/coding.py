@@ -1,0 +1,239 @@
+"""How a fitted formula turns new data into rows of its design."""
+
+from __future__ import annotations
+
+import pickle
+import sys
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qmix.errors import DataError, FormulaError, NotAvailableError, listed
+from qmix.formula import engine
+from qmix.formula.columns import as_frame, check_finite, kind_of, numbers, plain
+from qmix.formula.engine import Matrix, Uses
+from qmix.formula.scope import callers_names, column_of, no_column
+
+_PROBE_ROWS = 5
+
+
+class NewRows(NamedTuple):
+    """The complete rows of new data."""
+
+    x: np.ndarray
+    z: np.ndarray | None  # None unless asked for.
+    extra: Mapping[str, np.ndarray]
+    groups: list[pd.Series] | None  # None unless asked for and present.
+    complete: np.ndarray  # Which rows of the input these are.
+    labels: pd.Index  # The index of the input.
+
+
+class Elsewhere(NamedTuple):
+    """Stands for a function or module that could not be stored, and must be found again."""
+
+    module: str | None
+
+
+class Probe(NamedTuple):
+    """Made-up rows with their codes, by which we notice if the coding is not what it was."""
+
+    frame: pd.DataFrame
+    codes: dict[str, np.ndarray]  # By the text of the terms.
+
+
+def all_uses(texts: Iterable[str]) -> Uses:
+    """Return the names in all these terms."""
+    return reduce(or_, map(engine.uses, texts), Uses())
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A formula with all that it learnt from the data."""
+
+    formula: str
+    fixed: list[Matrix]
+    random: list[Matrix]
+    group: list[str]
+    extra: dict[str, str]
+    kinds: dict[str, str]  # Of each variable: "number", "label" or "date".
+    scope: dict[str, Any]
+    probe: Probe | None = None
+    unstable: list[str] | None = None  # Terms that depend on other rows. None until checked.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "scope": {name: _picklable(value) for name, value in self.scope.items()},
+        }
+
+    def checked(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray]) -> Coding:
+        """Return the coding, ready for new data. `values` are the fitted rows' codes, by text.
+
+        A term such as ``I(x - x.mean())`` would give new data a centre of their own. We find such
+        terms by coding a few rows, alone and together, and comparing with the fit.
+        """
+        scope, unstable = self._found_scope(self.scope), []
+        picks = np.unique(np.linspace(0, len(frame) - 1, _PROBE_ROWS).astype(int))
+        probe = Probe(_made_up(frame), {})
+        for text, code in self._coders(scope).items():
+            try:
+                same = all(
+                    _agree(
+                        code(frame.iloc[rows].reset_index(drop=True)),
+                        values[text][rows],
+                        values[text],
+                    )
+                    for rows in (picks, picks[:1], picks[-1:])
+                )
+            except (DataError, FormulaError):
+                same = False
+            if not same:
+                unstable.append(text)
+                continue
+            try:
+                probe.codes[text] = code(probe.frame)
+            except (DataError, FormulaError):
+                continue  # The made-up rows hold a combination that the terms refuse.
+        return replace(self, probe=probe, unstable=unstable)
+
+    def _coders(self, scope: Mapping[str, Any]) -> dict[str, Any]:
+        coders: dict[str, Any] = {
+            text: lambda frame, text=text: numbers(text, engine.evaluate(text, frame, scope))
+            for text in self.extra.values()
+        }
+        for matrix in (*self.fixed, *self.random):
+            coders[matrix.text] = lambda frame, matrix=matrix: matrix.apply(frame, scope)
+        return coders
+
+    def _found_scope(self, needed: Iterable[str]) -> dict[str, Any]:
+        scope = {name: self.scope[name] for name in needed if name in self.scope}
+        for name, value in scope.items():
+            if isinstance(value, Elsewhere):
+                scope[name] = sys.modules.get(value.module or "") or callers_names().get(name)
+                if scope[name] is None:
+                    raise NotAvailableError(
+                        f"The formula uses {name}, which is code and so was not saved. Define or "
+                        f"import {name} where you call this, as it was for the fit."
+                    )
+        return scope
+
+    def variables(self, effects: bool) -> list[str]:
+        """Return the columns that new data need, apart from the groups."""
+        used = all_uses(self._texts(effects))
+        return [name for name in self.kinds if name in used.bare | used.read]
+
+    def _texts(self, effects: bool) -> list[str]:
+        matrices = [*self.fixed, *(self.random if effects else ())]
+        return [*(matrix.text for matrix in matrices), *self.extra.values()]
+
+    def code(self, data: Any, effects: bool, groups: bool) -> NewRows:
+        """Code new data: the fixed part, and if asked the effects' design and the groups."""
+        table, texts = as_frame(data), self._texts(effects)
+        grouping = all_uses(self.group if groups else ())
+        keys = [name for name in self.kinds if name in grouping.bare | grouping.read]
+        if any(column_of(table, name) is None for name in keys):
+            keys, grouping = [], Uses()
+        used = all_uses(texts) | grouping
+        frame, complete = self._frame(
+            table, [*self.variables(effects), *keys], {*used.as_labels, *keys}
+        )
+        scope = self._found_scope(used.read | used.called)
+        coders = self._coders(scope)
+        self._verify(texts, coders)
+
+        def stacked(matrices: list[Matrix]) -> np.ndarray:
+            names = [name for matrix in matrices for name in matrix.names]
+            if not len(frame) or not matrices:
+                return np.zeros((len(frame), len(names)))
+            values = np.hstack([coders[matrix.text](frame) for matrix in matrices])
+            check_finite(values, names, table.index[complete])
+            return values
+
+        extra = {
+            name: coders[text](frame) if len(frame) else np.zeros(0)
+            for name, text in self.extra.items()
+        }
+        for name, values in extra.items():
+            check_finite(values, [name], table.index[complete])
+        labels = [engine.evaluate(text, frame, scope) for text in self.group] if keys else None
+        z = stacked(self.random) if effects else None
+        return NewRows(stacked(self.fixed), z, extra, labels, complete, table.index)
+
+    def _frame(
+        self, table: pd.DataFrame, names: list[str], whole: set[str]
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        columns, complete = {}, np.ones(len(table), dtype=bool)
+        for name in names:
+            if (column := column_of(table, name)) is None:
+                raise DataError(no_column(name, table))
+            columns[name] = column
+            complete &= column.notna().to_numpy()
+        for name, column in columns.items():
+            column = column[complete]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                column = column.astype(object)  # The fit's levels count, not this column's.
+            column = plain(column, name in whole)
+            if self.kinds[name] == "label":
+                column = self._as_fitted(name, column)
+            elif self.kinds[name] == "number" and name not in whole and len(column):
+                numbers(name, column)
+            columns[name] = column
+        return pd.DataFrame(columns, index=pd.RangeIndex(int(complete.sum()))), complete
+
+    def _as_fitted(self, name: str, column: pd.Series) -> pd.Series:
+        """Give labels their fitted type, so that code that compares ordered ones still works."""
+        assert self.probe is not None
+        fitted = self.probe.frame[name].dtype
+        known = isinstance(fitted, pd.CategoricalDtype) and column.isin(fitted.categories).all()
+        return column.astype(fitted if known else object)
+
+    def _verify(self, texts: list[str], coders: Mapping[str, Any]) -> None:
+        assert self.probe is not None and self.unstable is not None
+        if unstable := [text for text in texts if text in self.unstable]:
+            raise FormulaError(
+                f"A term in {listed(unstable)} depends on the other rows of the data, as "
+                "I(x - x.mean()) does, so new data would be coded differently from the fit. Use "
+                "center(), scale() or a fixed number, or compute the column before the fit."
+            )
+        for text in set(texts) & set(self.probe.codes):
+            then = self.probe.codes[text]
+            if not _agree(coders[text](self.probe.frame), then, then):
+                raise FormulaError(
+                    f"The terms {text!r} no longer give the values that they gave for the fit. A "
+                    "function that they call has changed. Restore it, or fit the model again."
+                )
+
+
+def _agree(now: np.ndarray, then: np.ndarray, scale: np.ndarray) -> bool:
+    size = np.abs(np.nan_to_num(scale, posinf=0, neginf=0)).max(axis=0)
+    return bool(np.isclose(now, then, rtol=1e-9, atol=1e-9 * size, equal_nan=True).all())
+
+
+def _made_up(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return rows of each column's own quantiles or levels, so that they are nobody's record."""
+    columns = {}
+    for name, column in frame.items():
+        values = column.drop_duplicates()
+        values = values if kind_of(column) == "label" else values.sort_values()
+        places = (np.linspace(0.2, 0.8, _PROBE_ROWS) * len(values)).astype(int)
+        columns[name] = values.iloc[places].reset_index(drop=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(_PROBE_ROWS))
+
+
+def elsewhere(value: Any) -> Elsewhere:
+    """Return the stand-in for a value that cannot be stored."""
+    return Elsewhere(value.__name__ if isinstance(value, ModuleType) else None)
+
+
+def _picklable(value: Any) -> Any:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return elsewhere(value)
+    return value

@@ -1,0 +1,172 @@
+"""Columns as people bring them, made into plain numbers or labels, or refused with the cause."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from qmix.errors import DataError, listed, warn
+
+_NUMBER_LIKE = r"[<>≤≥~]?=?\s*[-+−]?[$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?"
+_BLANKS = ("", ".", "?")
+_FEW_LEVELS = 12
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return any common kind of table as a DataFrame, without copying one that already is."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()], index=[data.name or 0])
+    if hasattr(data, "to_pydict"):  # Arrow
+        return data.to_pandas()
+    if hasattr(data, "get_columns"):  # Polars, whose own conversion needs pyarrow.
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if isinstance(data, Mapping | list) or getattr(getattr(data, "dtype", None), "names", None):
+        one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
+        try:
+            return pd.DataFrame([dict(data)] if one_row else data)
+        except ValueError as error:
+            raise DataError(f"The data do not form a table: {error}.") from error
+    raise DataError(
+        "The data must be a table with named columns (a pandas or Polars DataFrame, an Arrow "
+        f"table or a dict), not {type(data).__name__}."
+    )
+
+
+def _from_polars(column: Any) -> Any:
+    ordered = getattr(column.dtype, "categories", None) if "Enum" in str(column.dtype) else None
+    values = column.to_numpy()
+    return values if ordered is None else pd.Categorical(values, categories=list(ordered))
+
+
+def plain(column: pd.Series, whole: bool) -> pd.Series:
+    """Return a column that has no missing values with a numpy or categorical type.
+
+    Integers become floats, whose powers cannot overflow in silence, unless they must stay `whole`.
+    """
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    kind = column.dtype.kind
+    if kind in "mM":
+        is_arrow = isinstance(column.dtype, pd.ArrowDtype)
+        return pd.Series(column.tolist(), name=column.name) if is_arrow else column
+    if kind not in "biufc":
+        column = column.astype(object)
+        kinds = {
+            "boolean": "b",
+            "integer": "i",
+            "floating": "f",
+            "mixed-integer-float": "f",
+            "decimal": "f",
+        }
+        kind = kinds.get(types.infer_dtype(column), "O")
+    if kind == "b":
+        return column.astype(bool)
+    if kind in "iu" and whole:
+        fits = not len(column) or -(2**63) <= column.min() <= column.max() < 2**63
+        return column.astype(np.int64 if fits else object)
+    return column.astype(float) if kind in "iuf" else column
+
+
+def kind_of(column: pd.Series) -> str:
+    """Return ``"number"``, ``"date"`` or ``"label"`` for a plain column."""
+    kind = column.dtype.kind
+    return "number" if kind in "biuf" else "date" if kind in "mM" else "label"
+
+
+def _texts(column: pd.Series) -> pd.Series:
+    """Return the distinct strings of a column."""
+    return pd.Series([value for value in column.unique() if isinstance(value, str)], dtype=object)
+
+
+def _text_message(name: str, column: pd.Series) -> str:
+    texts = _texts(column)
+    unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
+    odd = unreadable[~unreadable.str.strip().str.fullmatch(_NUMBER_LIKE).astype(bool)]
+    shown = next((part for part in (odd, unreadable, texts) if len(part)), column.unique())
+    return (
+        f"{name} holds text or labels, such as {listed(shown)}, where numbers are expected. Read "
+        "the file with the right decimal=, thousands= and na_values=, or convert the column with "
+        "pandas.to_numeric."
+    )
+
+
+def looks_numeric(column: pd.Series) -> bool:
+    """Tell whether a column of text is, for the most part, numbers."""
+    if column.dtype != object:
+        return False
+    codes, values = pd.factorize(column)
+    like = pd.Series(values, dtype=object).astype(str).str.strip().str.fullmatch(_NUMBER_LIKE)
+    like = like.to_numpy(dtype=bool)
+    return bool(like.mean() > 0.5 or like[codes].mean() > 0.8)
+
+
+def check_text_covariate(name: str, column: pd.Series, bare: bool) -> None:
+    """Keep numbers that were read as text from becoming a factor in silence."""
+    if not looks_numeric(column):
+        return
+    values = pd.Series(column.unique(), dtype=object).astype(str)
+    if not bare or len(values) > _FEW_LEVELS or not values.str.fullmatch(r"-?\d+(\.\d+)?").all():
+        raise DataError(f"{_text_message(name, column)} If they are categories, write C({name}).")
+    warn(
+        f"{name} holds numbers as text ({listed(values)}), so it is used as categories. Write "
+        f"C({name}) to say so, or convert it with pandas.to_numeric to fit a slope."
+    )
+
+
+def check_labels(name: str, column: pd.Series) -> None:
+    """Refuse labels that stand for a missing value or that differ only by spaces."""
+    if kind_of(column) != "label":
+        return
+    values = pd.Series(list(column.unique()), dtype=object)
+    stripped = values.astype(str).str.strip()
+    if (blank := stripped.isin(_BLANKS)).any():
+        raise DataError(
+            f"{name} has the label {listed(values[blank])}, which looks like a missing value. "
+            "Replace it by NaN (na_values= in read_csv) to drop those rows, or give it a name."
+        )
+    if (twins := stripped.duplicated(keep=False)).any():
+        raise DataError(
+            f"{name} has labels that differ only by spaces or by type: "
+            f"{listed(values[twins].sort_values(key=lambda _: stripped[twins]))}. Make them one "
+            f"with data[{name!r}].astype(str).str.strip(), or rename them."
+        )
+    folded = stripped.str.casefold()
+    if (twins := folded.duplicated(keep=False)).any():
+        warn(
+            f"{name} has labels that differ only by case, and they are kept apart: "
+            f"{listed(values[twins].sort_values(key=lambda _: folded[twins]))}. If they mean the "
+            f"same, use data[{name!r}].str.lower()."
+        )
+
+
+def numbers(name: str, column: pd.Series) -> np.ndarray:
+    """Return a column that must be numeric as floats."""
+    column = plain(column, whole=False)
+    if kind_of(column) == "date":
+        raise DataError(f"{name} holds dates or durations. Make it a number, in the unit you want.")
+    if kind_of(column) != "number":
+        raise DataError(_text_message(name, column))
+    return column.to_numpy(dtype=float)
+
+
+def check_finite(values: np.ndarray, names: list[str], index: pd.Index) -> None:
+    """Refuse infinities, and NaN that a transform has made. `values` has a column for each name."""
+    if np.isfinite(values).all():
+        return
+    bad = ~np.isfinite(values.reshape(len(index), -1))
+    column = int(bad.any(axis=0).argmax())
+    rows = bad[:, column]
+    raise DataError(
+        f"{names[column]} is infinite or undefined in {rows.sum()} of the rows (index "
+        f"{listed(index[rows])}). Look for infinities in the data, and for the logarithm or root "
+        "of a value that has none. Correct those rows, or set them to NaN to have them dropped."
+    )

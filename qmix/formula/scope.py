@@ -1,0 +1,96 @@
+"""The names in a formula that are not columns: the caller's functions and variables."""
+
+from __future__ import annotations
+
+import builtins
+import copy
+from collections import ChainMap
+from collections.abc import Mapping, MutableMapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qmix.errors import DataError, FormulaError, suggestion, user_frame
+from qmix.formula.engine import Uses
+from qmix.formula.transforms import BUILT_IN
+
+_VECTORS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
+
+
+def callers_names() -> MutableMapping[str, Any]:
+    """Return the names that the user's calling code can see."""
+    frame, _ = user_frame()
+    return ChainMap(dict(frame.f_locals), frame.f_globals) if frame is not None else {}
+
+
+def column_of(table: pd.DataFrame, name: str) -> pd.Series | None:
+    """Return the column or index level of this name, if there is one."""
+    if name in table.columns:
+        column = table[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
+        return column
+    if name in table.index.names:
+        return pd.Series(table.index.get_level_values(name), index=table.index)
+    return None
+
+
+def no_column(name: str, table: pd.DataFrame) -> str:
+    """Return the message for a name that is not a column."""
+    if table.shape[1] == 1 and any(mark in str(table.columns[0]) for mark in ";,\t|"):
+        hint = f"Its only column is {table.columns[0]!r}: read the file with the right sep=."
+    else:
+        hint = suggestion(name, table.columns)
+    return f"The data have no column {name!r}. {hint}".strip()
+
+
+def aligned(name: str, values: Any, table: pd.DataFrame) -> pd.Series:
+    """Return values given apart from the table as one of its columns."""
+    if np.ndim(values) != 1 or len(values) != len(table):
+        raise DataError(
+            f"{name} has the shape {np.shape(values)}, but needs one value for each of the "
+            f"{len(table)} rows."
+        )
+    if not isinstance(values, pd.Series):
+        return pd.Series(values).set_axis(table.index)
+    if values.index.equals(table.index):
+        return values
+    if values.index.is_unique and table.index.isin(values.index).all():
+        return values.reindex(table.index)
+    raise DataError(
+        f"{name} has a different index from the data. Give it the same one, or pass its values "
+        "with .to_numpy() if they are in the same order."
+    )
+
+
+def resolve(
+    used: Uses, table: pd.DataFrame, names: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Return the columns that the names stand for, and whatever else they need from the caller."""
+    columns, scope = {}, {}
+    for name in sorted(used.bare | used.read):
+        value, column = names.get(name), column_of(table, name)
+        vector = isinstance(value, _VECTORS) or (name in used.bare and isinstance(value, list))
+        if column is not None:
+            columns[name] = column
+        elif vector and (name in used.bare or np.shape(value) == (len(table),)):  # type: ignore[arg-type]
+            columns[name] = aligned(name, value, table)
+        elif name in used.bare or not (
+            name in names or name in BUILT_IN or hasattr(builtins, name)
+        ):
+            raise FormulaError(no_column(name, table))
+        elif name in names and value is not BUILT_IN.get(name):
+            # A later change to the caller's list or array must not change predictions.
+            scope[name] = copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+    for name in sorted(used.called):
+        # math's functions take no arrays, and patsy's would forget what they learn.
+        foreign = str(getattr(names.get(name), "__module__", "")).split(".")[0] in ("math", "patsy")
+        if callable(names.get(name)) and not (foreign and name in BUILT_IN):
+            scope[name] = names[name]
+        elif name not in BUILT_IN and not hasattr(builtins, name):
+            raise FormulaError(
+                f"The formula calls {name}(), which is not defined. Define or import it where you "
+                f"make the model. {suggestion(name, BUILT_IN)}"
+            )
+    return columns, scope

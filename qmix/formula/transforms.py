@@ -1,0 +1,48 @@
+"""Functions that formulas may call beyond formulaic's own, under the names that R users type."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
+from scipy.interpolate import BSpline
+
+
+@stateful_transform
+def ns(
+    x: Any, df: int | None = None, knots: Sequence[float] | None = None, _state: Any = None
+) -> dict[int, np.ndarray]:
+    """Return a natural cubic spline basis with no intercept. It is linear beyond the data.
+
+    Give `df`, for ``df - 1`` inner knots at quantiles, or the inner `knots` themselves.
+    """
+    x = np.asarray(x, dtype=float)
+    if "knots" not in _state:
+        if (df is None) == (knots is None) or (df is not None and df < 1):
+            raise ValueError("ns() needs either a positive df or knots")
+        inner = np.quantile(x, np.arange(1, df) / df) if df else np.sort(np.asarray(knots))
+        _state["knots"] = [float(knot) for knot in (x.min(), *inner, x.max())]
+        if not (np.diff(_state["knots"]) > 0).all():
+            raise ValueError("the knots of ns() must be distinct and inside the data; use fewer")
+    low, *_, high = _state["knots"]
+    size = len(_state["knots"]) + 2
+    spline = BSpline(np.r_[[low] * 3, _state["knots"], [high] * 3], np.eye(size)[:, 1:], 3)
+    # Keep the combinations of B-splines that are straight at both ends.
+    straight = np.linalg.qr(spline([low, high], nu=2).T, mode="complete")[0][:, 2:]
+    edge = x.clip(low, high)
+    basis = (spline(edge) + (x - edge)[:, None] * spline(edge, nu=1)) @ straight
+    return dict(enumerate(basis.T, start=1))
+
+
+BUILT_IN: dict[str, Any] = {
+    **TRANSFORMS,
+    **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "log1p", "expm1", "pi")},
+    "factor": TRANSFORMS["C"],
+    "ifelse": np.where,
+    "ns": ns,
+    "TRUE": True,
+    "FALSE": False,
+}
