@@ -1,0 +1,76 @@
+"""Quantile regression for grouped and longitudinal data.
+
+>>> import qmix
+>>> tlc = qmix.datasets.load("tlc")
+>>> res = qmix.lqmm("lead ~ treatment * week + (1 + week | id)", tlc).fit(q=0.9)
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from qmix.errors import (
+    CrossingWarning,
+    DataError,
+    FormulaError,
+    NotAvailableError,
+    OptionError,
+    QmixError,
+    QmixWarning,
+    StorageError,
+)
+
+if TYPE_CHECKING:
+    from qmix import datasets
+    from qmix.distributions import ald
+    from qmix.models.linear import LinearQuantileMixed, lqmm
+    from qmix.models.loading import load
+    from qmix.results.base import QuantileResults
+    from qmix.results.compare import compare
+    from qmix.results.process import QuantileProcess
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CrossingWarning",
+    "DataError",
+    "FormulaError",
+    "LinearQuantileMixed",
+    "NotAvailableError",
+    "OptionError",
+    "QmixError",
+    "QmixWarning",
+    "QuantileProcess",
+    "QuantileResults",
+    "StorageError",
+    "ald",
+    "compare",
+    "datasets",
+    "load",
+    "lqmm",
+]
+
+# These are imported at first use. A bootstrap worker needs only the solvers, and would otherwise
+# spend two seconds importing statsmodels.
+_HOMES = {
+    "LinearQuantileMixed": "models.linear",
+    "QuantileProcess": "results.process",
+    "QuantileResults": "results.base",
+    "ald": "distributions",
+    "compare": "results.compare",
+    "load": "models.loading",
+    "lqmm": "models.linear",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module("qmix.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qmix' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"qmix.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,7 @@
+"""The papers' data sets, and generators for their simulation designs."""
+
+from qmix.datasets.catalogue import describe, names
+from qmix.datasets.loading import DownloadError, load
+from qmix.datasets.simulation import simulate_linear
+
+__all__ = ["DownloadError", "describe", "load", "names", "simulate_linear"]

@@ -1,0 +1,82 @@
+"""Finding a data set's file, and downloading it if need be."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from qmix.datasets.catalogue import Source, entry
+from qmix.errors import QmixError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the files inside the package. A checkout has them beside it.
+BUNDLED = _PACKAGE / "_data" if (_PACKAGE / "_data").is_dir() else _PACKAGE.parent / "datasets"
+_ORIGIN = "https://raw.githubusercontent.com/cran"
+
+
+class DownloadError(QmixError, OSError):
+    """A data set is not on this computer, and could not be fetched."""
+
+
+def cache_folder() -> Path:
+    """Return the folder in which downloads are kept."""
+    if chosen := os.environ.get("QMIX_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qmix"
+
+
+def find(name: str) -> Path | None:
+    """Return a data set's CSV if it is on this computer."""
+    own = [Path(folder).expanduser()] if (folder := os.environ.get("QMIX_DATA")) else []
+    paths = (folder / f"{name}.csv" for folder in (BUNDLED, *own, cache_folder()))
+    return next((path for path in paths if path.is_file()), None)
+
+
+def load(name: str) -> pd.DataFrame:
+    """Return a data set.
+
+    ``<name>.csv`` is looked for among the bundled files, in the folder that the environment
+    variable ``QMIX_DATA`` names, and in the cache. Failing those, it is downloaded to the cache.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+    """
+    source = entry(name).source
+    if (path := find(name)) is None:
+        if source is None:
+            raise DownloadError(f"{BUNDLED / name}.csv is missing. Install qmix again.")
+        path = _download(name, source)
+    return pd.read_csv(path)
+
+
+def _download(name: str, source: Source) -> Path:
+    origin = os.environ.get("QMIX_MIRROR", _ORIGIN).rstrip("/")
+    url, folder = f"{origin}/{source.package}/{source.commit}/{source.path}", cache_folder()
+    try:
+        import pooch
+
+        original = pooch.retrieve(url, f"sha256:{source.sha256}", Path(source.path).name, folder)
+        table = _read_original(Path(original), name)
+        with tempfile.TemporaryDirectory(dir=folder) as drafts:  # No reader sees half a file.
+            table.to_csv(draft := Path(drafts) / "draft.csv", index=False, float_format="%.15g")
+            return draft.replace(folder / f"{name}.csv")
+    except (ImportError, OSError, ValueError) as error:
+        cause = "it needs: pip install pooch rdata" if isinstance(error, ImportError) else error
+        raise DownloadError(
+            f"The data set {name!r} is not on this computer, and the download failed ({cause}). "
+            f"Get {url}, put it in {folder} as {Path(source.path).name}, and try again. Or put "
+            f"{name}.csv in a folder that the environment variable QMIX_DATA names."
+        ) from error
+
+
+def _read_original(path: Path, name: str) -> pd.DataFrame:
+    if path.suffix != ".rda":
+        return pd.read_csv(path, sep=r"\s+")
+    import rdata
+
+    return pd.DataFrame(rdata.read_rda(path, default_encoding="ascii")[name])

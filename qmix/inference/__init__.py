@@ -1,0 +1,1 @@
+"""How far to trust estimates: covariance estimators, the bootstrap, and parallel execution."""

@@ -1,0 +1,114 @@
+"""The group bootstrap: whole groups are drawn with replacement, and enter as weights."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from qmix.errors import DataError, check_choice, check_count, check_jobs, check_seed
+from qmix.inference.covariance import Replicates, Uncertainty
+from qmix.inference.parallel import progress_bar
+from qmix.integrals.threads import serial_blas
+from qmix.solvers.record import Estimates, Solver
+from qmix.solvers.sample import Sample
+
+N_BOOT = 200
+_BATCH_ROWS = 10_000  # Rows times quantiles in one task: enough to outweigh sending it.
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The options of a bootstrap."""
+
+    n_boot: int = N_BOOT
+    seed: int = 0
+    n_jobs: int = 1
+    interval: str = "normal"
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_count("n_boot", self.n_boot, least=2)
+        check_seed(self.seed)
+        check_jobs(self.n_jobs)
+        check_choice("interval", self.interval, ("normal", "percentile"))
+
+
+def resampled_weights(
+    weights: np.ndarray, frequency: bool, seed: int, replicate: int
+) -> np.ndarray:
+    """Return one replicate's weights. They depend on the seed and its number alone."""
+    rng = np.random.default_rng([seed, replicate])
+    if frequency:
+        return rng.multinomial(int(weights.sum()), weights / weights.sum()).astype(float)
+    return weights * np.bincount(
+        rng.integers(len(weights), size=len(weights)), minlength=len(weights)
+    )
+
+
+def bootstrap(
+    solver: Solver, sample: Sample, frequency: bool, fits: Sequence[Estimates], options: Resampling
+) -> list[Replicates]:
+    """Refit every quantile to the same resamples."""
+    size = min(max(_BATCH_ROWS // (len(sample.y) * len(fits)), 1), 10)
+    batches = [
+        range(first, min(first + size, options.n_boot)) for first in range(0, options.n_boot, size)
+    ]
+    tasks = (
+        delayed(_refit)(solver, sample, frequency, fits, options.seed, batch) for batch in batches
+    )
+    outcomes: list[list[np.ndarray | str]] = []
+    # Closing the generator, also on Ctrl-C, cancels the tasks and stops the workers.
+    with (
+        progress_bar(options.progress, "bootstrap", options.n_boot, "replicates") as bar,
+        closing(Parallel(options.n_jobs, return_as="generator")(tasks)) as done,
+    ):
+        for batch in done:
+            outcomes += batch
+            bar.update(len(batch))
+    replicates = []
+    for fit, column in zip(fits, zip(*outcomes, strict=True), strict=True):
+        lost = np.full(len(fit.vector()), np.nan)
+        draws = np.array([lost if isinstance(item, str) else item for item in column])
+        failures = dict(Counter(item for item in column if isinstance(item, str)))
+        replicates.append(Replicates(draws, failures, int(options.seed), options.interval))
+    return replicates
+
+
+def _refit(
+    solver: Solver,
+    sample: Sample,
+    frequency: bool,
+    fits: Sequence[Estimates],
+    seed: int,
+    batch: range,
+) -> list[list[np.ndarray | str]]:
+    """Return, for each replicate and quantile, the estimates or why there are none."""
+    outcomes: list[list[np.ndarray | str]] = []
+    with serial_blas():
+        for replicate in batch:
+            drawn = sample.reweighted(resampled_weights(sample.weights, frequency, seed, replicate))
+            outcomes.append(row := [])
+            try:
+                problem = solver.prepare(drawn, replicate=True)
+                for fit in fits:
+                    solution = problem.solve(fit.q, fit)
+                    vector, converged = solution.estimates.vector(), solution.convergence.converged
+                    row.append(
+                        vector if converged and np.isfinite(vector).all() else "did not converge"
+                    )
+            except (DataError, np.linalg.LinAlgError):
+                row += ["drew groups that cannot support the model"] * (len(fits) - len(row))
+    return outcomes
+
+
+def with_replicates(uncertainty: Uncertainty | None, replicates: Replicates) -> Uncertainty:
+    """Return the covariance of the replicates that succeeded."""
+    draws = replicates.draws[replicates.succeeded]
+    cov = np.cov(draws.T) if len(draws) > 1 else np.full((draws.shape[1],) * 2, np.nan)
+    base = uncertainty or Uncertainty("bootstrap", cov)
+    return replace(base, cov_type="bootstrap", cov=cov, influence=None, replicates=replicates)

@@ -1,0 +1,99 @@
+"""The covariance of the estimates, from a solver's scores and information."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmix.solvers.record import Derivatives, Solution, invert_information
+
+ANALYTIC = ("sandwich", "louis", "oakes", "empirical")
+_MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, which keeps the correction finite.
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """The estimates of each bootstrap replicate. A replicate that failed is a row of NaN."""
+
+    draws: np.ndarray  # (n_boot, len(estimates.vector()))
+    failures: dict[str, int]  # How many failed, by cause.
+    seed: int
+    interval: str  # "normal" or "percentile"
+
+    @property
+    def succeeded(self) -> np.ndarray:
+        """Which replicates gave estimates."""
+        return ~np.isnan(self.draws[:, 0])
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The covariance of ``estimates.vector()``, and where it came from."""
+
+    cov_type: str
+    cov: np.ndarray
+    influence: np.ndarray | None = None  # A row for each group. Its cross product is the sandwich.
+    replicates: Replicates | None = None
+    lonely: tuple[int, ...] = ()  # The coefficients that rest on a single group.
+
+
+def analytic(
+    solution: Solution, cov_type: str, weights: np.ndarray, frequency: bool
+) -> Uncertainty:
+    """Estimate the covariance by one of `ANALYTIC`.
+
+    With `frequency`, a group of weight w stands for w independent groups. Without, it is one.
+    """
+    derivatives, p = solution.derivatives, len(solution.estimates.params)
+    assert derivatives is not None
+    jacobian, floor = derivatives.jacobian, 1e-6 * weights.sum()
+    own = np.ones_like(weights) if frequency else weights
+    bread = invert_information(derivatives.information, p, floor)
+    scores, lonely = _corrected_scores(derivatives, p, own, weights / own)
+    spread = (scores * np.sqrt(weights * own)[:, None]) @ bread
+    if cov_type == "sandwich":
+        inner = spread.T @ spread
+    elif cov_type == "empirical":
+        outer = (derivatives.scores.T * weights) @ derivatives.scores
+        enough = (weights / own).sum() > len(outer)
+        inner = invert_information(outer, p, floor) if enough else np.full_like(outer, np.nan)
+    else:
+        inner = bread
+    # Sampling weights have no natural size, and the errors must not depend on it.
+    cov = jacobian @ inner @ jacobian.T * (1.0 if cov_type == "sandwich" else own.mean())
+    influence = spread @ jacobian[:p].T
+    if (gap := derivatives.displacement) is not None:
+        cov, influence = cov + np.outer(gap, gap), np.vstack([influence, gap[:p]])
+    return Uncertainty(cov_type, (cov + cov.T) / 2, influence, lonely=lonely)
+
+
+def _corrected_scores(
+    derivatives: Derivatives, p: int, own: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Undo the shrinkage of each group's score that comes from the fit's leaning towards it.
+
+    This is Mancl and DeRouen's (2001) correction, a one-step jackknife. It matters with few groups,
+    and in the tails, where a few groups hold most of the information. Also returns the
+    coefficients that rest on a single group.
+    """
+    total, each = derivatives.information[:p, :p], derivatives.group_information
+    groups = counts.sum()
+    scores = derivatives.scores * np.sqrt(groups / (groups - 1))
+    values, vectors = np.linalg.eigh(total)
+    if each is None or not values[0] > 0:
+        return scores * np.sqrt((groups - 1) / max(groups - p, 1)), ()
+    whiten = vectors / np.sqrt(values)
+    shares = whiten.T @ each @ whiten * own[:, None, None]
+    whitened = derivatives.scores[:, :p] @ whiten
+    corrected = whitened + np.einsum("gij,gj->gi", shares, whitened)
+    large = np.trace(shares, axis1=1, axis2=2) > 0.003  # For the rest, first order is enough.
+    sizes, axes = np.linalg.eigh(shares[large])
+    along = np.einsum("gij,gi->gj", axes, whitened[large]) / (1 - sizes.clip(0, _MOST_LEVERAGE))
+    corrected[large] = np.einsum("gij,gj->gi", axes, along)
+    scores[:, :p] = corrected @ (vectors * np.sqrt(values)).T
+    directions = derivatives.jacobian[:p, :p] @ whiten
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    # A direction that one group alone determines has a score of zero, whatever that group's noise.
+    alone = np.einsum("ci,gij->gjc", directions, axes)[sizes > 0.95] ** 2
+    return scores, tuple(np.flatnonzero(alone.sum(axis=0) > 0.2).tolist())

@@ -1,0 +1,386 @@
+"""What all models share: their data, the course of a fit, and what results may ask of them."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from numbers import Real
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from qmix.covariance import STRUCTURES, Structure
+from qmix.distributions import ald
+from qmix.errors import (
+    NotAvailableError,
+    OptionError,
+    check_choice,
+    check_count,
+    check_jobs,
+    check_seed,
+    check_share,
+    listed,
+    suggestion,
+    warn,
+)
+from qmix.formula.build import ready_for_new_data
+from qmix.formula.coding import Coding, all_uses
+from qmix.formula.design import Design, Rows
+from qmix.inference.bootstrap import N_BOOT, Resampling
+from qmix.inference.covariance import Uncertainty, analytic
+from qmix.inference.parallel import solve_quantiles
+from qmix.integrals.threads import serial_blas
+from qmix.results import notes
+from qmix.results.base import Fit, QuantileResults, bootstrapped
+from qmix.results.prediction import Covariates
+from qmix.results.process import SAME_Q, QuantileProcess
+from qmix.solvers.record import Estimates, Solution, Solver
+from qmix.solvers.sample import Sample
+
+_R_NAMES = {
+    "tau": "q",
+    "p": "q",
+    "quantile": "q",
+    "nK": "nodes",
+    "R": "n_boot",
+    "covariance": "cov_struct",
+    "MaxIter": "maxiter",
+}
+
+
+def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
+    """Raise an error for the first option that `function` does not have, with the likely one."""
+    for name in unknown:
+        known = [each for each in inspect.signature(function).parameters if each != "unknown"]
+        if _R_NAMES.get(name) == "q" or name == "q":
+            hint = "The quantile is q, and goes to fit(), as in fit(q=0.9)."
+        elif name in ("random", "group", "re_formula", "vc_formula"):
+            hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
+        else:
+            hint = suggestion(_R_NAMES.get(name, name), known)
+        raise UnknownOption(f"{function.__name__}() has no option {name!r}. {hint}")
+
+
+class UnknownOption(OptionError, TypeError):
+    """An option that does not exist. Python's own error for that is a `TypeError`."""
+
+
+def quantiles_of(q: Any) -> tuple[list[float], bool]:
+    """Return the distinct quantiles in rising order, and whether a list was given."""
+    several = not isinstance(q, str) and np.ndim(q) > 0
+    values = list(q) if several else [q[()] if isinstance(q, np.ndarray) else q]
+    if not values:
+        raise OptionError("q is empty. Give a quantile, or a list of them.")
+    for value in values:
+        check_share("q", value)
+    # Rounding removes the dust that numpy.arange leaves, so that params[0.3] finds its column.
+    rising = sorted(float(f"{value:.12g}") if several else float(value) for value in values)
+    if not 1e-6 <= rising[0] <= rising[-1] <= 1 - 1e-6:
+        raise OptionError(f"q must be at least 1e-6 from 0 and 1, not {listed(values)}.")
+    return [b for a, b in zip([-1.0, *rising], rising, strict=False) if b - a > SAME_Q], several
+
+
+class GroupedModel(Model):
+    """The base class of qmix's models.
+
+    A model supplies `solver` and `fit`. If its quantile is not linear in the effects, or its laws
+    are not normal and asymmetric Laplace, it also overrides `curve`, `slopes` and the two `draw`
+    methods. Grids, the bootstrap, tests, prediction, plots and storage then follow.
+
+    Attributes
+    ----------
+    design : Design
+    options : dict
+        The model's options, in values that can be stored.
+    """
+
+    kind: ClassVar[str]  # The model's name in a saved file.
+    results_class: ClassVar[type[QuantileResults]] = QuantileResults
+    log_link: ClassVar[bool] = False
+    design: Design
+    options: dict[str, Any]
+
+    @classmethod
+    def from_design(cls, design: Design, options: Mapping[str, Any]) -> Self:
+        """Return the model of a design that is already built and checked."""
+        model = cls.__new__(cls)
+        model.design, model.options = design, dict(options)
+        return model
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {'; '.join(self.formulas()) or 'from arrays'}>"
+
+    @property
+    def title(self) -> str:
+        """The model's name in a summary."""
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> Rows:
+        """The data, sorted by group."""
+        if self.design.rows is None:
+            raise NotAvailableError(
+                "This needs the data, which were removed from these results. Fit the model again, "
+                "or save it with its data."
+            )
+        return self.design.rows
+
+    @property
+    def sample(self) -> Sample:
+        """The arrays that the solver reads."""
+        return self.rows.sample
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names, where statsmodels looks for them."""
+        layout = self.design.layout
+        names = {key: list(layout.x_names) for key in ("xnames", "param_names", "cov_names")}
+        return SimpleNamespace(ynames=layout.response, **names)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from arrays."""
+        return self.design.coding.formula if self.design.coding else None
+
+    @property
+    def endog(self) -> np.ndarray:
+        """The response of the rows used, in the input's order."""
+        return self.rows.restore(self.rows.sample.y)
+
+    @property
+    def exog(self) -> np.ndarray:
+        """The design of the fixed effects, likewise."""
+        return self.rows.restore(self.rows.sample.x)
+
+    @property
+    def exog_re(self) -> np.ndarray:
+        """The design of the random effects, likewise."""
+        return self.rows.restore(self.rows.sample.z)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The label of each row's group, likewise."""
+        return self.rows.restore(self.rows.sample.by_row(self.design.layout.labels.to_numpy()))
+
+    @property
+    def exog_re_names(self) -> list[str]:
+        """The names of the random effects."""
+        return list(self.design.layout.z_names)
+
+    @property
+    def structure(self) -> Structure:
+        """The structure of the random effects' covariance."""
+        name = self.options.get("cov_struct", "unstructured")
+        return Structure.named(name, self.design.layout.term_sizes)
+
+    def solver(self, settings: Mapping[str, Any]) -> Solver:
+        """Return the solver for these options of `fit`."""
+        raise NotImplementedError
+
+    def _fit(
+        self,
+        q: Any,
+        settings: Mapping[str, Any],
+        cov_type: str,
+        start: Estimates | None,
+        *,
+        n_boot: int | None,
+        seed: int,
+        n_jobs: int,
+        progress: bool | None,
+    ) -> Any:
+        """Fit at each quantile, estimate the errors, and warn of whatever went wrong."""
+        quantiles, several = quantiles_of(q)
+        check_seed(seed)
+        check_jobs(n_jobs)
+        if settings["maxiter"] is not None:
+            check_count("maxiter", settings["maxiter"], least=0)
+        if n_boot is not None and cov_type != "bootstrap":
+            raise OptionError("n_boot= applies only with cov_type='bootstrap'.")
+        resampling = Resampling(
+            N_BOOT if n_boot is None else n_boot, seed, n_jobs, progress=progress
+        )
+        solutions = solve_quantiles(
+            self.solver(settings), self.sample, quantiles, start, n_jobs, progress
+        )
+        results = [
+            self.results_class(
+                self, Fit(replace(each, derivatives=None), self._errors(each, cov_type), settings)
+            )
+            for each in solutions
+        ]
+        for result in results:
+            if not result.converged:
+                reason = result._fit.solution.convergence.reason
+                warn(f"The fit at q={result.q:g} did not converge. {reason}", ConvergenceWarning)
+        if cov_type == "bootstrap":
+            results = bootstrapped(results, resampling)
+        for message in dict.fromkeys(
+            note for result in results for note in notes.warnings_of(result)
+        ):
+            warn(message)
+        return QuantileProcess(results) if several else results[0]
+
+    def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
+        """Return the analytic errors. Before a bootstrap they serve to find lonely coefficients."""
+        if solution.derivatives is None:
+            return Uncertainty(cov_type, np.full((len(solution.estimates.vector()),) * 2, np.nan))
+        frequency = self.design.layout.weighting == "frequency"
+        with serial_blas():
+            kind = "sandwich" if cov_type == "bootstrap" else cov_type
+            return analytic(solution, kind, self.sample.weights, frequency)
+
+    def _coefficients(self, values: Any, option: str) -> np.ndarray:
+        """Return fixed effects that were given by name or in order."""
+        names = self.design.layout.x_names
+        keys = list(values.keys()) if isinstance(values, Mapping | pd.Series) else []
+        if any(isinstance(key, str) for key in keys):
+            if set(keys) != set(names):
+                raise OptionError(
+                    f"{option} must name {listed(names, 30)}, not {listed(keys, 30)}."
+                )
+            values = [values[name] for name in names]
+        usable = np.shape(values) == (len(names),) and all(
+            isinstance(each, Real) for each in values
+        )
+        if not (usable and np.isfinite(np.asarray(values, dtype=float)).all()):
+            raise OptionError(f"{option} needs a finite number for each of {listed(names, 30)}.")
+        return np.array(values, dtype=float)
+
+    def _start(self, start_params: Any) -> Estimates | None:
+        """Return the start: all of an earlier result with the same effects, or only params."""
+        if start_params is None:
+            return None
+        layout = self.design.layout
+        params = self._coefficients(
+            getattr(start_params, "fe_params", start_params), "start_params"
+        )
+        if (
+            isinstance(start_params, QuantileResults)
+            and start_params._layout.z_names == layout.z_names
+        ):
+            return replace(start_params._fit.solution.estimates, params=params)
+        return Estimates(np.nan, params, np.zeros((len(layout.z_names),) * 2), np.nan)
+
+    def _parameters(self, params: Any, scale: float, cov_re: Any, q: float) -> Estimates:
+        """Return parameters that the user gave, once they are shown to belong to this model."""
+        k, structure = len(self.design.layout.z_names), self.structure
+        if not (isinstance(scale, Real) and 0 < scale < np.inf):
+            raise OptionError(f"scale must be a positive number, not {scale!r}.")
+        cov = np.array([] if cov_re is None else cov_re, dtype=float)
+        valid = cov.size == k * k and np.isfinite(cov := cov.reshape(k, k)).all()
+        if valid:
+            root = structure.root(structure.params_of(cov))
+            sd = np.sqrt(np.abs(np.diag(cov)))
+            valid = (
+                np.abs(root @ root.T - cov)
+                <= 1e-4 * np.outer(sd, sd) + 1e-14 * sd.max(initial=0) ** 2
+            ).all()
+        if not valid:
+            raise OptionError(f"cov_re must be a {k} by {k} covariance with the model's structure.")
+        return Estimates(q, self._coefficients(params, "params"), cov, float(scale))
+
+    def _check_structure(self) -> None:
+        name, sizes = self.options["cov_struct"], self.design.layout.term_sizes
+        check_choice("cov_struct", name, STRUCTURES)
+        if name != "unstructured" and not sizes:
+            raise OptionError(f"cov_struct={name!r} needs random effects, and the model has none.")
+        if name == "compound" and len(sizes) > 1:
+            raise OptionError(
+                "cov_struct='compound' correlates all the effects, but the formula keeps some "
+                "independent. Put them in one term with a single bar."
+            )
+
+    def predict(self, params: Any, exog: Any = None) -> np.ndarray:
+        """Return the quantile at these fixed effects, for the fitted rows or a fixed design."""
+        estimates = self._start(params)
+        assert estimates is not None
+        x = self.exog if exog is None else np.atleast_2d(np.asarray(exog, dtype=float))
+        extra = {name: self.rows.restore(values) for name, values in self.rows.sample.extra.items()}
+        if exog is not None and extra:
+            raise OptionError("This model needs more than a design. Use the results' predict().")
+        zeros = np.zeros((len(x), len(estimates.cov_re)))
+        return self.curve(estimates, Covariates(x, zeros, extra), zeros)
+
+    def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:
+        """Return each row's quantile, given that row's effects."""
+        linear = rows.x @ estimates.params + np.einsum("ij,ij->i", rows.z, effects)
+        return linear + rows.extra.get("offset", 0.0)
+
+    def slopes(
+        self, estimates: Estimates, rows: Covariates, effects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of `curve` by the fixed effects and by the random effects."""
+        return rows.x, rows.z
+
+    def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
+        """Draw new effects for every group."""
+        root = self.structure.root(self.structure.params_of(solution.estimates.cov_re))
+        return rng.standard_normal(solution.effects.shape) @ root.T
+
+    def draw_response(
+        self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw a response for each row of the sample, given that row's effects."""
+        sample, estimates = self.rows.sample, solution.estimates
+        centre = self.curve(estimates, Covariates(sample.x, sample.z, sample.extra), effects)
+        return ald.rvs(estimates.q, loc=centre, scale=estimates.scale, random_state=rng)
+
+    def correlated_pairs(self) -> list[tuple[int, int]]:
+        """Return the pairs of effects that have a covariance."""
+        return self.structure.pairs
+
+    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+        """Return the model's own lines for the head of a summary."""
+        return [("Structure", self.structure.name)] if len(self.design.layout.z_names) > 1 else []
+
+    def error_note(self, cov_type: str) -> str | None:
+        """Return how the errors were estimated, if the usual sentence does not describe it."""
+        return None
+
+    def formulas(self) -> list[str]:
+        """Return the lines that state the model."""
+        return [" ".join(self.formula.split())] if self.formula else []
+
+    def checked_coding(self) -> Coding:
+        """Return the coding, ready for new data. The check is put off until it is first needed."""
+        self.design = ready_for_new_data(self.design)
+        assert self.design.coding is not None
+        return self.design.coding
+
+    def without_data(self) -> Self:
+        """Return a copy that has no rows."""
+        self.design = ready_for_new_data(self.design)
+        bare = copy.copy(self)
+        bare.design = replace(self.design, rows=None)
+        return bare
+
+    def variables(self) -> pd.DataFrame:
+        """Return the covariates of the rows used, as new data would give them."""
+        coding, frame = self.design.coding, self.rows.frame
+        if coding is None or frame is None:
+            return pd.DataFrame(self.exog, columns=self.design.layout.x_names)
+        return frame[coding.variables(effects=True)]
+
+    def is_continuous(self, name: str) -> bool:
+        """Tell whether a numeric variable may take values between those in the data."""
+        coding = self.design.coding
+        return coding is None or name not in all_uses(each.text for each in coding.fixed).as_labels
+
+    def factor_codes(self) -> dict[str, tuple[list[Any], np.ndarray]]:
+        """Return the levels, and their columns' values, of each term of one categorical factor."""
+        coding, terms, start, found = self.design.coding, self.design.layout.terms, 0, {}
+        names = {tuple(columns): name for name, columns in terms.items()}
+        for matrix in coding.fixed if coding else ():
+            for factor, codes in matrix.codes.items():
+                columns = tuple(start + column for column in matrix.terms[factor])
+                if columns:
+                    found[names[columns]] = matrix.levels[factor], codes
+            start += len(matrix.names)
+        return found

@@ -1,0 +1,328 @@
+"""The linear quantile mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self, overload
+
+import numpy as np
+
+from qmix.errors import OptionError, check_choice, check_count, check_share
+from qmix.formula.arrays import array_design
+from qmix.formula.bars import linear_plan
+from qmix.formula.build import build_design
+from qmix.formula.checks import check_replication
+from qmix.formula.columns import as_frame
+from qmix.formula.text import pythonic
+from qmix.inference.covariance import ANALYTIC
+from qmix.integrals.grid import Grid
+from qmix.integrals.group import LAPLACE_SLOPE
+from qmix.integrals.threads import serial_blas
+from qmix.models.base import GroupedModel, refuse_unknown
+from qmix.results.base import QuantileResults
+from qmix.results.process import QuantileProcess
+from qmix.solvers.coordinates import Coordinates
+from qmix.solvers.fixed_grid import GridSolver, grid_value
+from qmix.solvers.linear import LinearSolver
+from qmix.solvers.plain import MAXITER, PlainSolver
+from qmix.solvers.record import Solution, Solver, check_loss
+from qmix.solvers.sample import Sample
+from qmix.solvers.surface import Surface
+
+_GRIDS = ("gauss-hermite", "gauss-laguerre")
+_METHODS = ("ml", "ep", *_GRIDS)
+_NODES = 7
+_MOST_NODES = 20_000
+
+
+class LinearQuantileMixed(GroupedModel):
+    """The linear quantile mixed model (Geraci and Bottai 2014).
+
+    Given its group's effects b, the q-th quantile of a response is ``x @ params + z @ b``. The
+    effects have mean zero and covariance `cov_re`. The errors' working law is asymmetric Laplace.
+
+    Parameters
+    ----------
+    endog : array, shape (rows,)
+    exog : array, shape (rows, p)
+        The design of the fixed effects. No intercept is added.
+    groups : array, shape (rows,), optional
+        Each row's group. Without it the model is ordinary quantile regression.
+    exog_re : array, shape (rows, k), optional
+        The design of the random effects, by default an intercept. With no columns, the model is
+        ordinary quantile regression with errors clustered by `groups`.
+    missing, weights, weight_type, cov_struct, re_dist
+        As in `from_formula`.
+
+    See Also
+    --------
+    lqmm : The same model from a formula.
+    """
+
+    kind = "lqmm"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        exog_re: Any = None,
+        *,
+        missing: str = "drop",
+        weights: Any = None,
+        weight_type: str | None = None,
+        cov_struct: str = "unstructured",
+        re_dist: str = "normal",
+    ) -> None:
+        self.design = array_design(
+            endog, exog, groups, exog_re, missing=missing, weights=weights, weight_type=weight_type
+        )
+        self.options = {"cov_struct": cov_struct, "re_dist": re_dist}
+        self._check()
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        missing: str = "drop",
+        weights: Any = None,
+        weight_type: str | None = None,
+        groups: Any = None,
+        cov_struct: str = "unstructured",
+        re_dist: str = "normal",
+        **unknown: Any,
+    ) -> Self:
+        """Make a linear quantile mixed model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ x + (1 + t | id)"``. With no bar term the model is ordinary quantile
+            regression. A formula is run as Python, so use only formulas that you trust.
+        data : DataFrame or other table
+        missing : {"drop", "raise"}
+            What to do with a row that lacks a value that the model uses.
+        weights : str or array, optional
+            A column, constant within each group, that multiplies the group's log-likelihood.
+        weight_type : {"frequency", "sampling"}, optional
+            Whether a weight counts independent groups, or weighs one. It changes only the standard
+            errors and the criteria. By default whole numbers are frequencies.
+        groups : str or array, optional
+            Clusters for the standard errors, for a formula with no bar term.
+        cov_struct : {"unstructured", "diagonal", "identity", "compound"}
+            The covariance of the effects: free; independent; independent with one variance; or
+            with one variance and one correlation.
+        re_dist : {"normal", "laplace"}
+            The law of the effects. Laplace effects must be independent.
+
+        Returns
+        -------
+        LinearQuantileMixed
+
+        Examples
+        --------
+        >>> import qmix
+        >>> tlc = qmix.datasets.load("tlc")
+        >>> res = qmix.lqmm("lead ~ treatment * week + (1 + week | id)", tlc).fit(q=0.9)
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        table = as_frame(data)
+        plan = replace(linear_plan(pythonic(formula, table.columns)), formula=formula)
+        design = build_design(
+            plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
+        )
+        model = cls.from_design(design, {"cov_struct": cov_struct, "re_dist": re_dist})
+        model._check()
+        return model
+
+    def _check(self) -> None:
+        self._check_structure()
+        check_choice("re_dist", self.options["re_dist"], ("normal", "laplace"))
+        if not self._normal and not self._mixed:
+            raise OptionError("re_dist='laplace' needs random effects, and the model has none.")
+        if not self._normal and self.structure.pairs:
+            raise OptionError(
+                "Laplace effects must be independent. Write (t || id), or pass "
+                "cov_struct='diagonal' or 'identity'."
+            )
+        check_replication(self.design.layout, self.sample)
+
+    @property
+    def _normal(self) -> bool:
+        return self.options["re_dist"] == "normal"
+
+    @property
+    def _mixed(self) -> bool:
+        return bool(self.design.layout.z_names)
+
+    @property
+    def title(self) -> str:
+        """The model's name in a summary."""
+        return "Linear Quantile Mixed Model" if self._mixed else "Quantile Regression"
+
+    @property
+    def sample(self) -> Sample:
+        """The arrays that the solver reads, with any offset taken off the response."""
+        sample = self.rows.sample
+        return replace(sample, y=sample.y - sample.extra["offset"]) if sample.extra else sample
+
+    @overload
+    def fit(self, q: float = 0.5, **options: Any) -> QuantileResults: ...
+    @overload
+    def fit(self, q: Sequence[float] | np.ndarray, **options: Any) -> QuantileProcess: ...
+    def fit(  # type: ignore[misc]
+        self,
+        q: Any = 0.5,
+        *,
+        method: str = "ml",
+        cov_type: str | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        nodes: int | None = None,
+        n_boot: int | None = None,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """Fit the model at one quantile or several.
+
+        Parameters
+        ----------
+        q : float or list of float
+            Between 0 and 1.
+        method : {"ml", "ep", "gauss-hermite"}
+            Exact maximum likelihood; its faster approximation by expectation propagation; or
+            Geraci and Bottai's fixed grid, which for Laplace effects is Gauss-Laguerre and also
+            answers to ``"gauss-laguerre"``. `llf` is the exact one for every method.
+        cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap"}, optional
+            The default is the sandwich.
+        start_params : array, dict or results, optional
+            Fixed effects to start from, or an earlier fit.
+        maxiter : int, optional
+            The most iterations, by default 500.
+        nodes : int, optional
+            The fixed grid's nodes for each effect, by default 7.
+        n_boot : int, optional
+            The replicates of ``cov_type="bootstrap"``, by default 200.
+        seed : int
+            The seed of any random step. Of these methods, only the bootstrap has one.
+        n_jobs : int
+            joblib workers for a list of quantiles and for the bootstrap.
+        progress : bool, optional
+            Whether to show a bar. By default one appears after two seconds, if anyone can see it.
+
+        Returns
+        -------
+        QuantileResults, or QuantileProcess if `q` is a list
+        """
+        refuse_unknown(self.fit, unknown)
+        cov_type = "sandwich" if cov_type is None else cov_type
+        check_choice("cov_type", cov_type, (*ANALYTIC, "bootstrap"))
+        nodes = self._checked_nodes(method, nodes)
+        if not self._mixed and (start_params is not None or cov_type == "oakes"):
+            option = "cov_type='oakes'" if start_params is None else "start_params="
+            raise OptionError(f"{option} does not apply to a model with no random effects.")
+        settings = {
+            "method": method,
+            "maxiter": maxiter,
+            "nodes": nodes,
+            "oakes": cov_type == "oakes",
+        }
+        start = self._start(start_params)
+        return self._fit(
+            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+
+    def _checked_nodes(self, method: str, nodes: int | None) -> int | None:
+        """Check that the method suits the model, and return its number of nodes."""
+        check_choice("method", method, _METHODS)
+        if method != "ml" and not self._mixed:
+            raise OptionError(f"method={method!r} needs random effects, and the model has none.")
+        if method == ("gauss-laguerre" if self._normal else "ep"):
+            raise OptionError(
+                f"method={method!r} does not apply to {self.options['re_dist']} effects."
+            )
+        if method not in _GRIDS:
+            if nodes is not None:
+                raise OptionError("nodes= applies only to method='gauss-hermite'.")
+            return None
+        nodes = _NODES if nodes is None else nodes
+        check_count("nodes", nodes, least=2)
+        size = (nodes * (1 if self._normal else 2)) ** len(self.design.layout.z_names)
+        if size > _MOST_NODES or (nodes > 150 and not self._normal):
+            raise OptionError(
+                f"nodes={nodes} makes a grid of {size} points, which is too many. Use fewer, or "
+                "method='ml'."
+            )
+        return int(nodes)
+
+    def solver(self, settings: Mapping[str, Any]) -> Solver:
+        """Return the solver for these options of `fit`."""
+        maxiter = MAXITER if settings["maxiter"] is None else settings["maxiter"]
+        if not self._mixed:
+            return PlainSolver(maxiter)
+        method = settings["method"]
+        linear = LinearSolver(
+            self.structure, self._normal, method != "ep", settings["oakes"], maxiter
+        )
+        return GridSolver(linear, settings["nodes"]) if method in _GRIDS else linear
+
+    def loglike(
+        self,
+        params: Any,
+        *,
+        scale: float,
+        cov_re: Any = None,
+        q: float = 0.5,
+        method: str = "ml",
+        nodes: int | None = None,
+    ) -> float:
+        """Return the marginal log-likelihood at any parameters, such as another program's.
+
+        Parameters
+        ----------
+        params : array or dict
+        scale : float
+        cov_re : array, shape (k, k)
+            Needed if the model has random effects.
+        q : float
+        method : {"ml", "ep", "gauss-hermite"}
+            The exact value, or one of its approximations.
+        nodes : int, optional
+        """
+        check_share("q", q)
+        nodes = self._checked_nodes(method, nodes)
+        estimates = self._parameters(params, scale, cov_re, q)
+        sample = self.sample
+        if not estimates.cov_re.any():
+            loss = check_loss(sample.y - sample.x @ estimates.params, q) / scale
+            return float(sample.by_row(sample.weights) @ (np.log(q * (1 - q) / scale) - loss))
+        with serial_blas():
+            coordinates = Coordinates(sample, self.structure, self._normal)
+            theta, surface = coordinates.theta(estimates), Surface(coordinates, q)
+            if nodes is not None:
+                grid = Grid.product(nodes, coordinates.k, self._normal)
+                return coordinates.llf(grid_value(coordinates, grid, q, 0.0, theta).total)
+            return coordinates.llf(
+                (surface.exact if method == "ml" else surface.approximate)(theta).total
+            )
+
+    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+        """Return the model's own lines for the head of a summary."""
+        nodes = [("Nodes", str(settings["nodes"]))] if settings["nodes"] else []
+        law = [("Random Effects", self.options["re_dist"])] if self._mixed else []
+        return [*nodes, *law, *super().facts(settings)]
+
+    def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
+        """Draw new effects for every group."""
+        if self._normal:
+            return super().draw_effects(solution, rng)
+        spread = np.sqrt(np.diag(solution.estimates.cov_re)) / LAPLACE_SLOPE
+        return spread * rng.laplace(size=solution.effects.shape)
+
+
+lqmm = LinearQuantileMixed.from_formula

@@ -1,0 +1,61 @@
+"""Likelihood criteria of several fits, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from qmix.errors import DataError, OptionError, listed, warn
+from qmix.results.base import QuantileResults
+from qmix.results.process import SAME_Q
+
+
+def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Return a table of likelihood criteria for fits to the same rows at the same quantile.
+
+    There is no likelihood ratio test: under a working likelihood its usual law does not hold.
+
+    Parameters
+    ----------
+    *results : QuantileResults
+    names : list of str, optional
+        A name for each fit. The default is its formula.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, in the order given: ``method``, ``n_params``, ``llf``, ``aic``,
+        ``bic``, ``hqic``, ``delta_aic``, ``delta_bic`` and ``converged``.
+    """
+    if not results or not all(isinstance(result, QuantileResults) for result in results):
+        raise OptionError(
+            "compare() takes qmix results as separate arguments. From a grid, pass process[q]."
+        )
+    if names is not None and len(names) != len(results):
+        raise OptionError(f"There are {len(names)} names for {len(results)} results.")
+    quantiles, layouts = [result.q for result in results], [result._layout for result in results]
+    if max(quantiles) - min(quantiles) > SAME_Q:
+        raise DataError(f"Fits at different quantiles ({listed(quantiles)}) cannot be compared.")
+    if len({layout.fingerprint for layout in layouts}) > 1:
+        sizes = [layout.n_rows for layout in layouts]
+        cause = (
+            f"They use {listed(sizes)} rows. Drop the rows that any of the models lacks, and refit."
+            if len(set(sizes)) > 1
+            else "Their responses or weights differ."
+        )
+        raise DataError(f"Fits to different rows cannot be compared. {cause}")
+    columns = ("method", "df_modelwc", "llf", "aic", "bic", "hqic")
+    table = pd.DataFrame([{name: getattr(result, name) for name in columns} for result in results])
+    table = table.rename(columns={"df_modelwc": "n_params"})
+    table["delta_aic"], table["delta_bic"] = (
+        table.aic - table.aic.min(),
+        table.bic - table.bic.min(),
+    )
+    table["converged"] = [result.converged for result in results]
+    if not table.converged.all():
+        warn("Some of these fits did not converge, so their criteria are too poor.")
+    labels = list(names or ("; ".join(result.model.formulas()) for result in results))
+    if len(set(labels)) < len(labels) or not all(labels):
+        labels = [f"({place}) {label}".strip() for place, label in enumerate(labels, 1)]
+    return table.set_axis(pd.Index(labels, name="model"))

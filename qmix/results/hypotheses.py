@@ -1,0 +1,186 @@
+"""statsmodels' tests on the fixed effects. All reliance on its finer points is here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from patsy import DesignInfo, PatsyError
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats import contrast
+
+from qmix.errors import NotAvailableError, OptionError, listed, suggestion
+
+if TYPE_CHECKING:
+    from qmix.models.base import GroupedModel
+
+
+class Hypotheses:
+    """The tests of a result. The inherited ones need arrays, so they run on a bare copy."""
+
+    if TYPE_CHECKING:
+        model: GroupedModel
+        params: Any
+        cov_params_default: Any
+        df_resid: Any
+
+    def _bare(self) -> LikelihoodModelResults:
+        names = self.model.design.layout.x_names
+        model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
+        bare = LikelihoodModelResults(model, self.params.to_numpy(), use_t=True)
+        bare.cov_params_default, bare.df_resid = self.cov_params_default, self.df_resid
+        return bare
+
+    def _constraint(self, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
+        names = self.model.design.layout.x_names
+        try:
+            parsed = DesignInfo(names).linear_constraint(hypothesis)
+        except (PatsyError, ValueError) as error:
+            raise OptionError(
+                f"Cannot read the hypothesis: {error}\nThe coefficients are {listed(names, 30)}."
+            ) from error
+        return parsed.coefs, parsed.constants
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """Return the covariance of the fixed effects, as a DataFrame.
+
+        With statsmodels' arguments (`r_matrix`, `column`, `other`), return what it does.
+        """
+        if args or kwargs:
+            return self._bare().cov_params(*args, **kwargs)
+        return pd.DataFrame(self.cov_params_default, self.params.index, self.params.index)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in statsmodels: ``"x1 = x2, x3 = 1"``, a matrix R, or a pair (R, value).
+        cov_p : array, optional
+            Another covariance of the fixed effects.
+        use_t : bool, optional
+            False for the normal law.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._bare().t_test(self._constraint(r_matrix), cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear hypotheses jointly. The parameters and the result are statsmodels'."""
+        matrix, value = self._constraint(r_matrix)
+        bare = self._bare()
+        if invcov is None:
+            spread = np.sqrt(np.diag(bare.cov_params(r_matrix=matrix, cov_p=cov_p)))
+            if np.isnan(spread).any():
+                raise NotAvailableError("These results have no standard errors to test with.")
+            # statsmodels would take constraints in very different units for dependent ones.
+            spread = np.where(spread > 0, spread, 1.0)[:, None]
+            matrix, value = matrix / spread, value / spread
+        return bare.wald_test((matrix, value), cov_p, invcov, use_f, df_constraints, scalar=scalar)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """Test linear hypotheses jointly, with the F law."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test that all the columns of each term are zero.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Whether to leave out terms of one column.
+        extra_constraints : list of (name, hypothesis), optional
+        combine_terms : list of str, optional
+            For each, test together all the terms that have it as a factor.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        terms, unit = self.model.design.layout.terms, np.eye(len(self.params))
+        tests = [(name, unit[at]) for name, at in terms.items() if len(at) > 1 or not skip_single]
+        for part in combine_terms or ():
+            exact = [at for name, at in terms.items() if part in name.split(":")]
+            if not (found := exact or [at for name, at in terms.items() if part in name]):
+                raise OptionError(f"No term has {part!r}. {suggestion(part, terms)}")
+            tests.append((part, unit[np.concatenate(found)]))
+        tests += extra_constraints or ()
+        outcomes = [self.wald_test(hypothesis, scalar=scalar) for _, hypothesis in tests]
+        table = pd.DataFrame(
+            [
+                (test.statistic, test.pvalue[()], int(test.df_num), test.df_denom)
+                for test in outcomes
+            ],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint", "df_denom"],
+        )
+        return contrast.WaldTestResults(None, "F", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> Any:
+        """Compare every two levels of a factor, with p-values adjusted for their number.
+
+        If the factor is in an interaction, the comparison is where the other terms are zero.
+
+        Parameters
+        ----------
+        term_name : str
+        method : str or list of str
+            The adjustment, as in statsmodels' ``multipletests``.
+        alpha : float
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        factors = self.model.factor_codes()
+        if term_name not in factors:
+            known = f"Choose from {listed(factors, 12)}." if factors else "This model has none."
+            raise OptionError(f"{term_name!r} is not a term of one categorical factor. {known}")
+        levels, codes = factors[term_name]
+        if factor_labels is not None and len(factor_labels) != len(levels):
+            raise OptionError(f"factor_labels needs a name for each of {listed(levels, 12)}.")
+        levels = levels if factor_labels is None else list(factor_labels)
+        pairs = list(combinations(range(len(levels)), 2))
+        matrix = np.zeros((len(pairs), len(self.params)))
+        matrix[:, self.model.design.layout.terms[term_name]] = [
+            codes[j] - codes[i] for i, j in pairs
+        ]
+        labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
+        test = self.t_test(matrix)
+        frame = test.summary_frame(xname=labels, alpha=alpha)
+        for name in [method] if isinstance(method, str) else method:
+            reject, adjusted, *_ = contrast.multipletests(np.ravel(test.pvalue), alpha, name)
+            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
+        return contrast.MultiCompResult(frame, matrix, term_name, labels, codes)

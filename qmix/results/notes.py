@@ -1,0 +1,140 @@
+"""What a reader must be told about a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qmix.errors import listed
+from qmix.inference.covariance import Replicates
+from qmix.results.components import AT_ONE, correlation
+
+if TYPE_CHECKING:
+    from qmix.results.base import QuantileResults
+
+_FEW_GROUPS = 10
+_FEW_BEYOND = 5
+_MANY_TIES = 0.08
+_ROUGH_LLF = 0.5
+
+_COV_TYPES = {
+    "sandwich": "Standard errors are robust: a sandwich by {unit}, corrected for small samples.",
+    "louis": "Standard errors come from the observed information (Louis' identity).",
+    "oakes": "Standard errors come from the observed information (Oakes' identity).",
+    "empirical": "Standard errors come from the outer product of the scores by {unit}.",
+    "bootstrap": "Standard errors come from {count} bootstrap replicates by {unit} (seed {seed}).",
+}
+
+
+def of_fit(results: QuantileResults) -> list[str]:
+    """Return all notes, the gravest first."""
+    solution = results._fit.solution
+    failed = (
+        [] if results.converged else [f"The fit did not converge. {solution.convergence.reason}"]
+    )
+    replicates = results._fit.uncertainty.replicates
+    lost = [of_failures(replicates)] if replicates and replicates.failures else []
+    return [
+        *failed,
+        *lost,
+        *warnings_of(results),
+        _of_errors(results),
+        *_of_covariance(results),
+        *solution.notes,
+        *_of_data(results),
+    ]
+
+
+def of_failures(replicates: Replicates) -> str:
+    """Describe the bootstrap replicates that failed."""
+    causes = "; ".join(f"{count} {cause}" for cause, count in replicates.failures.items())
+    return (
+        f"{sum(replicates.failures.values())} of {len(replicates.draws)} bootstrap replicates "
+        f"failed ({causes}). The errors come from the rest, and may be too small."
+    )
+
+
+def warnings_of(results: QuantileResults) -> list[str]:
+    """Return the notes that are grave enough to be warnings too."""
+    uncertainty, notes = results._fit.uncertainty, []
+    if uncertainty.lonely and uncertainty.cov_type in ("sandwich", "bootstrap"):
+        names = [results._layout.x_names[place] for place in uncertainty.lonely]
+        notes.append(
+            f"The estimate of {listed(names)} rests on a single {_unit(results)}, whose own noise "
+            "cannot be measured. Do not trust that standard error. Merge rare levels, or remove "
+            "the term."
+        )
+    if results.converged and not np.isfinite(results.cov_params_default).all():
+        notes.append(
+            f"There are no standard errors: cov_type={uncertainty.cov_type!r} needs more groups, "
+            "or more rows near the fit, than these data have. Try another cov_type."
+        )
+    return notes
+
+
+def _unit(results: QuantileResults) -> str:
+    return "row" if results._layout.group_name is None else "group"
+
+
+def _of_errors(results: QuantileResults) -> str:
+    replicates, cov_type = results._fit.uncertainty.replicates, results.cov_type
+    count, seed = (len(replicates.draws), replicates.seed) if replicates else (0, 0)
+    text = results.model.error_note(cov_type) or _COV_TYPES[cov_type]
+    text = text.format(unit=_unit(results), count=count, seed=seed)
+    text += f" Tests use t with {results.df_resid:g} degrees of freedom."
+    if replicates and replicates.interval == "percentile":
+        text += " Intervals are percentiles of the replicates."
+    if cov_type in ("louis", "oakes", "empirical"):
+        text += " These errors hold only if the working law is true, and are often too small."
+    return text
+
+
+def _of_covariance(results: QuantileResults) -> list[str]:
+    solution, names, notes = results._fit.solution, results._layout.z_names, []
+    cov, open_ = solution.estimates.cov_re, solution.undetermined
+    if open_ is not None and open_.any():
+        entries = [
+            f"var({names[i]})" if i == j else f"cov({names[i]}, {names[j]})"
+            for i, j in np.argwhere(np.triu(open_))
+        ]
+        notes.append(
+            f"The design does not determine {', '.join(entries)} separately: other values fit "
+            "equally well, so they have no errors. The fixed effects are not affected."
+        )
+    corr, normal = correlation(cov), "This is a normal result: the data support a simpler model."
+    live = np.diag(cov) > 0
+    if not live.all():
+        gone = [name for name, kept in zip(names, live, strict=True) if not kept]
+        notes.append(f"The variance of {listed(gone)} is estimated at zero. {normal}")
+    if ones := [(i, j) for i, j in results.model.correlated_pairs() if abs(corr[i, j]) >= AT_ONE]:
+        pairs = "; ".join(f"{names[i]} and {names[j]} at {corr[i, j]:+.0f}" for i, j in ones)
+        notes.append(
+            f"A correlation is on the boundary ({pairs}): the covariance is singular. {normal}"
+        )
+    elif live.any() and np.linalg.eigvalsh(corr[np.ix_(live, live)])[0] < 1 - AT_ONE:
+        notes.append(f"The covariance of the random effects is singular. {normal}")
+    return notes
+
+
+def _of_data(results: QuantileResults) -> list[str]:
+    layout, notes = results._layout, []
+    if layout.df < _FEW_GROUPS - 1:
+        notes.append(f"With so few {_unit(results)}s, the errors and tests are only a rough guide.")
+    if (beyond := layout.nobs * min(results.q, 1 - results.q)) < _FEW_BEYOND:
+        notes.append(
+            f"Only about {beyond:.1f} rows are expected beyond this quantile, too few to place it "
+            "or to trust its errors."
+        )
+    if layout.ties > _MANY_TIES and not results.model.log_link:
+        notes.append(
+            f"The response has many ties ({layout.ties:.0%} of pairs of rows), but the model is "
+            "for a continuous one. Estimates can stick at tied values, with too small an error."
+        )
+    if (error := results._fit.solution.llf_error) > _ROUGH_LLF:
+        notes.append(f"The log-likelihood's integration error is about {error:.1f}.")
+    if layout.weighting == "frequency":
+        notes.append("Weights are frequencies: a group of weight 2 counts as two groups.")
+    elif layout.weighting == "sampling":
+        notes.append("Weights are sampling weights: for the errors, each group counts once.")
+    return notes

@@ -1,0 +1,213 @@
+"""Predictions and their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from qmix.errors import DataError, OptionError, check_choice, check_share, listed, warn
+from qmix.formula.arrays import array_rows
+from qmix.formula.coding import NewRows
+from qmix.solvers.record import Estimates
+
+if TYPE_CHECKING:
+    from qmix.results.base import QuantileResults
+
+LEVELS = ("fixed", "group")
+
+
+class Covariates(NamedTuple):
+    """The rows at which a model's curve is taken."""
+
+    x: np.ndarray
+    z: np.ndarray
+    extra: Mapping[str, np.ndarray]
+
+
+class PredictionResults:
+    """Predicted quantiles, with their uncertainty.
+
+    The intervals are for the quantile, not for a new response.
+
+    Attributes
+    ----------
+    predicted, se : Series
+        The predictions and their standard errors. statsmodels' names `predicted_mean` and
+        `se_mean` give the same.
+    """
+
+    def __init__(
+        self, predicted: pd.Series, se: pd.Series, df: float, logs: bool, draws: Any
+    ) -> None:
+        self.predicted = self.predicted_mean = predicted
+        self.se = self.se_mean = se
+        self._df, self._logs, self._draws = df, logs, draws
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """Return the lower and upper limits at level ``1 - alpha``, shape (rows, 2)."""
+        check_share("alpha", alpha)
+        if self._draws is not None:
+            return np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+        half = stats.t.isf(alpha / 2, self._df) * self.se.to_numpy()[:, None] * [-1, 1]
+        centre = self.predicted.to_numpy()[:, None]
+        return centre * np.exp(half / centre) if self._logs else centre + half
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
+        values = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
+        return pd.DataFrame(
+            values, self.predicted.index, ["predicted", "se", "ci_lower", "ci_upper"]
+        )
+
+
+@dataclass(frozen=True)
+class Located:
+    """Rows to predict, matched with the groups of a fit."""
+
+    results: QuantileResults
+    rows: Covariates
+    group: np.ndarray | None  # Each row's group, or -1 if it is new. None at the fixed level.
+    places: np.ndarray  # Where each row goes in the output.
+    labels: pd.Index
+
+    def at(self, results: QuantileResults) -> Located:
+        """Return the same rows for another fit of the same model."""
+        return replace(self, results=results)
+
+    def _effects(self) -> np.ndarray:
+        effects = self.results._fit.solution.effects
+        if self.group is None:
+            return np.zeros((len(self.rows.x), effects.shape[1]))
+        return effects[self.group] * (self.group >= 0)[:, None]
+
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        spread = np.full(len(self.labels), np.nan)
+        spread[self.places] = values
+        return spread
+
+    def _curve(self, estimates: Estimates) -> np.ndarray:
+        return self._spread(self.results.model.curve(estimates, self.rows, self._effects()))
+
+    def predicted(self) -> pd.Series:
+        """Return the predictions."""
+        return pd.Series(self._curve(self.results._fit.solution.estimates), index=self.labels)
+
+    def with_errors(self) -> PredictionResults:
+        """Return the predictions with errors by the delta method.
+
+        At the group level the effects add their posterior variance, or for a new group their
+        whole variance.
+        """
+        results, group, solution = self.results, self.group, self.results._fit.solution
+        model, estimates = results.model, solution.estimates
+        by_params, by_effects = model.slopes(estimates, self.rows, self._effects())
+        variance, draws = np.zeros(len(by_params)), None
+        if group is not None:
+            known = (group >= 0)[:, None]
+            cov = np.where(known[:, :, None], solution.effects_cov[group], estimates.cov_re)
+            variance += np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
+            by_params = by_params - known * np.einsum(
+                "ni,nij->nj", by_effects, sensitivity(results)[group]
+            )
+        variance += np.einsum("ni,ni->n", by_params @ results.cov_params_default, by_params)
+        replicates = results._fit.uncertainty.replicates
+        if group is None and replicates and replicates.interval == "percentile":
+            drawn = results.boot_params.dropna().to_numpy()
+            draws = [self._curve(replace(estimates, params=params)) for params in drawn] or None
+        se = pd.Series(self._spread(np.sqrt(variance.clip(0))), index=self.labels)
+        return PredictionResults(self.predicted(), se, results.df_resid, model.log_link, draws)
+
+
+def sensitivity(results: QuantileResults) -> np.ndarray:
+    """Return how far each group's predicted effects fall as the fixed effects rise, (groups, k, p).
+
+    An intercept that is too high is made up for by the groups' own. Without this, the fixed
+    effects' error would be counted in a group's prediction although it largely cancels.
+    """
+    if results._fit.sensitivity is not None:
+        return results._fit.sensitivity
+    solution, sample = results._fit.solution, results.model.rows.sample
+    cov, rows = solution.estimates.cov_re, Covariates(sample.x, sample.z, sample.extra)
+    x, z = results.model.slopes(solution.estimates, rows, sample.by_row(solution.effects))
+    if not cov.any():
+        return np.zeros((sample.n_groups, len(cov), x.shape[1]))
+    # In units of each effect's spread, so that the pseudo-inverses do not depend on the data's.
+    sd = np.sqrt(np.diag(cov))
+    per_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
+    prior, posterior = (
+        cov * np.outer(per_sd, per_sd),
+        solution.effects_cov * np.outer(per_sd, per_sd),
+    )
+    shrinkage = (prior - posterior) @ np.linalg.pinv(prior, 1e-12, hermitian=True)
+    z = z * sd
+    regression = np.linalg.pinv(sample.cross(z, z), 1e-12, hermitian=True) @ sample.cross(z, x)
+    return sd[:, None] * (shrinkage @ regression)
+
+
+def locate(
+    results: QuantileResults, data: Any, level: str, new_groups: str, groups: Any, exog_re: Any
+) -> Located:
+    """Code the rows to predict, and find their groups."""
+    check_choice("level", level, LEVELS)
+    check_choice("new_groups", new_groups, ("zero", "raise"))
+    model, layout = results.model, results._layout
+    k = len(layout.z_names)
+    effects, from_arrays = level == "group" and k > 0, model.design.coding is None
+    if (groups is not None or exog_re is not None) and (
+        data is None or not from_arrays or not effects
+    ):
+        raise OptionError(
+            "groups= and exog_re= are for new rows at level='group', in a model made from arrays. "
+            "With a formula, put the columns in the new data."
+        )
+    if data is None:
+        rows, sample = model.rows, model.rows.sample
+        group = sample.by_row(np.arange(sample.n_groups)) if effects else None
+        return Located(
+            results, Covariates(sample.x, sample.z, sample.extra), group, rows.order, rows.index
+        )
+    if from_arrays:
+        new = array_rows(layout, data, exog_re, groups, effects)
+    else:
+        new = model.checked_coding().code(data, effects, effects)
+    group = _match(new, layout.labels, str(layout.group_name), new_groups) if effects else None
+    z = np.zeros((len(new.x), k)) if new.z is None else new.z
+    return Located(
+        results, Covariates(new.x, z, new.extra), group, np.flatnonzero(new.complete), new.labels
+    )
+
+
+def _match(new: NewRows, labels: pd.Index, name: str, new_groups: str) -> np.ndarray:
+    """Return each row's group in the fit, or -1."""
+    if new.groups is None:
+        message = f"The new data do not give the groups ({name}), which level='group' needs."
+        if new_groups == "raise":
+            raise DataError(message)
+        warn(f"{message} Every row is taken to be from a new group.")
+        return np.full(len(new.x), -1)
+    keys = [column.astype(object) for column in new.groups]
+    given = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0].infer_objects())
+    group = labels.get_indexer(given)
+    if (group >= 0).all():
+        return group
+    unknown = given[group < 0].unique()
+    if new_groups == "raise":
+        raise DataError(f"{name} has the group {listed(unknown)}, which was not in the fit.")
+    known = set(map(_as_text, labels))
+    if twins := [label for label in unknown if _as_text(label) in known]:
+        raise DataError(
+            f"{name} has the label {listed(twins)}, which differs from a group of the fit only by "
+            f"its type or by spaces. Write it as the fit's labels are: {listed(labels, 3)}."
+        )
+    return group
+
+
+def _as_text(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_as_text, label))
+    return str(label).strip().removesuffix(".0").removesuffix(" 00:00:00")

@@ -1,0 +1,268 @@
+"""One model fitted at several quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from numbers import Real
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from qmix.errors import CrossingWarning, NotAvailableError, OptionError, listed, suggestion, warn
+from qmix.inference.bootstrap import N_BOOT, Resampling
+from qmix.results import drawing, prediction, storage, summary
+from qmix.results.base import QuantileResults, bootstrapped
+from qmix.results.report import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from qmix.models.base import GroupedModel
+
+SAME_Q = 1e-7  # Wide enough for a quantile that has been a float32.
+_PRECISION = 0.01  # How near each fit is to its maximum, in standard errors.
+
+
+class QuantileProcess:
+    """One model's fits at several quantiles, in rising order.
+
+    ``process[0.9]`` is the result at that quantile, and iteration gives each result in turn.
+    """
+
+    def __init__(self, results: Sequence[QuantileResults]) -> None:
+        self._results = list(results)
+
+    def __repr__(self) -> str:
+        return f"<QuantileProcess of {type(self.model).__name__}, q={listed(self.q, 9)}>"
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[QuantileResults]:
+        return iter(self._results)
+
+    def __contains__(self, q: object) -> bool:
+        return isinstance(q, Real) and bool((np.abs(self.q - float(q)) < SAME_Q).any())
+
+    def __getitem__(self, q: float) -> QuantileResults:
+        gaps = np.abs(self.q - float(q)) if isinstance(q, Real) else np.ones(1)
+        if not gaps.min() < SAME_Q:
+            raise KeyError(f"q={q!r} was not fitted. The quantiles are {listed(self.q, 30)}.")
+        return self._results[int(gaps.argmin())]
+
+    @property
+    def model(self) -> GroupedModel:
+        """The model that was fitted."""
+        return self._results[0].model
+
+    @property
+    def q(self) -> np.ndarray:
+        """The quantiles."""
+        return np.array([result.q for result in self])
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        return pd.DataFrame({result.q: getattr(result, name) for result in self}).rename_axis(
+            columns="q"
+        )
+
+    def _series(self, name: str) -> pd.Series:
+        return pd.Series(
+            {result.q: getattr(result, name) for result in self}, name=name
+        ).rename_axis("q")
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The fixed effects: terms by quantiles."""
+        return self._frame("params")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Their standard errors."""
+        return self._frame("bse")
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """Each fixed effect over its standard error."""
+        return self._frame("tvalues")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Two-sided p-values, each for its own term and quantile."""
+        return self._frame("pvalues")
+
+    @property
+    def scale(self) -> pd.Series:
+        """The scale at each quantile."""
+        return self._series("scale")
+
+    @property
+    def llf(self) -> pd.Series:
+        """The log-likelihood at each quantile."""
+        return self._series("llf")
+
+    @property
+    def converged(self) -> bool:
+        """Whether every fit converged."""
+        return all(result.converged for result in self)
+
+    def _spread(self) -> np.ndarray:
+        """Return an array (units, quantiles, p) whose cross product is the joint covariance."""
+        uncertainties = [result._fit.uncertainty for result in self]
+        if all(each.replicates for each in uncertainties):
+            draws = np.stack([result.boot_params.to_numpy() for result in self], axis=1)
+            draws = draws[~np.isnan(draws).any(axis=(1, 2))]
+            if len(draws) < 2:
+                raise NotAvailableError("Too few replicates succeeded at every quantile.")
+            return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+        influences = [each.influence for each in uncertainties if each.influence is not None]
+        if len(influences) < len(self):
+            raise NotAvailableError("This method has no joint covariance without bootstrap().")
+        most = max(map(len, influences))  # An approximate method adds a row for its own error.
+        return np.stack([np.pad(each, ((0, most - len(each)), (0, 0))) for each in influences], 1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the joint covariance of all the fixed effects, indexed by quantile and term.
+
+        It comes from the bootstrap if there was one, and otherwise from the sandwich of the
+        stacked group scores, whatever the `cov_type`.
+        """
+        spread = self._spread()
+        flat = spread.reshape(len(spread), -1)
+        index = pd.MultiIndex.from_product([self.q, self.params.index], names=["q", "term"])
+        return pd.DataFrame(flat.T @ flat, index, index)
+
+    def test_equality(
+        self, term: str | Sequence[str], *, q: Sequence[float] | None = None
+    ) -> ContrastResults:
+        """Test that a term's coefficients are the same at every quantile.
+
+        Parameters
+        ----------
+        term : str or list of str
+            Terms of the formula, or names of coefficients.
+        q : list of float, optional
+            The quantiles to compare, by default all. A few far apart have the most power.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            Hotelling's form of the Wald test, with ``statistic`` and ``pvalue``.
+        """
+        if q is not None:
+            return QuantileProcess(
+                list({id(self[each]): self[each] for each in q}.values())
+            ).test_equality(term)
+        if len(self) < 2:
+            raise OptionError("A test of equality needs at least two quantiles.")
+        columns = self._columns(term)
+        spread = self._spread()[:, :, columns]
+        spread = spread.reshape(len(spread), -1)
+        cov = spread.T @ spread
+        # Fits at close quantiles differ so little that the solver's own tolerance would show.
+        cov += _PRECISION**2 * np.diag(np.diag(cov))
+        differences = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(columns)))
+        gaps = differences @ self.params.to_numpy()[columns].T.ravel()
+        count, df = len(gaps), min(self._results[0].df_resid, len(spread) - 1)
+        if df < count or not np.isfinite(cov).all():
+            raise NotAvailableError(
+                f"Comparing {count} differences needs standard errors from more groups or "
+                "replicates than there are. Choose fewer quantiles with q=."
+            )
+        wald = gaps @ np.linalg.solve(differences @ cov @ differences.T, gaps)
+        statistic = float(wald * (df - count + 1) / (df * count))
+        return ContrastResults(F=statistic, df_num=count, df_denom=df - count + 1)
+
+    def _columns(self, terms: str | Sequence[str]) -> list[int]:
+        layout = self.model.design.layout
+        known = {name: [place] for place, name in enumerate(layout.x_names)} | layout.terms
+        names = [terms] if isinstance(terms, str) else list(terms)
+        for name in names or [""]:
+            if name not in known:
+                raise OptionError(f"The model has no term {name!r}. {suggestion(name, known)}")
+        return sorted({column for name in names for column in known[name]})
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        level: str = "fixed",
+        new_groups: str = "zero",
+        rearrange: bool = False,
+        groups: Any = None,
+        exog_re: Any = None,
+    ) -> pd.DataFrame:
+        """Predict every quantile: rows by quantiles.
+
+        Each quantile is fitted by itself, so the predictions may cross. That gives a
+        `CrossingWarning`, unless ``rearrange=True`` sorts each row (Chernozhukov, Fernández-Val and
+        Galichon 2010). The other parameters are those of `QuantileResults.predict`.
+        """
+        located = prediction.locate(self._results[0], exog, level, new_groups, groups, exog_re)
+        values = np.column_stack([located.at(result).predicted() for result in self])
+        crossed = np.diff(values, axis=1) < -1e-9 * np.abs(values[:, 1:])
+        if rearrange:
+            values = np.sort(values, axis=1)
+        elif crossed.any():
+            rows, first = crossed.any(axis=1), int(crossed.any(axis=0).argmax())
+            warn(
+                f"Predicted quantiles cross in {rows.sum()} of {len(rows)} rows (index "
+                f"{listed(located.labels[rows])}), first between q={self.q[first]:g} and "
+                f"q={self.q[first + 1]:g}. Pass rearrange=True to sort them.",
+                CrossingWarning,
+            )
+        return pd.DataFrame(values, located.labels, pd.Index(self.q, name="q"))
+
+    def bootstrap(
+        self,
+        n_boot: int = N_BOOT,
+        *,
+        seed: int = 0,
+        n_jobs: int = 1,
+        interval: str = "normal",
+        progress: bool | None = None,
+    ) -> QuantileProcess:
+        """Bootstrap every quantile on the same resamples. See `QuantileResults.bootstrap`."""
+        options = Resampling(n_boot, seed, n_jobs, interval, progress)
+        return QuantileProcess(bootstrapped(self._results, options))
+
+    def tidy(self, alpha: float = 0.05, *, effects: str = "fixed") -> pd.DataFrame:
+        """Return every quantile's `QuantileResults.tidy` table, one under another."""
+        return pd.concat(
+            [result.tidy(alpha, effects=effects) for result in self], ignore_index=True
+        )
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+        """Return a summary of all the fits. See `QuantileResults.summary`."""
+        return summary.of_process(self, alpha, title)
+
+    def plot(
+        self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Figure:
+        """Plot each coefficient against the quantile, with a pointwise confidence band.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms or coefficients to show, by default all.
+        alpha : float
+            One less the level of the band.
+        ax : Axes or sequence of Axes, optional
+        """
+        names = self.params.index if terms is None else self.params.index[self._columns(terms)]
+        return drawing.coefficients(self.tidy(alpha), list(names), ax)
+
+    def plot_fit(self, x: str | None = None, *, by: str | None = None, ax: Any = None) -> Figure:
+        """Plot every quantile's curve over the groups' profiles. See `QuantileResults.plot_fit`."""
+        return drawing.curves(self._results, x, by, ax)
+
+    def remove_data(self) -> None:
+        """Drop the rows from every result. See `QuantileResults.remove_data`."""
+        for result in self:
+            result.remove_data()
+
+    def save(self, fname: str | PathLike[str], remove_data: bool = False) -> None:
+        """Write all the fits to one file. See `QuantileResults.save`."""
+        storage.save(fname, self._results, process=True, remove_data=remove_data)

@@ -1,0 +1,118 @@
+"""What a summary says."""
+
+from __future__ import annotations
+
+from itertools import zip_longest
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from qmix.results.report import Summary, Table, number
+
+if TYPE_CHECKING:
+    from qmix.results.base import QuantileResults
+    from qmix.results.process import QuantileProcess
+
+TIDY = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+
+
+def _table(title: str, frame: pd.DataFrame, alpha: float) -> Table:
+    names = ("estimate", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+    headers = dict(zip(TIDY, names, strict=True)) | (
+        {"estimate": "coef"} if "p_value" in frame else {}
+    )
+
+    def cell(column: str, value: object) -> str:
+        if not isinstance(value, float):
+            return str(value)
+        return (
+            f"{value:.3f}"
+            if column in ("statistic", "p_value") and abs(value) < 1e6
+            else number(value)
+        )
+
+    rows = [
+        [
+            str(label),
+            *(cell(str(column), value) for column, value in zip(frame, values, strict=True)),
+        ]
+        for label, *values in frame.itertuples()
+    ]
+    return Table(rows, [title, *(headers.get(str(column), str(column)) for column in frame)])
+
+
+def _head(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> Table:
+    left, right = ([(f"{name}:", value) for name, value in side] for side in (left, right))
+    return Table(
+        [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
+    )
+
+
+def _model_facts(results: QuantileResults) -> list[tuple[str, str]]:
+    return [
+        ("Method", results.method),
+        *results.model.facts(results._fit.settings),
+        ("Covariance Type", results.cov_type),
+    ]
+
+
+def _data_facts(results: QuantileResults) -> list[tuple[str, str]]:
+    layout = results._layout
+    facts = [("No. Observations", str(results.nobs)), ("Dropped Rows", str(layout.n_dropped))]
+    if layout.group_name is not None:
+        least, most = layout.group_sizes
+        facts += [("No. Groups", str(results.n_groups))]
+        facts += [("Group Size", str(least) if least == most else f"{least} to {most}")]
+    return facts
+
+
+def _names(results: QuantileResults) -> list[tuple[str, str]]:
+    layout = results._layout
+    grouping = [] if layout.group_name is None else [("Groups", layout.group_name)]
+    return [("Dep. Variable", layout.response), *grouping]
+
+
+def _fixed(results: QuantileResults, title: str, alpha: float) -> Table:
+    return _table(title, results.tidy(alpha).drop(columns="q").set_index("term"), alpha)
+
+
+def _yes(converged: bool) -> str:
+    return "Yes" if converged else "No"
+
+
+def of_fit(results: QuantileResults, alpha: float, title: str | None) -> Summary:
+    """Return the summary of one quantile's fit."""
+    left = [*_names(results), ("Quantile", f"{results.q:g}"), *_model_facts(results)]
+    left += [("Converged", _yes(results.converged))]
+    left += [("Iterations", str(len(results._fit.solution.convergence.trace) - 1))]
+    tables = [
+        _head(left, [*_data_facts(results), *results._facts()]),
+        _fixed(results, "Fixed effects", alpha),
+    ]
+    tables += [_table(name, frame, alpha) for name, frame in results._own_tables(alpha).items()]
+    model = results.model
+    return Summary(title or f"{model.title} Results", model.formulas(), tables, results.notes)
+
+
+def of_process(process: QuantileProcess, alpha: float, title: str | None) -> Summary:
+    """Return the summary of a grid of quantiles: each one's fixed effects, then the rest by q."""
+    fits, first = list(process), next(iter(process))
+    left = [*_names(first), *_model_facts(first)]
+    right = [*_data_facts(first), ("No. Quantiles", str(len(fits)))]
+    right += [("Converged", _yes(all(fit.converged for fit in fits)))]
+    tables = [_head(left, right), *(_fixed(fit, f"q = {fit.q:g}", alpha) for fit in fits)]
+    parts = pd.DataFrame({f"{fit.q:g}": fit._components(alpha)["estimate"] for fit in fits}).T
+    parts = parts.drop(columns=[name for name in parts if str(name).startswith("cov(")])
+    criteria = {
+        f"{fit.q:g}": {**dict(fit._facts()), "Converged": _yes(fit.converged)} for fit in fits
+    }
+    tables += [_table("q", parts, alpha), _table("q", pd.DataFrame(criteria).T, alpha)]
+    where: dict[str, list[str]] = {}
+    for fit in fits:
+        for note in fit.notes:
+            where.setdefault(note, []).append(f"{fit.q:g}")
+    notes = [
+        note if len(qs) == len(fits) else f"At q = {', '.join(qs)}: {note}"
+        for note, qs in where.items()
+    ]
+    return Summary(title or f"{first.model.title} Results", first.model.formulas(), tables, notes)
