@@ -1,0 +1,66 @@
+"""The models that the contract test runs on. A new model joins by adding a case."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+import qmix
+
+from support import panel_data
+
+AWKWARD = ["<b>", "=1+1", "a_b%", "p,q", "x^2{~}"]
+
+
+@dataclass
+class Case:
+    """A model of `y` on the time `t`, a number `x` and the factor `arm`, in the groups `id`."""
+
+    make: Callable
+    data: pd.DataFrame
+    options: dict = field(default_factory=dict)  # For `fit`.
+    arm: str = "arm"  # The factor's term.
+    x: str = "x"  # The number's coefficient.
+    effects: bool = True
+    likelihood: bool = True
+
+    @cached_property
+    def model(self):
+        return self.make(self.data)
+
+    @cached_property
+    def res(self):
+        return self.model.fit(0.7, **self.options)
+
+    @cached_property
+    def process(self):
+        return self.model.fit([0.7, 0.3, 0.5], **self.options)
+
+    @cached_property
+    def boot(self):
+        return self.res.bootstrap(20, seed=3, interval="percentile")
+
+
+def labelled(data):
+    """Give the rows awkward labels, a shuffled index of text, and a missing value."""
+    data = data.assign(arm=np.array(AWKWARD)[data.id % 5], id=[f"g${i}$" for i in data.id])
+    data = data.sample(frac=1, random_state=0).rename(index=lambda i: f"r{i}")
+    return data.assign(x=data.x.mask(data.index == "r7"))
+
+
+LINEAR = labelled(panel_data(groups=50))
+
+CASES = {
+    "slope": Case(lambda d: qmix.lqmm("y ~ center(t) + x + arm + (1 + t | id)", d), LINEAR),
+    "spline": Case(lambda d: qmix.lqmm("y ~ bs(t, df=3) + x + arm + (1 | id)", d), LINEAR),
+    "laplace-grid": Case(
+        lambda d: qmix.lqmm("y ~ poly(t, 2) + x + arm + (1 | id)", d, re_dist="laplace"),
+        LINEAR,
+        {"method": "gauss-hermite", "nodes": 5},
+    ),
+    "plain": Case(
+        lambda d: qmix.lqmm("y ~ ns(t, 2) + x + arm", d, groups="id"), LINEAR, effects=False
+    ),
+}

@@ -1,0 +1,44 @@
+import os
+
+import pytest
+
+import qmix
+from qmix.datasets import loading
+
+os.environ["MPLBACKEND"] = "Agg"
+
+
+def pytest_sessionstart(session):
+    """Compile once, before the workers start, so that they all find the kernels cached."""
+    if not hasattr(session.config, "workerinput"):
+        qmix.lqmm("distance ~ age + (age | Subject)", qmix.datasets.load("orthodont")).fit()
+
+
+@pytest.fixture(scope="session")
+def dataset():
+    """Load a data set. Tests never download: one that is absent skips them."""
+
+    def load(name):
+        if loading.find(name) is None:
+            pytest.skip(f"{name} is not bundled: qmix.datasets.load({name!r}) downloads it")
+        return qmix.datasets.load(name)
+
+    return load
+
+
+@pytest.fixture
+def tlc():
+    return qmix.datasets.load("tlc")
+
+
+@pytest.fixture
+def orthodont():
+    return qmix.datasets.load("orthodont")
+
+
+@pytest.fixture
+def plt():
+    import matplotlib.pyplot as plt
+
+    yield plt
+    plt.close("all")

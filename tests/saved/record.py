@@ -1,0 +1,40 @@
+"""Add files of the present format to this folder. Files that exist are never rewritten."""
+
+import json
+from pathlib import Path
+
+import qmix
+from qmix.results.storage import FORMAT
+
+
+def record(name, results, new, remove_data=False):
+    path = Path(__file__).with_name(f"v{FORMAT}-{name}.qmix")
+    if path.exists():
+        return
+    results.save(path, remove_data=remove_data)
+    fits = []
+    for fit in results if isinstance(results, qmix.QuantileProcess) else [results]:
+        table = fit.tidy(effects="all")
+        frame = fit.get_prediction(new, level="group").summary_frame()
+        fits.append(
+            {
+                "terms": table.term.tolist(),
+                "table": json.loads(
+                    table[["estimate", "std_error"]].to_json(orient="values", double_precision=15)
+                ),
+                "predictions": frame[["predicted", "se"]].to_numpy().tolist(),
+                "resid": None if remove_data else fit.resid.abs().sum(),
+            }
+        )
+    path.with_suffix(".json").write_text(json.dumps({"new": new, "fits": fits}) + "\n")
+
+
+if __name__ == "__main__":
+    orthodont = qmix.datasets.load("orthodont")
+    children = {"age": [9, 13], "Sex": ["Female", "Male"], "Subject": ["F03", "new"]}
+    model = qmix.lqmm("distance ~ Sex * center(age) + (1 + age | Subject)", orthodont)
+    record("linear", model.fit(0.75), children)
+    record("bootstrap", model.fit(0.25).bootstrap(10, interval="percentile"), children)
+    for name, term in {"bs": "bs(age, df=3)", "ns": "ns(age, 2)", "poly": "poly(age, 2)"}.items():
+        model = qmix.lqmm(f"distance ~ C(Sex, Sum) + {term} + (1 | Subject)", orthodont)
+        record(f"grid-{name}", model.fit([0.25, 0.5]), children, remove_data=True)

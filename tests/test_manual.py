@@ -1,0 +1,30 @@
+"""The examples in the README and the manual run, page by page, and print what they show."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import qmix
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_page(page, dataset, plt, tmp_path, monkeypatch, capsys):
+    text, names = page.read_text(encoding="utf-8"), {"qmix": qmix}
+    for target in re.findall(r"\]\(([^):#]+)[)#]", text):
+        assert (page.parent / target).exists(), target
+    for name in re.findall(r'datasets\.load\("(\w+)"\)', text):
+        dataset(name)
+    monkeypatch.chdir(tmp_path)
+    for code, shown in re.findall(r"(?s)```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        if shown:
+            assert re.sub(NUMBER, "", printed).split() == re.sub(NUMBER, "", shown).split()
+            # Counts of iterations, like last digits, may differ between machines.
+            ours, theirs = (re.findall(r"-?\d+\.\d+", each) for each in (printed, shown))
+            assert list(map(float, ours)) == pytest.approx(list(map(float, theirs)), 0.03, 0.01)
