@@ -1,0 +1,51 @@
+"""What the benchmarks share: a clock, a table, and data."""
+
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import qmix
+
+
+def timed(call, budget=3.0):
+    """Return the median time of a call, after one that is not counted, and its result.
+
+    The call is repeated for about `budget` seconds. One that outlasts that is timed as it is.
+    """
+    times = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The peers' own; qmix's convergence is checked apart.
+        while sum(times) < budget and len(times) < 25:
+            start = time.perf_counter()
+            result = call()
+            times.append(time.perf_counter() - start)
+    if not getattr(result, "converged", True) and type(result).__module__.startswith("qmix"):
+        raise RuntimeError("a timed fit did not converge")
+    return float(np.median(times[1:] or times)), result
+
+
+def show(header, rows):
+    """Print a Markdown table."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
+
+
+def seconds(value):
+    return f"{value:.3g} s"
+
+
+def cholesterol():
+    data = qmix.datasets.load("cholesterol")
+    return data.assign(y=data.cholst / 100, t=(data.year - 5) / 10, id=data.newid)
+
+
+def large(groups, rows, slope):
+    """Return y = 1 + t + x / 2, with a random intercept, perhaps a slope, and normal errors."""
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(groups), rows)
+    t, x = np.tile(np.linspace(-1, 1, rows), groups), rng.standard_normal(len(group))
+    effects = rng.standard_normal((groups, 2))[group] * [1.0, 0.5 * slope]
+    y = 1 + t + x / 2 + effects[:, 0] + effects[:, 1] * t + rng.standard_normal(len(group))
+    return pd.DataFrame({"id": group, "t": t, "x": x, "y": y})
