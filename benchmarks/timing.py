@@ -1,5 +1,6 @@
 """What the benchmarks share: a clock, a table, and data."""
 
+import resource
 import time
 import warnings
 
@@ -35,6 +36,11 @@ def show(header, rows):
 
 def seconds(value):
     return f"{value:.3g} s"
+
+
+def peak_memory():
+    """Return the most memory that this process has held, on Linux."""
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
 
 
 def cholesterol():

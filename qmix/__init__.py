@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from qmix.distributions import ald
     from qmix.models.linear import LinearQuantileMixed, lqmm
     from qmix.models.loading import load
+    from qmix.models.nonlinear import NonlinearQuantileMixed, nlqmm
     from qmix.results.base import QuantileResults
     from qmix.results.compare import compare
     from qmix.results.process import QuantileProcess
@@ -37,6 +38,7 @@ __all__ = [
     "DataError",
     "FormulaError",
     "LinearQuantileMixed",
+    "NonlinearQuantileMixed",
     "NotAvailableError",
     "OptionError",
     "QmixError",
@@ -49,6 +51,7 @@ __all__ = [
     "datasets",
     "load",
     "lqmm",
+    "nlqmm",
 ]
 
 # These are imported at first use. A bootstrap worker needs only the solvers, and would otherwise
@@ -59,6 +62,8 @@ _HOMES = {
     "QuantileResults": "results.base",
     "ald": "distributions",
     "compare": "results.compare",
+    "NonlinearQuantileMixed": "models.nonlinear",
+    "nlqmm": "models.nonlinear",
     "load": "models.loading",
     "lqmm": "models.linear",
 }

@@ -90,6 +90,12 @@ class Structure:
                 root[part] = sd * triangle(_symmetric_root(cov[part] / sd / sd.T)).T
         return np.einsum("mij,ij->m", self.basis, root) / (self.basis**2).sum(axis=(1, 2))
 
+    def project(self, cov: np.ndarray) -> np.ndarray:
+        """Return the member of the family most likely to give normal draws of this covariance."""
+        tangents = self.basis + self.basis.transpose(0, 2, 1)
+        shares = np.einsum("mij,ij->m", tangents, cov) / (tangents**2).sum(axis=(1, 2))
+        return np.einsum("m,mij->ij", shares, tangents)
+
     def whitener(self, z: np.ndarray) -> np.ndarray:
         """Return the T that makes ``z @ T`` as near orthonormal as the structure allows."""
         k = z.shape[1]

@@ -50,7 +50,26 @@ def labelled(data):
     return data.assign(x=data.x.mask(data.index == "r7"))
 
 
+def growth(data):
+    """Turn the linear data into curves that level off."""
+    rng = np.random.default_rng(1)
+    top = 10 + data.x / 2 + data.id % 5 / 2 + rng.standard_normal(data.id.max() + 1)[data.id]
+    return data.assign(y=top * (1 - np.exp(-(data.t + 0.5) / 2)) + rng.normal(0, 0.3, len(data)))
+
+
+def curve(bar, **options):
+    return lambda data: qmix.nlqmm(
+        "y ~ top * (1 - exp(-(t + 0.5) / time))",
+        data,
+        parameters=[f"top ~ x + arm {bar}", "time ~ 1"],
+        start={"top": 8, "time": 1},
+        **options,
+    )
+
+
 LINEAR = labelled(panel_data(groups=50))
+GROWTH = labelled(growth(panel_data(groups=50)))
+CURVE = {"arm": "top_arm", "x": "top_x"}
 
 CASES = {
     "slope": Case(lambda d: qmix.lqmm("y ~ center(t) + x + arm + (1 + t | id)", d), LINEAR),
@@ -63,4 +82,6 @@ CASES = {
     "plain": Case(
         lambda d: qmix.lqmm("y ~ ns(t, 2) + x + arm", d, groups="id"), LINEAR, effects=False
     ),
+    "curve": Case(curve("+ (1 | id)"), GROWTH, **CURVE),
+    "plain-curve": Case(curve("", groups="id"), GROWTH, effects=False, **CURVE),
 }

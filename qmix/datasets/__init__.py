@@ -2,6 +2,14 @@
 
 from qmix.datasets.catalogue import describe, names
 from qmix.datasets.loading import DownloadError, load
-from qmix.datasets.simulation import simulate_linear
+from qmix.datasets.simulation import simulate_linear, simulate_logistic, simulate_nonlinear
 
-__all__ = ["DownloadError", "describe", "load", "names", "simulate_linear"]
+__all__ = [
+    "DownloadError",
+    "describe",
+    "load",
+    "names",
+    "simulate_linear",
+    "simulate_logistic",
+    "simulate_nonlinear",
+]

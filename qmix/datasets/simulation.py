@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from qmix.distributions import ald
-from qmix.errors import check_count, check_share
+from qmix.errors import OptionError, check_count, check_share
+from qmix.formula.selfstart import biexponential, logistic
 
 
 def simulate_linear(
@@ -37,4 +38,69 @@ def simulate_linear(
     table.insert(0, "id", group + 1)
     table["y"] = ald.rvs(q, loc=centre, scale=0.2, random_state=rng)
     table.attrs["params"] = {"Intercept": 0.8, "x1": 0.5, "x2": 1.0}
+    return table
+
+
+def simulate_logistic(n_groups: int = 100, *, q: float = 0.5, seed: int = 0) -> pd.DataFrame:
+    """Draw from the growth design of Galarza, Castro, Louzada and Lachos.
+
+    The curve is ``SSlogis(t, Asym, xmid, scal)`` at ten times, with parameters 200, 700 and 350, an
+    effect of variance 10 on the asymptote, and asymmetric Laplace errors of scale 0.5 whose q-th
+    quantile is zero.
+
+    Parameters
+    ----------
+    n_groups : int
+    q : float
+    seed : int
+    """
+    check_count("n_groups", n_groups)
+    check_share("q", q)
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), 10)
+    t = np.tile(np.linspace(100, 1600, 10).round(), n_groups)
+    asym = rng.normal(200, np.sqrt(10), n_groups)[group]
+    y = ald.rvs(q, loc=logistic(t, asym, 700, 350), scale=0.5, random_state=rng)
+    table = pd.DataFrame({"id": group + 1, "t": t, "y": y})
+    table.attrs["params"] = {"Asym": 200.0, "xmid": 700.0, "scal": 350.0}
+    return table
+
+
+def simulate_nonlinear(n_groups: int = 100, *, scenario: int = 1, seed: int = 0) -> pd.DataFrame:
+    """Draw from one of Geraci's (2019) four designs, each with ten rows a group at random times.
+
+    The parameters in ``attrs`` generate the data. They are the median's only in 1 and 4.
+
+    Parameters
+    ----------
+    n_groups : int
+    scenario : {1, 2, 3, 4}
+        1: ``SSfpl(t, A, B, xmid, scal)``, with correlated effects on B and xmid, and normal errors.
+        2: the same with chi-squared errors. 3: an effect on xmid alone, and chi-squared errors
+        inside the exponential. 4: ``SSbiexp(t, A1, lrc1, A2, lrc2)``, with four independent
+        effects, and normal errors that shrink with time.
+    seed : int
+    """
+    check_count("n_groups", n_groups)
+    if scenario not in (1, 2, 3, 4):
+        raise OptionError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), 10)
+    share, effects = rng.random(len(group)), rng.standard_normal((n_groups, 4))[group]
+    errors = (
+        rng.chisquare(3, len(group)) / np.sqrt(6)
+        if scenario in (2, 3)
+        else rng.standard_normal(len(group))
+    )
+    if scenario == 4:
+        params, t = {"A1": 2.0, "lrc1": 0.8, "A2": 0.4, "lrc2": -1.5}, 8 * share
+        own = np.array(list(params.values())) + np.sqrt(0.1) * effects
+        y = biexponential(t, *own.T) + (1 - share) * np.sqrt(0.1) * errors
+    elif scenario == 3:
+        params, t = {"A": 0.0, "B": 1.0, "xmid": 4.0, "scal": 1.0}, 5 * share
+        y = logistic(t + 0.5 * t * errors / np.sqrt(10), 1, 4 + np.sqrt(0.1) * effects[:, 0], 1)
+    else:
+        params, t = {"A": 10.0, "B": 70.0, "xmid": 10.0, "scal": 3.0}, 20 * share
+        top, middle = np.linalg.cholesky([[4.0, -2.0], [-2.0, 5.0]]) @ effects[:, :2].T
+        y = 10 + logistic(t, 60 + top, 10 + middle, 3) + errors
+    table = pd.DataFrame({"id": group + 1, "t": t, "y": y})
+    table.attrs["params"] = params
     return table

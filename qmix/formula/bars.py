@@ -132,7 +132,7 @@ def linear_plan(formula: str) -> Plan:
     """Return the plan of a model with one linear predictor."""
     response, text = sides(formula)
     right = right_side(text)
-    offset = " + ".join(f"({offset})" for offset in right.offsets)
+    offset = " + ".join(f"1.0 * ({offset})" for offset in right.offsets)
     return Plan(
         formula,
         response,

@@ -69,7 +69,7 @@ class Coding:
     def __getstate__(self) -> dict[str, Any]:
         return {
             **vars(self),
-            "scope": {name: _picklable(value) for name, value in self.scope.items()},
+            "scope": {name: picklable(value) for name, value in self.scope.items()},
         }
 
     def checked(self, frame: pd.DataFrame, values: Mapping[str, np.ndarray]) -> Coding:
@@ -112,16 +112,7 @@ class Coding:
         return coders
 
     def _found_scope(self, needed: Iterable[str]) -> dict[str, Any]:
-        scope = {name: self.scope[name] for name in needed if name in self.scope}
-        for name, value in scope.items():
-            if isinstance(value, Elsewhere):
-                scope[name] = sys.modules.get(value.module or "") or callers_names().get(name)
-                if scope[name] is None:
-                    raise NotAvailableError(
-                        f"The formula uses {name}, which is code and so was not saved. Define or "
-                        f"import {name} where you call this, as it was for the fit."
-                    )
-        return scope
+        return found_again({name: self.scope[name] for name in needed if name in self.scope})
 
     def variables(self, effects: bool) -> list[str]:
         """Return the columns that new data need, apart from the groups."""
@@ -199,7 +190,8 @@ class Coding:
             raise FormulaError(
                 f"A term in {listed(unstable)} depends on the other rows of the data, as "
                 "I(x - x.mean()) does, so new data would be coded differently from the fit. Use "
-                "center(), scale() or a fixed number, or compute the column before the fit."
+                "a fixed number, or compute the column before the fit. Outside an offset, center() "
+                "and scale() also serve."
             )
         for text in set(texts) & set(self.probe.codes):
             then = self.probe.codes[text]
@@ -231,7 +223,22 @@ def elsewhere(value: Any) -> Elsewhere:
     return Elsewhere(value.__name__ if isinstance(value, ModuleType) else None)
 
 
-def _picklable(value: Any) -> Any:
+def found_again(scope: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the scope with each stand-in replaced by what the caller now has under its name."""
+    found = dict(scope)
+    for name, value in scope.items():
+        if isinstance(value, Elsewhere):
+            found[name] = sys.modules.get(value.module or "") or callers_names().get(name)
+            if found[name] is None:
+                raise NotAvailableError(
+                    f"The formula uses {name}, which is code and so was not saved. Define or "
+                    f"import {name} where you call this, as it was for the fit."
+                )
+    return found
+
+
+def picklable(value: Any) -> Any:
+    """Return the value, or its stand-in if it cannot be pickled."""
     try:
         pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError):

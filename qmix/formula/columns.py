@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from pandas.api import types
 from qmix.errors import DataError, listed, warn
 
 _NUMBER_LIKE = r"[<>≤≥~]?=?\s*[-+−]?[$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?"
-_BLANKS = ("", ".", "?")
+_BLANKS = ("", ".", "?", "nan", "NaN", "<NA>", "NaT")
 _FEW_LEVELS = 12
 
 
@@ -21,9 +22,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
-        return pd.DataFrame([data.to_dict()], index=[data.name or 0])
-    if hasattr(data, "to_pydict"):  # Arrow
-        return data.to_pandas()
+        one_row = all(isinstance(key, str) for key in data.index)
+        return (
+            pd.DataFrame([data.to_dict()], index=[data.name or 0]) if one_row else data.to_frame()
+        )
+    if hasattr(data, "to_pydict"):  # Arrow. Its own types keep integers whole beside nulls.
+        return data.to_pandas(
+            types_mapper=lambda kind: None if hasattr(kind, "ordered") else pd.ArrowDtype(kind)
+        )
     if hasattr(data, "get_columns"):  # Polars, whose own conversion needs pyarrow.
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if isinstance(data, Mapping | list) or getattr(getattr(data, "dtype", None), "names", None):
@@ -39,9 +45,11 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    ordered = getattr(column.dtype, "categories", None) if "Enum" in str(column.dtype) else None
-    values = column.to_numpy()
-    return values if ordered is None else pd.Categorical(values, categories=list(ordered))
+    if column.dtype.is_nested() or (column.dtype.is_integer() and column.null_count()):
+        return pd.Series(column.to_list(), dtype=object)  # As floats, long labels would merge.
+    if str(column.dtype).startswith("Enum"):
+        return pd.Categorical(column.to_numpy(), categories=list(column.dtype.categories))
+    return column.to_numpy()
 
 
 def plain(column: pd.Series, whole: bool) -> pd.Series:
@@ -57,9 +65,11 @@ def plain(column: pd.Series, whole: bool) -> pd.Series:
     kind = column.dtype.kind
     if kind in "mM":
         is_arrow = isinstance(column.dtype, pd.ArrowDtype)
-        return pd.Series(column.tolist(), name=column.name) if is_arrow else column
+        return plain(pd.Series(column.tolist(), name=column.name), whole) if is_arrow else column
     if kind not in "biufc":
         column = column.astype(object)
+        if (found := types.infer_dtype(column)) in ("date", "datetime") and not whole:
+            return pd.to_datetime(column, utc=found == "datetime" and column[0].tzinfo is not None)
         kinds = {
             "boolean": "b",
             "integer": "i",
@@ -67,7 +77,7 @@ def plain(column: pd.Series, whole: bool) -> pd.Series:
             "mixed-integer-float": "f",
             "decimal": "f",
         }
-        kind = kinds.get(types.infer_dtype(column), "O")
+        kind = kinds.get(found, "O")
     if kind == "b":
         return column.astype(bool)
     if kind in "iu" and whole:
@@ -122,12 +132,21 @@ def check_text_covariate(name: str, column: pd.Series, bare: bool) -> None:
     )
 
 
+def as_seen(label: object) -> str:
+    """Return a label as a reader sees it: with no outer spaces, and one code for each letter."""
+    text = str(label)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
+        text = "".join(char for char in text if unicodedata.category(char) != "Cf")
+    return text.strip()
+
+
 def check_labels(name: str, column: pd.Series) -> None:
     """Refuse labels that stand for a missing value or that differ only by spaces."""
     if kind_of(column) != "label":
         return
     values = pd.Series(list(column.unique()), dtype=object)
-    stripped = values.astype(str).str.strip()
+    stripped = values.map(as_seen).astype(object)
     if (blank := stripped.isin(_BLANKS)).any():
         raise DataError(
             f"{name} has the label {listed(values[blank])}, which looks like a missing value. "
@@ -135,7 +154,7 @@ def check_labels(name: str, column: pd.Series) -> None:
         )
     if (twins := stripped.duplicated(keep=False)).any():
         raise DataError(
-            f"{name} has labels that differ only by spaces or by type: "
+            f"{name} has labels that differ only by spaces, by type or by unseen characters: "
             f"{listed(values[twins].sort_values(key=lambda _: stripped[twins]))}. Make them one "
             f"with data[{name!r}].astype(str).str.strip(), or rename them."
         )

@@ -157,16 +157,18 @@ def _group_weights(
             "they are survey weights, that makes the standard errors far too small: pass "
             "weight_type='sampling'. To silence this, pass weight_type='frequency'."
         )
-    return weights, weight_type or ("frequency" if whole else "sampling")
+    if (weight_type or ("frequency" if whole else "sampling")) == "frequency":
+        return weights, "frequency"
+    # Sampling weights have no natural size, and the likelihood criteria must not depend on it.
+    return weights / weights.mean(), "sampling"
 
 
-def _between_columns(sample: Sample) -> int:
-    """Count the columns of x that are constant within every group."""
-    first = sample.x[sample.offsets[:-1]]
-    return sum(
-        bool((column == sample.by_row(head)).all())
-        for column, head in zip(sample.x.T, first.T, strict=True)
-    )
+def _between_columns(sample: Sample, widths: list[int]) -> int:
+    """Count the columns of x that are constant within groups, in the part that has the most."""
+    constant = [
+        (column == sample.by_row(column[sample.offsets[:-1]])).all() for column in sample.x.T
+    ]
+    return int(max(part.sum() for part in np.split(constant, np.cumsum(widths)[:-1])))
 
 
 def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tuple[Layout, Rows]:
@@ -192,7 +194,10 @@ def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tupl
     counts = weights if weighting == "frequency" else np.ones(len(labels))
     rising = np.sort(sample.y + 0.0)  # The sum makes minus zero into zero.
     runs = np.diff(np.flatnonzero(np.r_[True, rising[1:] != rising[:-1], True])).astype(float)
-    pairs = rising if weighting is None else np.sort(sample.y + 1j * sample.by_row(weights))
+    pairs = (
+        rising if weighting is None else np.sort(sample.y + 1j * sample.by_row(weights).round(9))
+    )
+    x_parts = inputs.x_parts or [len(inputs.x_names)]
     layout = Layout(
         inputs.response,
         inputs.x_names,
@@ -206,9 +211,9 @@ def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tupl
         n_dropped=inputs.n_dropped,
         group_sizes=[int(sample.sizes.min()), int(sample.sizes.max())],
         weighting=weighting,
-        df=max(float(counts.sum()) - max(_between_columns(sample), 1), 1.0),
+        df=max(float(counts.sum()) - max(_between_columns(sample, x_parts), 1), 1.0),
         ties=float(runs @ (runs - 1)) / max(len(index) * (len(index) - 1), 1),
         fingerprint=hashlib.sha256(pairs.tobytes()).hexdigest()[:16],
     )
-    check_design(layout, sample, inputs.x_parts or [len(inputs.x_names)])
+    check_design(layout, sample, x_parts)
     return layout, Rows(sample, order, index, frame)

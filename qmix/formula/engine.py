@@ -20,7 +20,7 @@ from formulaic.parser.types import Factor
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from qmix.errors import DataError, FormulaError, QmixError, listed
-from qmix.formula.text import inside, scan, split
+from qmix.formula.text import fault, inside, scan, split
 from qmix.formula.transforms import BUILT_IN
 
 MOST_COLUMNS = 2000
@@ -74,6 +74,17 @@ def _parse(text: str) -> Any:
         around = text[max(mark.place - 1, 0) : mark.place + 2]
         if mark.char == "." and not mark.in_code and not re.search(r"\w", around):
             raise FormulaError("A '.' for all other columns is not supported. Name the columns.")
+        if (
+            mark.char in "^*"
+            and not mark.in_code
+            and re.search(r"[\w`]\s*$", text[: mark.place])
+            and text.startswith(("^", "**"), mark.place)
+        ):
+            raise fault(
+                text,
+                mark.place,
+                "Outside I(), a power means interactions and would do nothing here. For a square, write I(x^2).",
+            )
         if mark.char in "~|" and not mark.in_code:
             raise FormulaError(f"{mark.char!r} is out of place in {text!r}.")
     if _most_terms(text) > 10 * MOST_COLUMNS:
@@ -102,6 +113,17 @@ def _code_uses(code: str) -> Uses:
     aliases = iter(quoted)
     with _translated(f"read {code!r}"):
         nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), code).strip())))
+    for node in nodes:
+        sides = (
+            (node.left, node.right)
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+            else ()
+        )
+        if sides and all(isinstance(side, ast.Compare) for side in sides):
+            raise FormulaError(
+                f"In {code}, Python would take the sum of two comparisons as their logical or. "
+                "Write 1 * (a > b) + (c > d) to count them, or (a > b) | (c > d)."
+            )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     heads = {call.func for call in calls}
     names = [node for node in nodes if isinstance(node, ast.Name)]

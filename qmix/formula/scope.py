@@ -80,6 +80,11 @@ def resolve(
             name in names or name in BUILT_IN or hasattr(builtins, name)
         ):
             raise FormulaError(no_column(name, table))
+        elif isinstance(value, pd.DataFrame) and len(value) == len(table):
+            raise FormulaError(
+                f"The formula takes columns from the table {name}, whose rows may not match the "
+                "data's. Name the columns alone, and join any others to the data first."
+            )
         elif name in names and value is not BUILT_IN.get(name):
             # A later change to the caller's list or array must not change predictions.
             scope[name] = copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
@@ -88,6 +93,10 @@ def resolve(
         foreign = str(getattr(names.get(name), "__module__", "")).split(".")[0] in ("math", "patsy")
         if callable(names.get(name)) and not (foreign and name in BUILT_IN):
             scope[name] = names[name]
+        elif name == "offset":
+            raise FormulaError(
+                "offset() must be a fixed term by itself, as in 'y ~ x + offset(w)'."
+            )
         elif name not in BUILT_IN and not hasattr(builtins, name):
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined. Define or import it where you "

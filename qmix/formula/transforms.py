@@ -37,11 +37,17 @@ def ns(
     return dict(enumerate(basis.T, start=1))
 
 
+def log(x: Any, base: float | None = None) -> Any:
+    """Return the logarithm. numpy's would take R's second argument as a place for its output."""
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
 BUILT_IN: dict[str, Any] = {
     **TRANSFORMS,
     **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "log1p", "expm1", "pi")},
     "factor": TRANSFORMS["C"],
     "ifelse": np.where,
+    "log": log,
     "ns": ns,
     "TRUE": True,
     "FALSE": False,

@@ -60,8 +60,7 @@ def analytic(
         inner = invert_information(outer, p, floor) if enough else np.full_like(outer, np.nan)
     else:
         inner = bread
-    # Sampling weights have no natural size, and the errors must not depend on it.
-    cov = jacobian @ inner @ jacobian.T * (1.0 if cov_type == "sandwich" else own.mean())
+    cov = jacobian @ inner @ jacobian.T
     influence = spread @ jacobian[:p].T
     if (gap := derivatives.displacement) is not None:
         cov, influence = cov + np.outer(gap, gap), np.vstack([influence, gap[:p]])
@@ -95,5 +94,5 @@ def _corrected_scores(
     directions = derivatives.jacobian[:p, :p] @ whiten
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # A direction that one group alone determines has a score of zero, whatever that group's noise.
-    alone = np.einsum("ci,gij->gjc", directions, axes)[sizes > 0.95] ** 2
+    alone = np.einsum("ci,gij->gjc", directions, axes)[np.abs(sizes - 1) < 0.01] ** 2
     return scores, tuple(np.flatnonzero(alone.sum(axis=0) > 0.2).tolist())

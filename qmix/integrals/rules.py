@@ -81,11 +81,11 @@ def _sobol(dimensions: int, smallest: int, largest: int) -> tuple[np.ndarray, ..
     log_weights = (df + 1) / 2 * np.log1p(nodes**2 / df).sum(axis=1)
     ends = 2 ** np.arange(smallest, largest + 1)
     for first, last in pairwise([0, *ends]):
-        log_weights[first:last] = _calibrated(nodes[first:last], log_weights[first:last])
+        log_weights[first:last] = calibrated(nodes[first:last], log_weights[first:last])
     return nodes, log_weights, ends
 
 
-def _calibrated(nodes: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+def calibrated(nodes: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
     """Tilt the weights until they give a standard normal its exact second moments.
 
     All groups use the same nodes, so an error in those moments would add up over groups.

@@ -29,6 +29,7 @@ from qmix.errors import (
     suggestion,
     warn,
 )
+from qmix.formula.arrays import array_rows
 from qmix.formula.build import ready_for_new_data
 from qmix.formula.coding import Coding, all_uses
 from qmix.formula.design import Design, Rows
@@ -38,10 +39,9 @@ from qmix.inference.parallel import solve_quantiles
 from qmix.integrals.threads import serial_blas
 from qmix.results import notes
 from qmix.results.base import Fit, QuantileResults, bootstrapped
-from qmix.results.prediction import Covariates
 from qmix.results.process import SAME_Q, QuantileProcess
 from qmix.solvers.record import Estimates, Solution, Solver
-from qmix.solvers.sample import Sample
+from qmix.solvers.sample import Covariates, Sample
 
 _R_NAMES = {
     "tau": "q",
@@ -103,6 +103,7 @@ class GroupedModel(Model):
     kind: ClassVar[str]  # The model's name in a saved file.
     results_class: ClassVar[type[QuantileResults]] = QuantileResults
     log_link: ClassVar[bool] = False
+    shrinks_tails: ClassVar[bool] = True  # Whether small groups bias its outer quantiles.
     design: Design
     options: dict[str, Any]
 
@@ -169,15 +170,25 @@ class GroupedModel(Model):
         return self.rows.restore(self.rows.sample.by_row(self.design.layout.labels.to_numpy()))
 
     @property
+    def group_labels(self) -> list[Any]:
+        """The groups' labels, in order."""
+        return list(self.design.layout.labels)
+
+    @property
     def exog_re_names(self) -> list[str]:
         """The names of the random effects."""
         return list(self.design.layout.z_names)
 
     @property
+    def term_sizes(self) -> list[int]:
+        """The sizes of the sets of effects that may be correlated."""
+        return self.design.layout.term_sizes
+
+    @property
     def structure(self) -> Structure:
         """The structure of the random effects' covariance."""
         name = self.options.get("cov_struct", "unstructured")
-        return Structure.named(name, self.design.layout.term_sizes)
+        return Structure.named(name, self.term_sizes)
 
     def solver(self, settings: Mapping[str, Any]) -> Solver:
         """Return the solver for these options of `fit`."""
@@ -270,6 +281,7 @@ class GroupedModel(Model):
 
     def _parameters(self, params: Any, scale: float, cov_re: Any, q: float) -> Estimates:
         """Return parameters that the user gave, once they are shown to belong to this model."""
+        check_share("q", q)
         k, structure = len(self.design.layout.z_names), self.structure
         if not (isinstance(scale, Real) and 0 < scale < np.inf):
             raise OptionError(f"scale must be a positive number, not {scale!r}.")
@@ -286,8 +298,13 @@ class GroupedModel(Model):
             raise OptionError(f"cov_re must be a {k} by {k} covariance with the model's structure.")
         return Estimates(q, self._coefficients(params, "params"), cov, float(scale))
 
+    def _check_needs_effects(self, method: str, cov_type: str | None = None) -> None:
+        if not self.term_sizes and (method != "ml" or cov_type == "oakes"):
+            option = "cov_type='oakes'" if method == "ml" else f"method={method!r}"
+            raise OptionError(f"{option} needs random effects, and the model has none.")
+
     def _check_structure(self) -> None:
-        name, sizes = self.options["cov_struct"], self.design.layout.term_sizes
+        name, sizes = self.options["cov_struct"], self.term_sizes
         check_choice("cov_struct", name, STRUCTURES)
         if name != "unstructured" and not sizes:
             raise OptionError(f"cov_struct={name!r} needs random effects, and the model has none.")
@@ -301,7 +318,9 @@ class GroupedModel(Model):
         """Return the quantile at these fixed effects, for the fitted rows or a fixed design."""
         estimates = self._start(params)
         assert estimates is not None
-        x = self.exog if exog is None else np.atleast_2d(np.asarray(exog, dtype=float))
+        x = self.exog if exog is None else array_rows(self.design.layout, exog, None, None, False).x
+        if exog is not None and np.ndim(exog) == 2 and len(x) < len(exog):
+            raise OptionError("exog has missing values. Use the results' predict().")
         extra = {name: self.rows.restore(values) for name, values in self.rows.sample.extra.items()}
         if exog is not None and extra:
             raise OptionError("This model needs more than a design. Use the results' predict().")

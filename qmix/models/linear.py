@@ -8,7 +8,7 @@ from typing import Any, Self, overload
 
 import numpy as np
 
-from qmix.errors import OptionError, check_choice, check_count, check_share
+from qmix.errors import OptionError, check_choice, check_count
 from qmix.formula.arrays import array_design
 from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design
@@ -20,18 +20,22 @@ from qmix.integrals.grid import Grid
 from qmix.integrals.group import LAPLACE_SLOPE
 from qmix.integrals.threads import serial_blas
 from qmix.models.base import GroupedModel, refuse_unknown
+from qmix.models.options import Stochastic
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.coordinates import Coordinates
+from qmix.solvers.curve import Curve
 from qmix.solvers.fixed_grid import GridSolver, grid_value
 from qmix.solvers.linear import LinearSolver
+from qmix.solvers.nonlinear import NonlinearSolver
 from qmix.solvers.plain import MAXITER, PlainSolver
 from qmix.solvers.record import Solution, Solver, check_loss
+from qmix.solvers.saem import StochasticSolver
 from qmix.solvers.sample import Sample
 from qmix.solvers.surface import Surface
 
 _GRIDS = ("gauss-hermite", "gauss-laguerre")
-_METHODS = ("ml", "ep", *_GRIDS)
+_METHODS = ("ml", "ep", "saem", "mcem", *_GRIDS)
 _NODES = 7
 _MOST_NODES = 20_000
 
@@ -182,6 +186,10 @@ class LinearQuantileMixed(GroupedModel):
         start_params: Any = None,
         maxiter: int | None = None,
         nodes: int | None = None,
+        draws: int | None = None,
+        cut: float | None = None,
+        stop: str | None = None,
+        tol: float | None = None,
         n_boot: int | None = None,
         seed: int = 0,
         n_jobs: int = 1,
@@ -194,22 +202,32 @@ class LinearQuantileMixed(GroupedModel):
         ----------
         q : float or list of float
             Between 0 and 1.
-        method : {"ml", "ep", "gauss-hermite"}
-            Exact maximum likelihood; its faster approximation by expectation propagation; or
-            Geraci and Bottai's fixed grid, which for Laplace effects is Gauss-Laguerre and also
-            answers to ``"gauss-laguerre"``. `llf` is the exact one for every method.
+        method : {"ml", "ep", "saem", "mcem", "gauss-hermite"}
+            Exact maximum likelihood; its faster approximation by expectation propagation;
+            stochastic approximation EM; Monte Carlo EM; or Geraci and Bottai's fixed grid, which
+            for Laplace effects is Gauss-Laguerre and also answers to ``"gauss-laguerre"``. `llf`
+            is the exact one for every method.
         cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap"}, optional
             The default is the sandwich.
         start_params : array, dict or results, optional
             Fixed effects to start from, or an earlier fit.
         maxiter : int, optional
-            The most iterations, by default 500.
+            The most iterations, by default 500; for SAEM 2,000, and for Monte Carlo EM 600.
         nodes : int, optional
             The fixed grid's nodes for each effect, by default 7.
+        draws : int, optional
+            Metropolis steps for each group in each iteration: 20, or up to 200 if groups are few.
+        cut : float, optional
+            The share of `maxiter` after which SAEM begins to average, or Monte Carlo EM to add
+            draws: 0.2 and 0.5.
+        stop : {"errors", "relative"}, optional
+            They stop when, three times in a row, no estimate changes by more than `tol` times its
+            standard error (the default), or times its own size.
+        tol : float, optional
         n_boot : int, optional
             The replicates of ``cov_type="bootstrap"``, by default 200.
         seed : int
-            The seed of any random step. Of these methods, only the bootstrap has one.
+            The seed of SAEM, Monte Carlo EM and the bootstrap. The other methods are not random.
         n_jobs : int
             joblib workers for a list of quantiles and for the bootstrap.
         progress : bool, optional
@@ -223,15 +241,18 @@ class LinearQuantileMixed(GroupedModel):
         cov_type = "sandwich" if cov_type is None else cov_type
         check_choice("cov_type", cov_type, (*ANALYTIC, "bootstrap"))
         nodes = self._checked_nodes(method, nodes)
-        if not self._mixed and (start_params is not None or cov_type == "oakes"):
-            option = "cov_type='oakes'" if start_params is None else "start_params="
-            raise OptionError(f"{option} does not apply to a model with no random effects.")
+        self._check_needs_effects(method, cov_type)
+        if not self._mixed and start_params is not None:
+            raise OptionError("start_params= does not apply to a model with no random effects.")
         settings = {
             "method": method,
             "maxiter": maxiter,
             "nodes": nodes,
             "oakes": cov_type == "oakes",
         }
+        settings |= Stochastic(draws, cut, stop, tol).settings(
+            method, maxiter, seed, self.sample.n_groups
+        )
         start = self._start(start_params)
         return self._fit(
             q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
@@ -240,9 +261,8 @@ class LinearQuantileMixed(GroupedModel):
     def _checked_nodes(self, method: str, nodes: int | None) -> int | None:
         """Check that the method suits the model, and return its number of nodes."""
         check_choice("method", method, _METHODS)
-        if method != "ml" and not self._mixed:
-            raise OptionError(f"method={method!r} needs random effects, and the model has none.")
-        if method == ("gauss-laguerre" if self._normal else "ep"):
+        self._check_needs_effects(method)
+        if method in (("gauss-laguerre",) if self._normal else ("ep", "saem", "mcem")):
             raise OptionError(
                 f"method={method!r} does not apply to {self.options['re_dist']} effects."
             )
@@ -269,6 +289,12 @@ class LinearQuantileMixed(GroupedModel):
         linear = LinearSolver(
             self.structure, self._normal, method != "ep", settings["oakes"], maxiter
         )
+        if method in ("saem", "mcem"):
+            layout, sample = self.design.layout, self.sample
+            curve = Curve.linear(layout.x_names, layout.z_names, float(np.abs(sample.y).mean()))
+            start = np.linalg.lstsq(sample.x, sample.y, rcond=None)[0]
+            model = NonlinearSolver(curve, self.structure, start, search=False)
+            return StochasticSolver(model, Stochastic.schedule(settings), linear)
         return GridSolver(linear, settings["nodes"]) if method in _GRIDS else linear
 
     def loglike(
@@ -294,7 +320,7 @@ class LinearQuantileMixed(GroupedModel):
             The exact value, or one of its approximations.
         nodes : int, optional
         """
-        check_share("q", q)
+        check_choice("method", method, ("ml", "ep", *_GRIDS))
         nodes = self._checked_nodes(method, nodes)
         estimates = self._parameters(params, scale, cov_re, q)
         sample = self.sample

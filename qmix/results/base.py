@@ -50,8 +50,6 @@ class QuantileResults(Hypotheses, Plots, LikelihoodModelResults):
         The model that was fitted.
     """
 
-    use_t = True
-
     def __init__(self, model: GroupedModel, fit: Fit) -> None:
         # The inherited constructor would assign to attributes that are read-only here.
         self.model, self._fit = model, fit
@@ -66,6 +64,11 @@ class QuantileResults(Hypotheses, Plots, LikelihoodModelResults):
 
     def _by_term(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, index=self._layout.x_names, copy=True)
+
+    @property
+    def use_t(self) -> bool:
+        """True: tests and intervals use the t law. For the normal law, see `t_test`."""
+        return True
 
     @property
     def q(self) -> float:
@@ -114,6 +117,13 @@ class QuantileResults(Hypotheses, Plots, LikelihoodModelResults):
         names, effects = pd.Index(self._effect_names()), self._fit.solution.effects.copy()
         pairs = zip(self._layout.labels, effects, strict=True)
         return {label: pd.Series(values, index=names) for label, values in pairs}
+
+    @property
+    def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
+        """The conditional covariance of each group's effects, by its label."""
+        names, covs = pd.Index(self._effect_names()), self._fit.solution.effects_cov.copy()
+        pairs = zip(self._layout.labels, covs, strict=True)
+        return {label: pd.DataFrame(cov, names, names) for label, cov in pairs}
 
     def ranef(self) -> pd.DataFrame:
         """Return each group's predicted effects and their conditional standard deviations.
@@ -244,6 +254,11 @@ class QuantileResults(Hypotheses, Plots, LikelihoodModelResults):
     def bse(self) -> pd.Series:
         """The standard errors of the fixed effects."""
         return self._by_term(np.sqrt(np.diag(self.cov_params_default)))
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """The standard errors of the fixed effects, under MixedLM's name."""
+        return self.bse
 
     @property
     def tvalues(self) -> pd.Series:

@@ -78,7 +78,7 @@ def coefficients(tidy: pd.DataFrame, names: list[str], ax: Any) -> Figure:
 
 
 def _variable(name: str, frame: pd.DataFrame) -> pd.Series:
-    if name not in frame:
+    if not isinstance(name, str) or name not in frame:
         raise OptionError(f"{name!r} is not a variable of the model. {suggestion(name, frame)}")
     return frame[name]
 

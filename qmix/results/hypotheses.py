@@ -12,8 +12,16 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats import contrast
+from statsmodels.stats.multitest import multitest_alias
 
-from qmix.errors import NotAvailableError, OptionError, listed, suggestion
+from qmix.errors import (
+    NotAvailableError,
+    OptionError,
+    check_choice,
+    check_share,
+    listed,
+    suggestion,
+)
 
 if TYPE_CHECKING:
     from qmix.models.base import GroupedModel
@@ -35,8 +43,22 @@ class Hypotheses:
         bare.cov_params_default, bare.df_resid = self.cov_params_default, self.df_resid
         return bare
 
+    def _in_order(self, matrix: Any) -> Any:
+        """Put a matrix that names its coefficients in their order, with zeros for the others."""
+        if not isinstance(matrix, pd.Series | pd.DataFrame):
+            return matrix
+        table, names = pd.DataFrame([matrix]) if matrix.ndim == 1 else matrix, self.params.index
+        if not any(isinstance(name, str) for name in table.columns):
+            return table.to_numpy()
+        for name in table.columns.difference(names):
+            raise OptionError(f"There is no coefficient {name!r}. {suggestion(name, names)}")
+        return table.reindex(columns=names, fill_value=0).to_numpy()
+
     def _constraint(self, hypothesis: Any) -> tuple[np.ndarray, np.ndarray]:
         names = self.model.design.layout.x_names
+        if isinstance(hypothesis, tuple) and hypothesis:
+            hypothesis = (self._in_order(hypothesis[0]), *hypothesis[1:])
+        hypothesis = self._in_order(hypothesis)
         try:
             parsed = DesignInfo(names).linear_constraint(hypothesis)
         except (PatsyError, ValueError) as error:
@@ -45,14 +67,20 @@ class Hypotheses:
             ) from error
         return parsed.coefs, parsed.constants
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, *, cov_p: Any = None, other: Any = None
+    ) -> Any:
         """Return the covariance of the fixed effects, as a DataFrame.
 
-        With statsmodels' arguments (`r_matrix`, `column`, `other`), return what it does.
+        With statsmodels' arguments, return what it does. `column` may also hold names.
         """
-        if args or kwargs:
-            return self._bare().cov_params(*args, **kwargs)
-        return pd.DataFrame(self.cov_params_default, self.params.index, self.params.index)
+        if r_matrix is None and column is None and cov_p is None and other is None:
+            return pd.DataFrame(self.cov_params_default, self.params.index, self.params.index)
+        if np.asarray(column).dtype.kind == "U":
+            self._in_order(pd.Series(1, np.ravel(column)))
+            column = self.params.index.get_indexer(np.ravel(column)).reshape(np.shape(column))
+        matrices = {"r_matrix": self._in_order(r_matrix), "other": self._in_order(other)}
+        return self._bare().cov_params(column=column, cov_p=cov_p, **matrices)
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one by one.
@@ -164,6 +192,7 @@ class Hypotheses:
         statsmodels.stats.contrast.MultiCompResult
             Its ``result_frame`` has a row for each pair.
         """
+        check_share("alpha", alpha)
         factors = self.model.factor_codes()
         if term_name not in factors:
             known = f"Choose from {listed(factors, 12)}." if factors else "This model has none."
@@ -181,6 +210,7 @@ class Hypotheses:
         test = self.t_test(matrix)
         frame = test.summary_frame(xname=labels, alpha=alpha)
         for name in [method] if isinstance(method, str) else method:
+            check_choice("method", name.lower(), multitest_alias)
             reject, adjusted, *_ = contrast.multipletests(np.ravel(test.pvalue), alpha, name)
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
         return contrast.MultiCompResult(frame, matrix, term_name, labels, codes)

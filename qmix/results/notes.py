@@ -57,7 +57,7 @@ def of_failures(replicates: Replicates) -> str:
 
 def warnings_of(results: QuantileResults) -> list[str]:
     """Return the notes that are grave enough to be warnings too."""
-    uncertainty, notes = results._fit.uncertainty, []
+    uncertainty, notes = results._fit.uncertainty, list(results._fit.solution.alarms)
     if uncertainty.lonely and uncertainty.cov_type in ("sandwich", "bootstrap"):
         names = [results._layout.x_names[place] for place in uncertainty.lonely]
         notes.append(
@@ -126,6 +126,18 @@ def _of_data(results: QuantileResults) -> list[str]:
             f"Only about {beyond:.1f} rows are expected beyond this quantile, too few to place it "
             "or to trust its errors."
         )
+    tail = min(results.q, 1 - results.q)
+    if (
+        layout.z_names
+        and results.model.shrinks_tails
+        and tail < 0.2
+        and layout.n_rows * tail < results.n_groups
+    ):
+        notes.append(
+            "Groups are small for this quantile: most have no row beyond it. The level of the fit "
+            "is then pulled towards the median, and a covariate that changes the spread is biased "
+            "too. The standard errors do not allow for that."
+        )
     if layout.ties > _MANY_TIES and not results.model.log_link:
         notes.append(
             f"The response has many ties ({layout.ties:.0%} of pairs of rows), but the model is "
@@ -136,5 +148,5 @@ def _of_data(results: QuantileResults) -> list[str]:
     if layout.weighting == "frequency":
         notes.append("Weights are frequencies: a group of weight 2 counts as two groups.")
     elif layout.weighting == "sampling":
-        notes.append("Weights are sampling weights: for the errors, each group counts once.")
+        notes.append("Weights are sampling weights, scaled to a mean of one over the groups.")
     return notes

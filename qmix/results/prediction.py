@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,20 +12,14 @@ from scipy import stats
 from qmix.errors import DataError, OptionError, check_choice, check_share, listed, warn
 from qmix.formula.arrays import array_rows
 from qmix.formula.coding import NewRows
+from qmix.formula.columns import as_seen
 from qmix.solvers.record import Estimates
+from qmix.solvers.sample import Covariates
 
 if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
 
 LEVELS = ("fixed", "group")
-
-
-class Covariates(NamedTuple):
-    """The rows at which a model's curve is taken."""
-
-    x: np.ndarray
-    z: np.ndarray
-    extra: Mapping[str, np.ndarray]
 
 
 class PredictionResults:
@@ -198,11 +191,12 @@ def _match(new: NewRows, labels: pd.Index, name: str, new_groups: str) -> np.nda
     unknown = given[group < 0].unique()
     if new_groups == "raise":
         raise DataError(f"{name} has the group {listed(unknown)}, which was not in the fit.")
-    known = set(map(_as_text, labels))
+    known = {_as_text(label): label for label in labels}
     if twins := [label for label in unknown if _as_text(label) in known]:
         raise DataError(
             f"{name} has the label {listed(twins)}, which differs from a group of the fit only by "
-            f"its type or by spaces. Write it as the fit's labels are: {listed(labels, 3)}."
+            f"its type, case, spaces or leading zeros: {listed([known[_as_text(twins[0])]])}. Write "
+            "it as it was in the fit, or give a new group a clearly new label."
         )
     return group
 
@@ -210,4 +204,4 @@ def _match(new: NewRows, labels: pd.Index, name: str, new_groups: str) -> np.nda
 def _as_text(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_as_text, label))
-    return str(label).strip().removesuffix(".0").removesuffix(" 00:00:00")
+    return as_seen(label).casefold().removesuffix(".0").removesuffix(" 00:00:00").lstrip("0")

@@ -108,6 +108,10 @@ class QuantileProcess:
         """Whether every fit converged."""
         return all(result.converged for result in self)
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return pointwise intervals, indexed by quantile and term."""
+        return pd.concat({result.q: result.conf_int(alpha) for result in self}, names=["q", "term"])
+
     def _spread(self) -> np.ndarray:
         """Return an array (units, quantiles, p) whose cross product is the joint covariance."""
         uncertainties = [result._fit.uncertainty for result in self]
@@ -153,7 +157,7 @@ class QuantileProcess:
         """
         if q is not None:
             return QuantileProcess(
-                list({id(self[each]): self[each] for each in q}.values())
+                list({id(self[each]): self[each] for each in np.ravel(q)}.values())
             ).test_equality(term)
         if len(self) < 2:
             raise OptionError("A test of equality needs at least two quantiles.")

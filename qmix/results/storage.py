@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qmix.errors import StorageError
+from qmix.errors import OptionError, StorageError
 from qmix.formula.coding import Coding, Elsewhere, Probe, elsewhere
 from qmix.formula.design import Design, Layout, Rows
 from qmix.formula.engine import Matrix
@@ -48,6 +48,12 @@ _RECORDS: dict[str, type] = {
     "uncertainty": Uncertainty,
     "replicates": Replicates,
 }
+
+
+def _checked(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise OptionError(f"Results are saved to and read from a path, not {type(path).__name__}.")
+    return Path(path).expanduser()
 
 
 def _storable(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -85,7 +91,7 @@ def save(
         "process": process,
         "fits": [vars(result._fit) for result in results],
     }
-    write(Path(path), content)
+    write(_checked(path), content)
 
 
 def write(path: Path, content: Mapping[str, Any]) -> None:
@@ -93,7 +99,7 @@ def write(path: Path, content: Mapping[str, Any]) -> None:
     codec = Codec(_RECORDS, [])
     document = {"format": "qmix", "version": FORMAT, "content": codec.encode(content)}
     text = json.dumps({**document, "arrays": len(codec.arrays)}, allow_nan=False)
-    path = Path(os.path.realpath(path.expanduser()))
+    path = Path(os.path.realpath(path))
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
     draft = path.with_name(f".qmix-{uuid.uuid4().hex}.tmp")
@@ -115,7 +121,7 @@ def write(path: Path, content: Mapping[str, Any]) -> None:
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the content of a file. Nothing in it is run."""
-    with Path(path).expanduser().open("rb") as file:
+    with _checked(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 document = json.loads(archive.read(_DOCUMENT))

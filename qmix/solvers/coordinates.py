@@ -7,6 +7,7 @@ coefficients, the parameters of the covariance's root, and the log of the scale.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,9 +16,21 @@ import numpy as np
 from qmix.covariance import Structure, orthonormalizer
 from qmix.errors import DataError
 from qmix.integrals.group import Panel, Point
+from qmix.solvers.ascent import Log, Outcome
 from qmix.solvers.plain import EXACT_FIT, weighted_quantile
-from qmix.solvers.record import Estimates, check_loss
+from qmix.solvers.record import Convergence, Estimates, Solution, check_loss
 from qmix.solvers.sample import Sample
+
+_WEAK_EFFECTS = 25.0  # Roughly, a likelihood ratio statistic.
+
+
+class Posterior(NamedTuple):
+    """The log-likelihood at one point, its integration error, and each group's moments of u."""
+
+    total: float
+    error: float
+    mean: np.ndarray
+    cov: np.ndarray
 
 
 class MeanFit(NamedTuple):
@@ -125,10 +138,64 @@ class Coordinates:
         theta = self.theta(given)
         if given.q != q:
             theta += self._default_start(q) - self._default_start(given.q)
-        # A spread of zero is a stationary point, which no gradient would lead away from.
-        least = 0.1 * min(np.exp(theta[-1]) / (q * (1 - q)), 1.0)
-        theta[self.spreads] = np.maximum(np.abs(theta[self.spreads]), least)
+        return self.off_zero(theta, q)
+
+    def off_zero(self, theta: np.ndarray, q: float) -> np.ndarray:
+        """Move spreads away from zero, a stationary point that no gradient would lead out of."""
+        theta, least = theta.copy(), 0.1 * min(np.exp(theta[-1]) / (q * (1 - q)), 1.0)
+        theta[self.spreads] = np.copysign(
+            np.abs(theta[self.spreads]).clip(least), theta[self.spreads]
+        )
         return theta
+
+    def error_sd(self, theta: np.ndarray, q: float) -> float:
+        """Return the size of an error: the mean of its longer tail."""
+        return float(np.exp(theta[-1])) / min(q, 1 - q)
+
+    def resolution(self, theta: np.ndarray, q: float) -> float:
+        """Return the order of the least spread of an effect that the data can tell from zero."""
+        within = np.exp(theta[-1]) / np.sqrt(q * (1 - q) * self.sample.sizes.mean())
+        return float(within / self.sample.n_groups**0.25)
+
+    def snapped(self, theta: np.ndarray, q: float, share: float = 0.02) -> np.ndarray:
+        """Set to zero each of several spreads that is under this share of the resolution."""
+        theta, small = theta.copy(), np.abs(theta[self.spreads]) < share * self.resolution(theta, q)
+        theta[self.spreads[small & (len(small) > 1)]] = 0.0
+        return theta
+
+    def vanished(self, theta: np.ndarray, q: float) -> bool:
+        """Tell whether every random effect is as good as zero."""
+        return np.abs(theta[self.p : -1]).max() < 0.01 * self.resolution(theta, q)
+
+    def degenerate(self, theta: np.ndarray, q: float) -> bool:
+        """Tell whether the effects or the errors have vanished, so that a search should end."""
+        return self.vanished(theta, q) or self.error_sd(theta, q) < 1e-10
+
+    def weak(self, cov: np.ndarray) -> bool:
+        """Tell, from the posterior covariances of u, whether a fit with no effects might win."""
+        gain = np.trace(cov, axis1=1, axis2=2) - self.k - np.linalg.slogdet(cov)[1]
+        return bool(self.weights @ gain < _WEAK_EFFECTS)
+
+    def describe(
+        self, theta: np.ndarray, q: float, posterior: Posterior, log: Log, outcome: Outcome
+    ) -> Solution:
+        """Return the fit at `theta` in the data's units, without derivatives."""
+        root = self.root(theta)
+        return Solution(
+            self.estimates(theta, q),
+            llf=self.llf(posterior.total),
+            llf_error=self.mean_weight * posterior.error,
+            n_free=len(theta),
+            effects=posterior.mean @ root.T,
+            effects_cov=root @ posterior.cov @ root.T,
+            convergence=self.convergence(log, outcome),
+            undetermined=self.undetermined,
+        )
+
+    def convergence(self, log: Log, outcome: Outcome) -> Convergence:
+        """Return the record of a search in the data's units."""
+        totals = [self.llf(total) for total in log.totals]
+        return replace(log, totals=totals).convergence(outcome, self.trace)
 
     def _default_start(self, q: float) -> np.ndarray:
         """Move the mean fit to the quantile of its errors."""

@@ -17,7 +17,7 @@ import numpy as np
 
 from qmix.covariance import Structure
 from qmix.solvers.ascent import Ascent, Log, Outcome, Value, ascend, outer_inverse
-from qmix.solvers.coordinates import Coordinates
+from qmix.solvers.coordinates import Coordinates, Posterior
 from qmix.solvers.plain import MAXITER, PlainProblem
 from qmix.solvers.record import Estimates, Solution, Tick
 from qmix.solvers.sample import Sample
@@ -30,7 +30,6 @@ _HANDOVER = 1e-3
 _REPLICATE = 2e-3
 _UNSEEN = 300  # An ascent may aim this much more loosely, since it ends with one step unseen.
 _FEW_GROUPS = 100
-_WEAK_EFFECTS = 25.0  # A likelihood ratio below which the fit with no effects could be better.
 
 
 class End(NamedTuple):
@@ -83,13 +82,13 @@ class LinearProblem:
         surface = Surface(self.coordinates, q, coarse=self.replicate)
         log = Log(self.solver.maxiter, tick)
         end = self._search(surface, theta, log)
-        vanished, survey = surface.vanished(end.theta), end.survey
+        vanished, survey = self.coordinates.vanished(end.theta, q), end.survey
         if survey is None and not self.replicate:
             survey = surface.survey(end.theta)
         if survey is not None:
             surface.moments, surface.error = survey.integral.moments, survey.integral.error
         solution = self.describe(surface, end, log)
-        if end.outcome != "exhausted" and (vanished or surface.evidence() < _WEAK_EFFECTS):
+        if end.outcome != "exhausted" and (vanished or self.coordinates.weak(surface.moments.cov)):
             # No effects at all is a kink of the likelihood, and always a local maximum.
             plain = self._plain.solve(q, None)
             if vanished or plain.llf > solution.llf:
@@ -105,7 +104,7 @@ class LinearProblem:
             log.begin("expectation propagation")
             end = self._approximate(surface, theta, log)
             if not self.solver.exact or end.outcome == "exhausted":
-                return End(self._snapped(surface, end.ahead), end.outcome)
+                return End(self.coordinates.snapped(end.ahead, surface.q), end.outcome)
             if end.outcome != "halted" and np.isfinite(end.at.total):
                 theta, inverse = end.ahead, end.inverse if end.outcome == "level" else None
         log.begin("exact likelihood")
@@ -139,7 +138,7 @@ class LinearProblem:
         here = self._approximate(surface, theta, Log(MAXITER)).at.total
         root = coordinates.structure.root(theta[coordinates.p : -1])
         values, vectors = np.linalg.eigh(root @ root.T)
-        noise = surface.error_sd(theta) ** 2
+        noise = coordinates.error_sd(theta, q) ** 2
         more, less = values + 2 * noise, np.r_[0.0, values[1:] + noise / 1000]
         for variances, stretch in ((more, 0.5), (less, 1.5)):
             spreads = coordinates.structure.params_of((vectors * variances) @ vectors.T)
@@ -158,7 +157,7 @@ class LinearProblem:
         """Take Newton steps on the exact likelihood until its information shows a maximum."""
         record, idle = -np.inf, 0
         while True:
-            survey = surface.survey(self._snapped(surface, theta))
+            survey = surface.survey(self.coordinates.snapped(theta, surface.q))
             at, inverse = survey.at, survey.inverse
             log.evaluations += 1
             if not np.isfinite(at.total):
@@ -181,19 +180,11 @@ class LinearProblem:
                 return End(end.at.theta, end.outcome)
             theta = end.ahead
 
-    def _snapped(self, surface: Surface, theta: np.ndarray) -> np.ndarray:
-        """Set to zero each spread that is too small for the likelihood to tell from zero."""
-        theta, spreads = theta.copy(), self.coordinates.spreads
-        if len(spreads) > 1:
-            small = np.abs(theta[spreads]) < 0.02 * surface.resolution(theta)
-            theta[spreads[small]] = 0.0
-        return theta
-
     def _escape(self, surface: Surface, survey: Survey) -> Value | None:
         """Return a higher point if this one is a saddle."""
         if survey.upward is None:
             return None
-        at, reach = survey.at, surface.resolution(survey.at.theta)
+        at, reach = survey.at, self.coordinates.resolution(survey.at.theta, surface.q)
         for length in (3.0, -3.0, 1.0, -1.0, 0.3, -0.3):
             trial = surface.exact(at.theta + length * reach * survey.upward)
             if trial.total > at.total + max(at.noise, 1e-6):
@@ -202,16 +193,19 @@ class LinearProblem:
 
     def describe(self, surface: Surface, end: End, log: Log) -> Solution:
         """Describe the fit where the search ended, from the surface's latest evaluation."""
-        coordinates, moments = self.coordinates, surface.moments
-        root = coordinates.root(end.theta)
-        log.totals = [coordinates.llf(total) for total in log.totals]
-        return Solution(
-            coordinates.estimates(end.theta, surface.q),
-            llf=coordinates.llf(coordinates.weights @ moments.loglik),
-            llf_error=coordinates.mean_weight * surface.error,
-            n_free=len(end.theta),
-            effects=moments.mean @ root.T,
-            effects_cov=root @ moments.cov @ root.T,
-            convergence=log.convergence(end.outcome, coordinates.trace),
-            undetermined=None if self.replicate else coordinates.undetermined,
+        moments = surface.moments
+        posterior = Posterior(
+            self.coordinates.weights @ moments.loglik, surface.error, moments.mean, moments.cov
         )
+        return self.coordinates.describe(end.theta, surface.q, posterior, log, end.outcome)
+
+    def assess(self, estimates: Estimates) -> Solution:
+        """Return the likelihood, effects and derivatives at another method's estimates."""
+        surface, log = Surface(self.coordinates, estimates.q), Log(0)
+        survey = surface.survey(theta := self.coordinates.theta(estimates))
+        log.add(survey.at.total, theta)
+        fit = self.describe(surface, End(theta, "level"), log)
+        if self.replicate:
+            return fit
+        derivatives, notes = surface.derivatives(survey, self.solver.oakes)
+        return replace(fit, derivatives=derivatives, notes=notes)

@@ -81,6 +81,7 @@ class Solution:
     derivatives: Derivatives | None = None
     undetermined: np.ndarray | None = None  # (k, k): what the design leaves open in cov_re
     notes: tuple[str, ...] = ()
+    alarms: tuple[str, ...] = ()  # Notes that are grave enough to be warnings too.
     details: Mapping[str, Any] = field(default_factory=dict)  # Numbers, text and arrays.
 
 

@@ -5,8 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+
+
+class Covariates(NamedTuple):
+    """The rows at which a model's curve is taken."""
+
+    x: np.ndarray
+    z: np.ndarray
+    extra: Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,10 @@ class Sample:
         """Repeat each group's value for each of its rows."""
         return np.repeat(values, self.sizes, axis=0)
 
+    def effects_by_row(self, effects: np.ndarray) -> list[np.ndarray]:
+        """Turn draws of shape (groups, k, draws) into an array (rows, draws) for each effect."""
+        return [self.by_row(effects[:, effect]) for effect in range(effects.shape[1])]
+
     def by_group(self, values: np.ndarray) -> np.ndarray:
         """Sum the values of each group's rows."""
         return np.add.reduceat(values, self.offsets[:-1], axis=0)
@@ -58,6 +71,23 @@ class Sample:
         for column in range(left.shape[1]):
             products[:, column] = self.by_group(left[:, column, None] * right)
         return products
+
+    def part(self, groups: range) -> Sample:
+        """Return a run of the groups, as views."""
+        offsets = self.offsets[groups.start : groups.stop + 1]
+        rows, weights = slice(offsets[0], offsets[-1]), self.weights[groups.start : groups.stop]
+        extra = {name: values[rows] for name, values in self.extra.items()}
+        return Sample(
+            self.y[rows], self.x[rows], self.z[rows], offsets - offsets[0], weights, extra
+        )
+
+    def thinned(self, rows: int) -> Sample:
+        """Return evenly spaced groups, with about this many rows in all."""
+        count = max(self.n_groups * rows // len(self.y), min(self.n_groups, 20))
+        kept = np.isin(
+            np.arange(self.n_groups), np.linspace(0, self.n_groups - 1, count).astype(int)
+        )
+        return self.reweighted(self.weights * kept)
 
     def reweighted(self, weights: np.ndarray) -> Sample:
         """Return the sample with these weights, less the groups whose weight is zero."""

@@ -59,30 +59,9 @@ class Surface:
         integral = self._likelihood(self.coordinates.point(theta, self.q))
         return self._value(theta, integral.moments, integral.error, integral.error / 4)
 
-    def error_sd(self, theta: np.ndarray) -> float:
-        """Return the size of an error: the mean of its longer tail."""
-        return float(np.exp(theta[-1])) / min(self.q, 1 - self.q)
-
-    def resolution(self, theta: np.ndarray) -> float:
-        """Return the order of the least spread of an effect that the data can tell from zero."""
-        panel = self.coordinates.panel
-        within = np.exp(theta[-1]) / np.sqrt(self.q * (1 - self.q) * len(panel.y) / panel.n_groups)
-        return float(within / panel.n_groups**0.25)
-
-    def vanished(self, theta: np.ndarray) -> bool:
-        """Tell whether every random effect is as good as zero."""
-        return np.abs(theta[self.coordinates.p : -1]).max() < 0.01 * self.resolution(theta)
-
     def degenerate(self, theta: np.ndarray) -> bool:
-        """Tell whether the effects or the errors have vanished, so that the search should end."""
-        return self.vanished(theta) or self.error_sd(theta) < 1e-10
-
-    def evidence(self) -> float:
-        """Return roughly the likelihood ratio statistic for the effects, from their posteriors."""
-        cov = self.moments.cov
-        with np.errstate(invalid="ignore"):
-            gain = np.trace(cov, axis1=1, axis2=2) - cov.shape[1] - np.linalg.slogdet(cov)[1]
-        return float(self.coordinates.weights @ gain)
+        """Tell whether the search should end here."""
+        return self.coordinates.degenerate(theta, self.q)
 
     def survey(self, theta: np.ndarray) -> Survey:
         """Evaluate the exact likelihood and its observed information."""
@@ -110,7 +89,7 @@ class Surface:
         )
         loading = panel.z @ point.root
         reach = np.sqrt(np.einsum("ij,ij->i", loading, loading))
-        if reach.min() > 0.2 * self.error_sd(theta):
+        if reach.min() > 0.2 * coordinates.error_sd(theta, self.q):
             return None
         resid = panel.y - panel.x @ point.beta - (loading * sample.by_row(moments.mean)).sum(axis=1)
         weights = sample.by_row(coordinates.weights)

@@ -63,6 +63,16 @@ def test_missing_rows_are_dropped_once_for_all_parts():
         qmix.lqmm(formula, data, missing="raise")
 
 
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_other_tables_keep_long_labels_apart_beside_a_null(library):
+    module = pytest.importorskip(library)
+    columns = DATA.to_dict("list") | {"id": [None, *(2**53 + i for i in DATA.id[1:])]}
+    columns["unused"] = [{"a": 1}] * len(DATA)
+    table = module.DataFrame(columns) if library == "polars" else module.table(columns)
+    res, expected = qmix.lqmm(FORMULA, table).fit(), qmix.lqmm(FORMULA, DATA[1:]).fit()
+    pd.testing.assert_series_equal(res.params, expected.params)
+
+
 def test_integer_powers_do_not_overflow():
     model = qmix.lqmm("y ~ I(big^3)", DATA.assign(big=DATA.t.astype(int) * 10**9))
     np.testing.assert_allclose(model.exog[:, 1], DATA.t**3 * 1e27)
@@ -76,7 +86,14 @@ REFUSED = [
     ("y ~ log(x)", with_value("x", "n/a"), "x holds text.*'n/a'"),
     ("arm ~ t", DATA, "response arm holds text or labels, such as 'a'"),
     (FORMULA, with_value("arm", "a "), "differ only by spaces.*'a', 'a '"),
-    (FORMULA, with_value("id", "1"), "differ only by spaces or by type"),
+    (FORMULA, with_value("id", "1"), "differ only by spaces, by type"),
+    (FORMULA, with_value("arm", "a\u200b"), "unseen characters"),
+    (FORMULA, with_value("arm", "nan"), "label 'nan'"),
+    (
+        FORMULA,
+        DATA.assign(t=pd.to_datetime(DATA.t, unit="D").dt.date),
+        "t holds dates or|t holds dates,",
+    ),
     (FORMULA, with_value("arm", " "), "looks like a missing value"),
     (FORMULA, with_value("x", np.inf), r"x is infinite or undefined in 1 of the rows \(index 4\)"),
     (FORMULA, with_value("y", -np.inf), "y is infinite"),

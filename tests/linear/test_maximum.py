@@ -136,7 +136,7 @@ def test_no_bar_term_solves_the_linear_program(q, kind):
     if kind == "ties":
         data[["x", "y"]] = data[["x", "y"]].round()
     res = qmix.lqmm("y ~ t + x + arm", data, groups="id", weights="w").fit(q)
-    x, w = res.model.exog, data.w.to_numpy()
+    x, w = res.model.exog, data.w.to_numpy() / data.groupby("id").w.first().mean()
     best = optimize.linprog(
         np.r_[np.zeros(5), q * w, (1 - q) * w],
         A_eq=np.hstack([x, np.eye(len(x)), -np.eye(len(x))]),

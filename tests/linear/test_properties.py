@@ -87,7 +87,7 @@ def test_the_size_of_sampling_weights_does_not_matter(cov_type):
         )
         for size in (1, 500)
     )
-    np.testing.assert_allclose(large.bse, small.bse)
+    np.testing.assert_allclose([large.aic, *large.bse], [small.aic, *small.bse])
     with pytest.warns(qmix.QmixWarning, match="survey weights"):
         qmix.lqmm(FORMULAS[0], data, weights=500 * data.w)
 

@@ -101,7 +101,7 @@ def test_hypotheses(case):
         res.t_test("nothing = 0")
 
 
-@pytest.mark.filterwarnings("ignore:::statsmodels")
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_summary_col_beside_statsmodels(case):
     kept = case.data.dropna()
     others = [smf.ols("y ~ x", kept).fit(), smf.mixedlm("y ~ x", kept, groups="id").fit()]

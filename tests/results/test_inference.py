@@ -56,6 +56,14 @@ def test_pairwise_comparisons_do_not_depend_on_the_coding(term):
     pd.testing.assert_frame_equal(ours.result_frame, theirs.result_frame, atol=5e-3)
 
 
+def test_contrasts_are_read_by_their_labels():
+    assert RES.t_test(pd.Series({"x": 1, "t": -1})).effect == RES.t_test("x = t").effect
+    assert RES.f_test(pd.DataFrame({"x": [1, 0], "t": [0, 1]})).fvalue == pytest.approx(
+        RES.f_test("x, t").fvalue
+    )
+    assert RES.cov_params(column="x") == RES.cov_params().loc["x", "x"]
+
+
 def test_a_fixed_prediction_is_a_contrast():
     frame = RES.get_prediction({"t": 2, "x": 0.5, "arm": "b"}).summary_frame(0.1)
     test = RES.t_test("Intercept + 2 * t + 0.5 * x + arm[T.b] = 0")
@@ -89,6 +97,8 @@ def test_new_data_that_would_mislead():
     new = DATA.iloc[:3]
     with pytest.raises(qmix.DataError, match="differs from a group of the fit only by its type"):
         RES.predict(new.astype({"id": str}), level="group")
+    with pytest.raises(qmix.DataError, match="leading zeros: 3"):
+        RES.predict(new.assign(id="003"), level="group")
     with pytest.raises(qmix.DataError, match="t holds text"):
         RES.predict(new.astype({"t": str}))
     with pytest.warns(qmix.QmixWarning, match="do not give the groups"):

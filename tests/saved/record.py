@@ -38,3 +38,12 @@ if __name__ == "__main__":
     for name, term in {"bs": "bs(age, df=3)", "ns": "ns(age, 2)", "poly": "poly(age, 2)"}.items():
         model = qmix.lqmm(f"distance ~ C(Sex, Sum) + {term} + (1 | Subject)", orthodont)
         record(f"grid-{name}", model.fit([0.25, 0.5]), children, remove_data=True)
+    model = qmix.nlqmm(
+        "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)",
+        qmix.datasets.load("indometh"),
+        parameters=["A1 ~ 1 + (1 | Subject)", "lrc1 + A2 + lrc2 ~ 1"],
+    )
+    people = {"time": [0.5, 3], "Subject": [2, 9]}
+    record("nonlinear", model.fit(), people)
+    record("laplace", model.fit(method="laplace", n_boot=5), people, remove_data=True)
+    record("saem", model.fit(method="saem", draws=20), people)

@@ -1,0 +1,149 @@
+"""A nonlinear model's formulas: the curve, and a linear formula for each of its parameters."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from qmix.errors import FormulaError, QmixError, listed, suggestion
+from qmix.formula.bars import Part, Plan, right_side, sides, single_group
+from qmix.formula.expression import FUNCTIONS, Expression
+from qmix.formula.scope import callers_names, column_of
+from qmix.formula.text import fault, pythonic, split
+
+
+@dataclass(frozen=True)
+class CurveFunction:
+    """A parsed curve, called with its parameters' values in order and its columns by name."""
+
+    expression: Expression
+    parameters: Sequence[str]
+    scope: Mapping[str, Any]  # The caller's numbers and functions.
+
+    def __call__(self, values: Sequence[Any], columns: Mapping[str, Any]) -> Any:
+        """Evaluate the curve."""
+        named = {**self.scope, **columns, **dict(zip(self.parameters, values, strict=True))}
+        try:
+            return self.expression.evaluate(named, self.scope)
+        except (QmixError, MemoryError):
+            raise
+        except Exception as error:
+            raise FormulaError(
+                f"The curve {self.expression.text} failed ({type(error).__name__}: {error}). A "
+                "function in it must work element by element on numpy arrays of any shape."
+            ) from error
+
+
+class Nonlinear(NamedTuple):
+    """What a nonlinear model's formulas say."""
+
+    plan: Plan
+    function: CurveFunction
+    joint: int  # How many of the plan's random parts, from the first, are correlated together.
+
+
+def called_by_name(curve: Callable[..., Any]) -> tuple[str, str]:
+    """Return a name for a Python function, and the expression that calls it."""
+    try:
+        arguments = inspect.signature(curve).parameters.values()
+    except (TypeError, ValueError) as error:
+        raise FormulaError(f"curve= must be a Python function, not {curve!r}.") from error
+    needed = [each for each in arguments if each.default is each.empty]
+    if not needed or any(each.kind > each.POSITIONAL_OR_KEYWORD for each in needed):
+        raise FormulaError("curve= needs plain arguments, named after the columns and parameters.")
+    name = getattr(curve, "__name__", "")
+    name = name if name.isidentifier() else "curve"
+    return name, f"{name}({', '.join(each.name for each in needed)})"
+
+
+def read(
+    formula: str,
+    parameters: Sequence[str],
+    table: pd.DataFrame,
+    started: Sequence[str],
+    functions: Mapping[str, Any],
+) -> Nonlinear:
+    """Read the formulas. `started` are the names that were given a start."""
+    response, text = sides(formula)
+    expression = Expression.parse(text)
+    rights = _parameter_formulas(parameters, table)
+    columns, scope = _resolve(expression, list(rights), table, started, functions)
+    fixed = tuple(Part(right.fixed, name) for name, right in rights.items())
+    joint, apart = list[Part](), list[Part]()
+    for name, right in rights.items():
+        for bar in right.bars:
+            alone = bar.independent or len(right.bars) > 1
+            (apart if alone else joint).append(Part(bar.effects, name, bar.independent))
+    group = single_group(tuple(bar for right in rights.values() for bar in right.bars))
+    extra = {name: f"`{name}`" for name in columns}
+    plan = Plan(formula, pythonic(response, table.columns), fixed, (*joint, *apart), group, extra)
+    return Nonlinear(plan, CurveFunction(expression, list(rights), scope), len(joint))
+
+
+def _parameter_formulas(parameters: Sequence[str], table: pd.DataFrame) -> dict[str, Any]:
+    rights = {}
+    for formula in parameters:
+        left, text = sides(pythonic(formula, table.columns))
+        right = right_side(text)
+        if right.offsets:
+            raise FormulaError(f"{formula!r} has an offset. Add it to the parameter in the curve.")
+        for _, name in split(left, "+,"):
+            if not re.fullmatch(r"[^\W\d][\w.]*", name):
+                raise FormulaError(f"{name!r}, in {formula!r}, is not the name of a parameter.")
+            if name in rights:
+                raise FormulaError(f"The parameter {name} has two formulas. Merge them.")
+            if column_of(table, name) is not None:
+                raise FormulaError(f"{name} is both a column and a parameter. Rename one of them.")
+            rights[name] = right
+    return rights
+
+
+def _resolve(
+    expression: Expression,
+    parameters: list[str],
+    table: pd.DataFrame,
+    started: Sequence[str],
+    functions: Mapping[str, Any],
+) -> tuple[list[str], dict[str, Any]]:
+    """Return the curve's columns, and the caller's numbers and functions that it uses."""
+    names, text = expression.first("name"), expression.text
+    callers = {"pi": math.pi, "np.pi": math.pi, **callers_names()}
+    columns, scope = [], {}
+    for name, step in names.items():
+        if column_of(table, name) is not None:
+            if name in started:
+                raise FormulaError(f"{name} has a start, but is a column. Rename one of them.")
+            columns.append(name)
+        elif isinstance(callers.get(name), Real) and name not in (*parameters, *started):
+            scope[name] = float(callers[name])
+        elif name not in parameters:
+            near = "" if name in started else suggestion(name, [*table.columns, *parameters])
+            advice = f"If it is a parameter, add '{name} ~ 1' to parameters=. {near}".strip()
+            raise fault(text, step.place, f"{name} is not a column, and has no formula. {advice}")
+    if unused := [name for name in parameters if name not in names]:
+        raise FormulaError(
+            f"The parameter {listed(unused)} has a formula, but is not in the curve."
+        )
+    for step in expression.steps:
+        if step.kind != "call":
+            continue
+        own = functions.get(step.text, callers.get(step.text))
+        library = isinstance(own, np.ufunc) or getattr(own, "__module__", "") == "math"
+        if callable(own) and not (library and step.text in FUNCTIONS):
+            scope[step.text] = own
+        elif step.text not in FUNCTIONS:
+            advice = suggestion(step.text, FUNCTIONS)
+            raise fault(text, step.place, f"The curve has no function {step.text}(). {advice}")
+        elif step.count != (wanted := FUNCTIONS[step.text][1]):
+            raise fault(
+                text, step.place, f"{step.text}() takes {wanted} arguments, not {step.count}."
+            )
+    return columns, scope

@@ -1,0 +1,367 @@
+"""The nonlinear quantile mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Self, overload
+
+import numpy as np
+
+from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed, suggestion
+from qmix.formula import nonlinear
+from qmix.formula.build import build_design
+from qmix.formula.checks import check_replication
+from qmix.formula.coding import found_again, picklable
+from qmix.formula.columns import as_frame
+from qmix.formula.expression import Expression
+from qmix.formula.selfstart import SELF_STARTING
+from qmix.inference.covariance import ANALYTIC
+from qmix.models.base import GroupedModel, refuse_unknown
+from qmix.models.options import Stochastic
+from qmix.results.base import QuantileResults
+from qmix.results.process import QuantileProcess
+from qmix.solvers.curve import Curve
+from qmix.solvers.laplace import LaplaceSolver
+from qmix.solvers.nonlinear import NonlinearSolver
+from qmix.solvers.plain import MAXITER
+from qmix.solvers.record import Estimates, Solver
+from qmix.solvers.saem import StochasticSolver
+from qmix.solvers.sample import Covariates
+
+_OWN = "scope:"  # Marks the options that hold the caller's numbers and functions.
+
+
+class NonlinearQuantileMixed(GroupedModel):
+    """The nonlinear quantile mixed model (Galarza, Castro, Louzada and Lachos; Geraci).
+
+    Given its group's effects, the q-th quantile of a response is a curve. Each of the curve's
+    parameters is linear in fixed and random effects. Make one with `nlqmm` or `from_formula`.
+    """
+
+    kind = "nlqmm"
+
+    def __init__(self, formula: str, data: Any, **options: Any) -> None:
+        vars(self).update(vars(self.from_formula(formula, data, **options)))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        parameters: str | Sequence[str] = (),
+        start: Mapping[str, float] | None = None,
+        curve: Callable[..., Any] | None = None,
+        missing: str = "drop",
+        weights: Any = None,
+        weight_type: str | None = None,
+        groups: Any = None,
+        cov_struct: str = "unstructured",
+        **unknown: Any,
+    ) -> Self:
+        """Make a nonlinear quantile mixed model.
+
+        Parameters
+        ----------
+        formula : str
+            The response and the curve, as in ``"y ~ a / (1 + exp((b - t) / c))"``. The curve may
+            call your own functions, and ``SSlogis``, ``SSfpl``, ``SSbiexp``, ``SSasymp``,
+            ``SSgompertz``, ``SSmicmen`` and ``SSfol``, which need no start.
+        data : DataFrame or other table
+        parameters : str or list of str
+            A linear formula for each parameter, as in ``["a ~ arm + (1 | id)", "b + c ~ 1"]``.
+            With no bar term the model is nonlinear quantile regression.
+        start : dict, optional
+            A rough value for each parameter. It may also name coefficients.
+        curve : callable, optional
+            The curve as a function of numpy arrays, whose arguments are named after columns and
+            parameters. `formula` is then the response alone.
+        missing, weights, weight_type, groups, cov_struct
+            As in `lqmm`. By default the effects of different parameters are correlated.
+
+        Returns
+        -------
+        NonlinearQuantileMixed
+
+        Examples
+        --------
+        >>> import qmix
+        >>> model = qmix.nlqmm(
+        ...     "weight ~ SSlogis(Time, Asym, xmid, scal)",
+        ...     qmix.datasets.load("soybean"),
+        ...     parameters=["Asym ~ Variety + (1 | Plot)", "xmid + scal ~ 1"],
+        ... )
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        if start is not None and not hasattr(start, "items"):
+            raise OptionError("start must give values by name, as in {'Asym': 20, 'xmid': 50}.")
+        table, functions, start = as_frame(data), {}, dict({} if start is None else start)
+        if curve is not None:
+            if "~" in formula:
+                raise FormulaError("With curve=, the formula is the response alone, with no '~'.")
+            name, call = nonlinear.called_by_name(curve)
+            formula, functions = f"{formula} ~ {call}", {name: curve}
+        formulas = [parameters] if isinstance(parameters, str) else list(parameters)
+        plan, function, joint = nonlinear.read(formula, formulas, table, list(start), functions)
+        if not plan.fixed:
+            raise FormulaError("The curve has no parameter. Give each a formula in parameters=.")
+        design = build_design(
+            plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
+        )
+        assert design.coding is not None
+        names, sizes = list(function.parameters), design.layout.term_sizes
+        options = {
+            "cov_struct": cov_struct,
+            "curve": function.expression.text,
+            "formulas": formulas,
+            "parameters": names,
+            "effect_owners": [names.index(part.prefix) for part in plan.random],
+            "term_sizes": [sum(sizes[:joint])] * bool(joint) + sizes[joint:],
+            **{_OWN + name: value for name, value in function.scope.items()},
+        }
+        model = cls.from_design(design, options)
+        model._check_structure()
+        if design.layout.group_sizes[1] == 1:
+            check_replication(design.layout, model.sample)
+        model._settle_start(start)
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "options": {name: picklable(value) for name, value in self.options.items()},
+        }
+
+    @property
+    def title(self) -> str:
+        """The model's name in a summary."""
+        mixed = self.design.layout.z_names
+        return "Nonlinear Quantile Mixed Model" if mixed else "Nonlinear Quantile Regression"
+
+    @property
+    def term_sizes(self) -> list[int]:
+        """The sizes of the sets of effects that may be correlated."""
+        return self.options["term_sizes"]
+
+    def _function(self) -> nonlinear.CurveFunction:
+        own = {
+            key.removeprefix(_OWN): value
+            for key, value in self.options.items()
+            if key.startswith(_OWN)
+        }
+        expression = Expression.parse(self.options["curve"])
+        function = nonlinear.CurveFunction(expression, self.options["parameters"], found_again(own))
+        if "probe" in self.options:
+            values, columns, then = self.options["probe"]
+            with np.errstate(all="ignore"):
+                if not np.allclose(function(values, columns), then, 1e-9, 0, equal_nan=True):
+                    raise FormulaError(
+                        "The curve no longer gives the values that it gave for the fit. A function "
+                        "that it calls has changed. Restore it, or fit the model again."
+                    )
+        return function
+
+    def _curve(self) -> Curve:
+        coding, layout, count = (
+            self.design.coding,
+            self.design.layout,
+            len(self.options["parameters"]),
+        )
+        assert coding is not None
+        x_owner = np.repeat(np.arange(count), [len(matrix.names) for matrix in coding.fixed])
+        owners = np.array(self.options["effect_owners"], dtype=int)
+        z_owner = (
+            np.repeat(owners, [len(matrix.names) for matrix in coding.random])
+            if len(owners)
+            else owners
+        )
+        units = self.options.get("units", np.ones(count))
+        return Curve(self._function(), x_owner, z_owner, layout.x_names, layout.z_names, units)
+
+    def _settle_start(self, start: dict[str, Any]) -> None:
+        """Turn a start for each parameter into one for each coefficient, and try the curve there."""
+        parameters, names, sample = (
+            self.options["parameters"],
+            self.design.layout.x_names,
+            self.sample,
+        )
+        for name, value in start.items():
+            if name not in (*parameters, *names):
+                raise OptionError(
+                    f"start has no use for {name!r}. {suggestion(name, [*parameters, *names])}"
+                )
+            if not (isinstance(value, Real) and np.isfinite(float(value))):
+                raise OptionError(f"The start of {name} must be a finite number, not {value!r}.")
+        curve, beta = self._curve(), np.zeros(len(names))
+        found = {} if set(parameters) <= set(start) else self._self_start()
+        for which, name in enumerate(parameters):
+            own = np.flatnonzero(curve.x_owner == which)
+            if (value := start.get(name, found.get(name))) is not None:
+                beta[own] = np.linalg.lstsq(
+                    sample.x[:, own], np.full(len(sample.y), value), rcond=None
+                )[0]
+            elif not all(names[column] in start for column in own):
+                raise OptionError(
+                    f"The parameter {name} has no start. Pass start={{{name!r}: ...}}."
+                )
+        for column, name in enumerate(names):
+            beta[column] = start[name] if name in start and name not in parameters else beta[column]
+        self._check_start(curve, beta)
+        values = [np.array([[np.median(each)]]) for each in curve.parameters(sample, beta)]
+        columns = {
+            name: np.quantile(each, [[0.3], [0.5], [0.7]]) for name, each in sample.extra.items()
+        }
+        with np.errstate(all="ignore"):
+            probe = [values, columns, np.asarray(curve.function(values, columns), dtype=float)]
+        self.options |= {
+            "start": beta,
+            "search": bool(start),
+            "units": curve.tuned(sample, beta).units,
+            "probe": probe,
+        }
+
+    def _self_start(self) -> dict[str, float]:
+        """Return the parameters' values if the curve is one call that finds its own start."""
+        function, sample = self._function(), self.sample
+        call, arguments = function.expression.steps[-1], function.expression.arguments()
+        if call.kind != "call" or call.text not in SELF_STARTING or call.text in function.scope:
+            return {}
+        form = SELF_STARTING[call.text]
+        inputs, rest = arguments[: form.inputs], arguments[form.inputs :]
+        if any(name in function.parameters for each in inputs for name in each.first("name")):
+            return {}
+        with np.errstate(all="ignore"):
+            named = {**function.scope, **sample.extra}
+            columns = [each.evaluate(named, function.scope) + 0 * sample.y for each in inputs]
+        if not np.isfinite(columns).all() or (values := form.start(sample.y, columns)) is None:
+            raise DataError(f"{call.text} found no start. Its input must be finite, and must vary.")
+        pairs = zip(rest, values, strict=True)
+        return {each.steps[0].text: value for each, value in pairs if len(each.steps) == 1}
+
+    def _check_start(self, curve: Curve, beta: np.ndarray) -> None:
+        sample, rows = self.sample, self.rows
+        with np.errstate(all="ignore"):
+            values = curve.parameters(sample, beta)
+            one, two = (curve.at(sample, [np.tile(each, n) for each in values]) for n in (1, 2))
+            first = curve.at(sample.part(range(1)), [each[: sample.sizes[0]] for each in values])
+        by_element = one.shape == (len(sample.y), 1) and two.shape == (len(sample.y), 2)
+        if not (
+            by_element
+            and np.allclose(first, one[: len(first)], equal_nan=True)
+            and np.allclose(two, one, equal_nan=True)
+        ):
+            raise FormulaError(
+                "A function in the curve must work element by element on its arrays."
+            )
+        if (bad := ~np.isfinite(one[:, 0])).any():
+            at = ", ".join(
+                f"{name}={value[bad][0, 0]:g}"
+                for name, value in zip(self.options["parameters"], values, strict=True)
+            )
+            data = "".join(f", {name}={column[bad][0]:g}" for name, column in sample.extra.items())
+            raise DataError(
+                f"The curve is not finite at the start in {bad.sum()} of the rows (index "
+                f"{listed(rows.index[rows.order[bad]])}), as at {at}{data}. Change the start, or "
+                "leave out rows where the curve has no value."
+            )
+
+    @overload
+    def fit(self, q: float = 0.5, **options: Any) -> QuantileResults: ...
+    @overload
+    def fit(self, q: Sequence[float] | np.ndarray, **options: Any) -> QuantileProcess: ...
+    def fit(  # type: ignore[misc]
+        self,
+        q: Any = 0.5,
+        *,
+        method: str = "ml",
+        cov_type: str | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        draws: int | None = None,
+        cut: float | None = None,
+        stop: str | None = None,
+        tol: float | None = None,
+        n_boot: int | None = None,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """Fit the model at one quantile or several.
+
+        Parameters
+        ----------
+        q : float or list of float
+        method : {"ml", "saem", "mcem", "laplace"}
+            Maximum likelihood by importance sampling on fixed points; stochastic approximation EM;
+            Monte Carlo EM; or Geraci's Laplace approximation. `llf` is the exact one for all.
+        cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap"}, optional
+            The default is the sandwich. ``"laplace"`` has only the bootstrap.
+        start_params, maxiter, draws, cut, stop, tol, n_boot, seed, n_jobs, progress
+            As in `LinearQuantileMixed.fit`.
+
+        Returns
+        -------
+        QuantileResults, or QuantileProcess if `q` is a list
+        """
+        refuse_unknown(self.fit, unknown)
+        check_choice("method", method, ("ml", "saem", "mcem", "laplace"))
+        self._check_needs_effects(method, cov_type)
+        allowed = ("bootstrap",) if method == "laplace" else (*ANALYTIC, "bootstrap")
+        check_choice("cov_type", cov_type := allowed[0] if cov_type is None else cov_type, allowed)
+        stochastic = Stochastic(draws, cut, stop, tol).settings(
+            method, maxiter, seed, self.sample.n_groups
+        )
+        settings: dict[str, Any] = {"method": method, "maxiter": maxiter, **stochastic}
+        if (start := self._start(start_params)) is not None:
+            self._check_start(self._curve(), start.params)
+            settings["start"] = start.params
+        return self._fit(
+            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+
+    def solver(self, settings: Mapping[str, Any]) -> Solver:
+        """Return the solver for these options of `fit`."""
+        maxiter = MAXITER if settings["maxiter"] is None else settings["maxiter"]
+        start = settings.get("start", self.options["start"])
+        search = self.options["search"] and "start" not in settings
+        solver = NonlinearSolver(self._curve(), self.structure, start, search, maxiter)
+        if settings["method"] in ("saem", "mcem"):
+            return StochasticSolver(replace(solver, maxiter=MAXITER), Stochastic.schedule(settings))
+        return LaplaceSolver(solver) if settings["method"] == "laplace" else solver
+
+    def loglike(self, params: Any, *, scale: float, cov_re: Any = None, q: float = 0.5) -> float:
+        """Return the marginal log-likelihood at any parameters. See `LinearQuantileMixed.loglike`."""
+        estimates = self._parameters(params, scale, cov_re, q)
+        self._check_start(self._curve(), estimates.params)
+        solver = NonlinearSolver(self._curve(), self.structure, estimates.params)
+        return solver.prepare(self.sample, replicate=True).loglike(estimates)
+
+    def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:
+        """Return each row's quantile, given that row's effects."""
+        return self._curve().value(rows, estimates.params, effects)
+
+    def slopes(
+        self, estimates: Estimates, rows: Covariates, effects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of `curve` by the fixed effects and by the random effects."""
+        return self._curve().slopes(rows, estimates.params, effects)[1:]
+
+    def error_note(self, cov_type: str) -> str | None:
+        """Return how the errors were estimated, if the usual sentence does not describe it."""
+        observed = "Standard errors come from the observed information."
+        return observed if cov_type in ("louis", "oakes") else None
+
+    def formulas(self) -> list[str]:
+        """Return the lines that state the model."""
+        numbers = [
+            f"{key.removeprefix(_OWN)} = {value:g}"
+            for key, value in self.options.items()
+            if key.startswith(_OWN) and isinstance(value, float) and not key.endswith("pi")
+        ]
+        return [*super().formulas(), *self.options["formulas"], *numbers]
+
+
+nlqmm = NonlinearQuantileMixed.from_formula

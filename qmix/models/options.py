@@ -1,0 +1,61 @@
+"""The options of SAEM and Monte Carlo EM, which the linear and nonlinear models share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+from qmix.errors import OptionError, check_choice, check_count
+from qmix.solvers.saem import Schedule
+
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "saem": {"maxiter": 2000, "cut": 0.2, "errors": 2e-3, "relative": 2e-4},
+    "mcem": {"maxiter": 600, "cut": 0.5, "errors": 0.1, "relative": 1e-2},
+}
+
+
+class Stochastic(NamedTuple):
+    """The options as the user gave them."""
+
+    draws: int | None
+    cut: float | None
+    stop: str | None
+    tol: float | None
+
+    def settings(
+        self, method: str, maxiter: int | None, seed: int, n_groups: int
+    ) -> dict[str, Any]:
+        """Check the options, and return them with their defaults filled in."""
+        given = {name: value for name, value in self._asdict().items() if value is not None}
+        if method not in _DEFAULTS:
+            if given:
+                raise OptionError(f"{next(iter(given))}= applies only to method='saem' or 'mcem'.")
+            return {}
+        defaults, stop = _DEFAULTS[method], given.get("stop", "errors")
+        check_choice("stop", stop, ("errors", "relative"))
+        # With few draws in all, noise can carry a variance to zero, which EM cannot leave.
+        draws = given.get("draws", min(max(3000 // n_groups, 20), 200))
+        cut = given.get("cut", defaults["cut"])
+        check_count("draws", draws, least=2)
+        if not (isinstance(cut, Real) and 0 <= float(cut) < 1):
+            raise OptionError(
+                f"cut must be a share of the iterations, from 0 to below 1, not {cut!r}."
+            )
+        if not (isinstance(tol := given.get("tol", defaults[stop]), Real) and tol > 0):
+            raise OptionError(f"tol must be a positive number, not {tol!r}.")
+        maxiter = defaults["maxiter"] if maxiter is None else maxiter
+        return {
+            "maxiter": maxiter,
+            "draws": draws,
+            "cut": cut,
+            "stop": stop,
+            "tol": tol,
+            "seed": seed,
+        }
+
+    @staticmethod
+    def schedule(settings: Mapping[str, Any]) -> Schedule:
+        """Return the schedule of a fit with these settings."""
+        names = ("maxiter", "draws", "cut", "stop", "tol", "seed")
+        return Schedule(settings["method"] == "saem", *(settings[name] for name in names))
