@@ -23,12 +23,14 @@ from qmix.errors import (
 
 if TYPE_CHECKING:
     from qmix import datasets
-    from qmix.distributions import ald
+    from qmix.distributions import ald, alid
     from qmix.models.linear import LinearQuantileMixed, lqmm
     from qmix.models.loading import load
+    from qmix.models.mixture import MQuantileMixture, QuantileMixture, fmmq, fmqr
     from qmix.models.nonlinear import NonlinearQuantileMixed, nlqmm
     from qmix.results.base import QuantileResults
     from qmix.results.compare import compare
+    from qmix.results.mixture import MixtureResults
     from qmix.results.process import QuantileProcess
 
 __version__ = "0.1.0"
@@ -38,17 +40,23 @@ __all__ = [
     "DataError",
     "FormulaError",
     "LinearQuantileMixed",
+    "MQuantileMixture",
+    "MixtureResults",
     "NonlinearQuantileMixed",
     "NotAvailableError",
     "OptionError",
     "QmixError",
     "QmixWarning",
+    "QuantileMixture",
     "QuantileProcess",
     "QuantileResults",
     "StorageError",
     "ald",
+    "alid",
     "compare",
     "datasets",
+    "fmmq",
+    "fmqr",
     "load",
     "lqmm",
     "nlqmm",
@@ -58,14 +66,20 @@ __all__ = [
 # spend two seconds importing statsmodels.
 _HOMES = {
     "LinearQuantileMixed": "models.linear",
+    "MQuantileMixture": "models.mixture",
+    "MixtureResults": "results.mixture",
+    "NonlinearQuantileMixed": "models.nonlinear",
+    "QuantileMixture": "models.mixture",
     "QuantileProcess": "results.process",
     "QuantileResults": "results.base",
     "ald": "distributions",
+    "alid": "distributions",
     "compare": "results.compare",
-    "NonlinearQuantileMixed": "models.nonlinear",
-    "nlqmm": "models.nonlinear",
+    "fmmq": "models.mixture",
+    "fmqr": "models.mixture",
     "load": "models.loading",
     "lqmm": "models.linear",
+    "nlqmm": "models.nonlinear",
 }
 
 

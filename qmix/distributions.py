@@ -5,17 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
+
+from qmix.huber import huber_loss, huber_mass
 
 
-class _Skewed(stats.rv_continuous):
-    """A law whose first shape is a quantile."""
-
-    def _argcheck(self, q: np.ndarray) -> np.ndarray:
-        return (q > 0) & (q < 1)
-
-
-class AsymmetricLaplace(_Skewed):
+class AsymmetricLaplace(stats.rv_continuous):
     """The asymmetric Laplace law, whose q-th quantile is `loc` (Yu and Zhang 2005).
 
     Its density is ``q (1 - q) / scale * exp(-rho((y - loc) / scale))``, with the check loss
@@ -27,6 +22,9 @@ class AsymmetricLaplace(_Skewed):
     >>> float(qmix.ald(0.9, loc=2, scale=3).cdf(2))
     0.9
     """
+
+    def _argcheck(self, q: np.ndarray) -> np.ndarray:
+        return (q > 0) & (q < 1)
 
     def _logpdf(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
         return np.log(q * (1 - q)) - x * (q - (x < 0))
@@ -64,4 +62,46 @@ class AsymmetricLaplace(_Skewed):
         return super()._fitstart(data, args=(0.5,))
 
 
+class AsymmetricLeastInformative(stats.rv_continuous):
+    """The asymmetric least informative law, whose q-th M-quantile is `loc`.
+
+    Its density is proportional to ``exp(-rho((y - loc) / scale))``, where rho is twice Huber's loss
+    with constant `c`, times q above zero and 1 - q below (Alfò, Salvati and Ranalli 2017). Use it
+    as any scipy distribution with the shapes `q` and `c`. `c` may be infinite.
+    """
+
+    def _argcheck(self, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return (q > 0) & (q < 1) & (c > 0)
+
+    def _total(self, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return huber_mass(q, c) + huber_mass(1 - q, c)
+
+    def _logpdf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return -huber_loss(x, q, c) - np.log(self._total(q, c))
+
+    def _pdf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return np.exp(self._logpdf(x, q, c))
+
+    def _cdf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        tail = huber_mass(np.where(x > 0, q, 1 - q), c, np.abs(x)) / self._total(q, c)
+        return np.where(x > 0, 1 - tail, tail)
+
+    def _sf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return self._cdf(-x, 1 - q, c)
+
+    def _ppf(self, p: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        c, above = np.minimum(c, 1e100), p > self._cdf(0 * p, q, c)
+        side, mass = np.where(above, q, 1 - q), np.where(above, 1 - p, p) * self._total(q, c)
+        outer = huber_mass(side, c, c)
+        core = (mass - outer).clip(0) * 2 * np.sqrt(side / np.pi) + special.erfc(np.sqrt(side) * c)
+        far = c / 2 - np.log(2 * side * c * mass) / (2 * side * c)
+        return np.where(above, 1, -1) * np.where(
+            mass < outer, far, special.erfcinv(core) / np.sqrt(side)
+        )
+
+    def _isf(self, p: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return -self._ppf(p, 1 - q, c)
+
+
+alid = AsymmetricLeastInformative(name="alid", shapes="q, c")
 ald = AsymmetricLaplace(name="ald", shapes="q")

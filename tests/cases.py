@@ -25,6 +25,7 @@ class Case:
     x: str = "x"  # The number's coefficient.
     effects: bool = True
     likelihood: bool = True
+    quantile: bool = True  # False for an M-quantile.
 
     @cached_property
     def model(self):
@@ -69,6 +70,9 @@ def curve(bar, **options):
 
 LINEAR = labelled(panel_data(groups=50))
 GROWTH = labelled(growth(panel_data(groups=50)))
+CLASSES = labelled(
+    panel_data(groups=50, slope=0, intercept=0).eval("y = y - id % 3 + 4 * (id % 2)")
+)
 CURVE = {"arm": "top_arm", "x": "top_x"}
 
 CASES = {
@@ -84,4 +88,15 @@ CASES = {
     ),
     "curve": Case(curve("+ (1 | id)"), GROWTH, **CURVE),
     "plain-curve": Case(curve("", groups="id"), GROWTH, effects=False, **CURVE),
+    "fmqr": Case(
+        lambda d: qmix.fmqr("y ~ t + x + arm + (1 | id)", d),
+        CLASSES,
+        {"n_boot": 30, "n_starts": 40},
+    ),
+    "fmmq": Case(
+        lambda d: qmix.fmmq("y ~ center(t) + x + arm + (center(t) | id)", d),
+        CLASSES,
+        {"n_starts": 40},
+        quantile=False,
+    ),
 }

@@ -2,7 +2,12 @@
 
 from qmix.datasets.catalogue import describe, names
 from qmix.datasets.loading import DownloadError, load
-from qmix.datasets.simulation import simulate_linear, simulate_logistic, simulate_nonlinear
+from qmix.datasets.simulation import (
+    simulate_linear,
+    simulate_logistic,
+    simulate_mixture,
+    simulate_nonlinear,
+)
 
 __all__ = [
     "DownloadError",
@@ -11,5 +16,6 @@ __all__ = [
     "names",
     "simulate_linear",
     "simulate_logistic",
+    "simulate_mixture",
     "simulate_nonlinear",
 ]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.distributions import ald
-from qmix.errors import OptionError, check_count, check_share
+from qmix.errors import OptionError, check_choice, check_count, check_share
 from qmix.formula.selfstart import biexponential, logistic
 
 
@@ -103,4 +103,30 @@ def simulate_nonlinear(n_groups: int = 100, *, scenario: int = 1, seed: int = 0)
         y = 10 + logistic(t, 60 + top, 10 + middle, 3) + errors
     table = pd.DataFrame({"id": group + 1, "t": t, "y": y})
     table.attrs["params"] = params
+    return table
+
+
+def simulate_mixture(
+    n_groups: int = 100, *, n_rows: int = 5, scenario: str = "NN", seed: int = 0
+) -> pd.DataFrame:
+    """Draw from a design of Alfò, Salvati and Ranalli (2017): ``y = 100 + 2 x2 + x3`` and effects.
+
+    Parameters
+    ----------
+    n_groups, n_rows : int
+    scenario : {"NN", "TT", "NNN", "TTT"}
+        Effects and errors are standard normal (N), or Student's with 3 degrees of freedom (T). With
+        two letters there is a random intercept, and with three also a random slope on x2.
+    seed : int
+    """
+    check_count("n_groups", n_groups)
+    check_count("n_rows", n_rows)
+    check_choice("scenario", scenario, ("NN", "TT", "NNN", "TTT"))
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), n_rows)
+    x2 = rng.standard_normal(n_groups)[group] + rng.standard_normal(len(group))
+    x3, size = rng.integers(2, size=len(group)), (3, len(group))
+    intercept, slope, errors = rng.standard_t(3, size) if "T" in scenario else rng.normal(size=size)
+    y = 100 + intercept[group] + (2 + slope[group] * (len(scenario) == 3)) * x2 + x3 + errors
+    table = pd.DataFrame({"id": group + 1, "x2": x2, "x3": x3, "y": y})
+    table.attrs["params"] = {"Intercept": 100.0, "x2": 2.0, "x3": 1.0}
     return table

@@ -84,8 +84,12 @@ def array_design(
     missing: str,
     weights: Any,
     weight_type: str | None,
+    by_row: bool = False,
 ) -> Design:
-    """Return the design. With groups and no `exog_re`, each group has a random intercept."""
+    """Return the design. With groups and no `exog_re`, each group has a random intercept.
+
+    With `by_row` and no groups, each row has one.
+    """
     if groups is None and exog_re is not None:
         raise DataError("exog_re needs groups: say which group each row belongs to.")
     if endog is None or exog is None:
@@ -97,7 +101,7 @@ def array_design(
     weight = tables["weights"].iloc[:, 0] if weights is not None else None
     kept, n_dropped = complete_rows(absent, weight, missing, index)
     tables = {role: table[kept] for role, table in tables.items()}
-    intercept = {} if groups is None else {"Intercept": 1.0}
+    intercept = {} if groups is None and not by_row else {"Intercept": 1.0}
     z = tables.get("exog_re", pd.DataFrame(intercept, index=tables["exog"].index))
     x_names = list(tables["exog"].columns)
     keys = {

@@ -105,7 +105,16 @@ def build_design(
     )
     layout, rows = assemble(inputs, weight_type, frame)
     kinds = {str(name): kind_of(column) for name, column in frame.items()}
-    coding = Coding(plan.formula, fixed, random, list(plan.group), dict(plan.extra), kinds, scope)
+    coding = Coding(
+        plan.formula,
+        fixed,
+        random,
+        list(plan.group),
+        dict(plan.extra),
+        kinds,
+        scope,
+        response=plan.response,
+    )
     return Design(layout, rows, coding)
 
 
@@ -167,6 +176,7 @@ def ready_for_new_data(design: Design) -> Design:
     assert rows.frame is not None
     sample = rows.sample
     values = {text: rows.restore(sample.extra[name]) for name, text in coding.extra.items()}
+    values[str(coding.response)] = rows.restore(sample.y)
     for matrices, columns in ((coding.fixed, sample.x), (coding.random, sample.z)):
         ends = np.cumsum([len(matrix.names) for matrix in matrices])
         for matrix, end in zip(matrices, ends, strict=True):

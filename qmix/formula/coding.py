@@ -65,6 +65,7 @@ class Coding:
     scope: dict[str, Any]
     probe: Probe | None = None
     unstable: list[str] | None = None  # Terms that depend on other rows. None until checked.
+    response: str | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -105,7 +106,7 @@ class Coding:
     def _coders(self, scope: Mapping[str, Any]) -> dict[str, Any]:
         coders: dict[str, Any] = {
             text: lambda frame, text=text: numbers(text, engine.evaluate(text, frame, scope))
-            for text in self.extra.values()
+            for text in (*self.extra.values(), *filter(None, [self.response]))
         }
         for matrix in (*self.fixed, *self.random):
             coders[matrix.text] = lambda frame, matrix=matrix: matrix.apply(frame, scope)
@@ -113,6 +114,10 @@ class Coding:
 
     def _found_scope(self, needed: Iterable[str]) -> dict[str, Any]:
         return found_again({name: self.scope[name] for name in needed if name in self.scope})
+
+    def with_response(self) -> Coding:
+        """Return a coding that also needs the response, and gives it among the extra values."""
+        return replace(self, extra={**self.extra, "response": str(self.response)})
 
     def variables(self, effects: bool) -> list[str]:
         """Return the columns that new data need, apart from the groups."""

@@ -83,7 +83,8 @@ def _parse(text: str) -> Any:
             raise fault(
                 text,
                 mark.place,
-                "Outside I(), a power means interactions and would do nothing here. For a square, write I(x^2).",
+                "Outside I(), a power means interactions and would do nothing here. For a square, "
+                "write I(x^2).",
             )
         if mark.char in "~|" and not mark.in_code:
             raise FormulaError(f"{mark.char!r} is out of place in {text!r}.")

@@ -53,7 +53,7 @@ class _CompileNotice(event.Listener):
         if module.startswith("qmix.") and not self.said:
             self.said = True
             print(
-                "qmix is compiling its kernels. This takes some seconds, once for each installation.",
+                "qmix is compiling its kernels. This takes some seconds, and they are then kept.",
                 file=sys.stderr,
                 flush=True,
             )

@@ -103,7 +103,7 @@ class GroupedModel(Model):
     kind: ClassVar[str]  # The model's name in a saved file.
     results_class: ClassVar[type[QuantileResults]] = QuantileResults
     log_link: ClassVar[bool] = False
-    shrinks_tails: ClassVar[bool] = True  # Whether small groups bias its outer quantiles.
+    continuous_effects: ClassVar[bool] = True  # The notes on boundaries and tails assume them.
     design: Design
     options: dict[str, Any]
 
@@ -134,8 +134,9 @@ class GroupedModel(Model):
 
     @property
     def sample(self) -> Sample:
-        """The arrays that the solver reads."""
-        return self.rows.sample
+        """The arrays that the solver reads, with any offset taken off the response."""
+        sample = self.rows.sample
+        return replace(sample, y=sample.y - sample.extra["offset"]) if sample.extra else sample
 
     @property
     def data(self) -> SimpleNamespace:
@@ -240,7 +241,7 @@ class GroupedModel(Model):
 
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
         """Return the analytic errors. Before a bootstrap they serve to find lonely coefficients."""
-        if solution.derivatives is None:
+        if solution.derivatives is None or cov_type == "none":
             return Uncertainty(cov_type, np.full((len(solution.estimates.vector()),) * 2, np.nan))
         frequency = self.design.layout.weighting == "frequency"
         with serial_blas():

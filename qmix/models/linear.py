@@ -31,7 +31,6 @@ from qmix.solvers.nonlinear import NonlinearSolver
 from qmix.solvers.plain import MAXITER, PlainSolver
 from qmix.solvers.record import Solution, Solver, check_loss
 from qmix.solvers.saem import StochasticSolver
-from qmix.solvers.sample import Sample
 from qmix.solvers.surface import Surface
 
 _GRIDS = ("gauss-hermite", "gauss-laguerre")
@@ -166,12 +165,6 @@ class LinearQuantileMixed(GroupedModel):
     def title(self) -> str:
         """The model's name in a summary."""
         return "Linear Quantile Mixed Model" if self._mixed else "Quantile Regression"
-
-    @property
-    def sample(self) -> Sample:
-        """The arrays that the solver reads, with any offset taken off the response."""
-        sample = self.rows.sample
-        return replace(sample, y=sample.y - sample.extra["offset"]) if sample.extra else sample
 
     @overload
     def fit(self, q: float = 0.5, **options: Any) -> QuantileResults: ...

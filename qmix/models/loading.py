@@ -8,12 +8,18 @@ from typing import Any
 from qmix.errors import StorageError
 from qmix.models.base import GroupedModel
 from qmix.models.linear import LinearQuantileMixed
+from qmix.models.mixture import MQuantileMixture, QuantileMixture
 from qmix.models.nonlinear import NonlinearQuantileMixed
 from qmix.results import storage
 from qmix.results.base import Fit
 from qmix.results.process import QuantileProcess
 
-_CLASSES: tuple[type[GroupedModel], ...] = (LinearQuantileMixed, NonlinearQuantileMixed)
+_CLASSES: tuple[type[GroupedModel], ...] = (
+    LinearQuantileMixed,
+    NonlinearQuantileMixed,
+    QuantileMixture,
+    MQuantileMixture,
+)
 
 
 def load(path: str | PathLike[str]) -> Any:

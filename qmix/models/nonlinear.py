@@ -28,7 +28,7 @@ from qmix.solvers.nonlinear import NonlinearSolver
 from qmix.solvers.plain import MAXITER
 from qmix.solvers.record import Estimates, Solver
 from qmix.solvers.saem import StochasticSolver
-from qmix.solvers.sample import Covariates
+from qmix.solvers.sample import Covariates, Sample
 
 _OWN = "scope:"  # Marks the options that hold the caller's numbers and functions.
 
@@ -43,7 +43,8 @@ class NonlinearQuantileMixed(GroupedModel):
     kind = "nlqmm"
 
     def __init__(self, formula: str, data: Any, **options: Any) -> None:
-        vars(self).update(vars(self.from_formula(formula, data, **options)))
+        made = self.from_formula(formula, data, **options)
+        self.design, self.options = made.design, made.options
 
     @classmethod
     def from_formula(
@@ -144,6 +145,11 @@ class NonlinearQuantileMixed(GroupedModel):
     def term_sizes(self) -> list[int]:
         """The sizes of the sets of effects that may be correlated."""
         return self.options["term_sizes"]
+
+    @property
+    def sample(self) -> Sample:
+        """The arrays that the solver reads. Their extra values are the curve's columns."""
+        return self.rows.sample
 
     def _function(self) -> nonlinear.CurveFunction:
         own = {

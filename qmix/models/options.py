@@ -42,7 +42,7 @@ class Stochastic(NamedTuple):
             raise OptionError(
                 f"cut must be a share of the iterations, from 0 to below 1, not {cut!r}."
             )
-        if not (isinstance(tol := given.get("tol", defaults[stop]), Real) and tol > 0):
+        if not (isinstance(tol := given.get("tol", defaults[stop]), Real) and float(tol) > 0):
             raise OptionError(f"tol must be a positive number, not {tol!r}.")
         maxiter = defaults["maxiter"] if maxiter is None else maxiter
         return {

@@ -370,6 +370,14 @@ class QuantileResults(Hypotheses, Plots, LikelihoodModelResults):
         """Predict the quantile with standard errors. The parameters are those of `predict`."""
         return prediction.locate(self, exog, level, new_groups, groups, exog_re).with_errors()
 
+    def _group_variance(
+        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
+    ) -> np.ndarray:
+        """Return the variance that the estimates' error gives to predictions at the group level."""
+        offset = np.einsum("ni,nij->nj", by_effects, prediction.sensitivity(self)[group])
+        slopes = by_params - offset * (group >= 0)[:, None]
+        return np.einsum("ni,ni->n", slopes @ self.cov_params_default, slopes)
+
     def simulate(self, seed: int | None = None, *, effects: str = "new") -> pd.Series:
         """Draw a response for each row from the fitted model.
 

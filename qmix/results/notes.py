@@ -40,7 +40,7 @@ def of_fit(results: QuantileResults) -> list[str]:
         *lost,
         *warnings_of(results),
         _of_errors(results),
-        *_of_covariance(results),
+        *(_of_covariance(results) if results.model.continuous_effects else ()),
         *solution.notes,
         *_of_data(results),
     ]
@@ -65,7 +65,8 @@ def warnings_of(results: QuantileResults) -> list[str]:
             "cannot be measured. Do not trust that standard error. Merge rare levels, or remove "
             "the term."
         )
-    if results.converged and not np.isfinite(results.cov_params_default).all():
+    asked = results.converged and uncertainty.cov_type != "none"
+    if asked and not np.isfinite(results.cov_params_default).all():
         notes.append(
             f"There are no standard errors: cov_type={uncertainty.cov_type!r} needs more groups, "
             "or more rows near the fit, than these data have. Try another cov_type."
@@ -79,6 +80,8 @@ def _unit(results: QuantileResults) -> str:
 
 def _of_errors(results: QuantileResults) -> str:
     replicates, cov_type = results._fit.uncertainty.replicates, results.cov_type
+    if cov_type == "none":
+        return "No standard errors were asked for. bootstrap() gives them."
     count, seed = (len(replicates.draws), replicates.seed) if replicates else (0, 0)
     text = results.model.error_note(cov_type) or _COV_TYPES[cov_type]
     text = text.format(unit=_unit(results), count=count, seed=seed)
@@ -129,7 +132,7 @@ def _of_data(results: QuantileResults) -> list[str]:
     tail = min(results.q, 1 - results.q)
     if (
         layout.z_names
-        and results.model.shrinks_tails
+        and results.model.continuous_effects
         and tail < 0.2
         and layout.n_rows * tail < results.n_groups
     ):

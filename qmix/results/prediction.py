@@ -104,10 +104,9 @@ class Located:
             known = (group >= 0)[:, None]
             cov = np.where(known[:, :, None], solution.effects_cov[group], estimates.cov_re)
             variance += np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
-            by_params = by_params - known * np.einsum(
-                "ni,nij->nj", by_effects, sensitivity(results)[group]
-            )
-        variance += np.einsum("ni,ni->n", by_params @ results.cov_params_default, by_params)
+            variance += results._group_variance(by_params, by_effects, group)
+        else:
+            variance += np.einsum("ni,ni->n", by_params @ results.cov_params_default, by_params)
         replicates = results._fit.uncertainty.replicates
         if group is None and replicates and replicates.interval == "percentile":
             drawn = results.boot_params.dropna().to_numpy()
@@ -168,15 +167,17 @@ def locate(
         new = array_rows(layout, data, exog_re, groups, effects)
     else:
         new = model.checked_coding().code(data, effects, effects)
-    group = _match(new, layout.labels, str(layout.group_name), new_groups) if effects else None
+    group = _match(new, layout.labels, layout.group_name, new_groups) if effects else None
     z = np.zeros((len(new.x), k)) if new.z is None else new.z
     return Located(
         results, Covariates(new.x, z, new.extra), group, np.flatnonzero(new.complete), new.labels
     )
 
 
-def _match(new: NewRows, labels: pd.Index, name: str, new_groups: str) -> np.ndarray:
+def _match(new: NewRows, labels: pd.Index, name: str | None, new_groups: str) -> np.ndarray:
     """Return each row's group in the fit, or -1."""
+    if name is None and new_groups == "zero":  # Each row is a group, so new rows are new groups.
+        return np.full(len(new.x), -1)
     if new.groups is None:
         message = f"The new data do not give the groups ({name}), which level='group' needs."
         if new_groups == "raise":

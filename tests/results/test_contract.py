@@ -210,7 +210,7 @@ def test_simulation(case):
     assert res.simulate(seed=1).equals(res.simulate(seed=1))
     assert not res.simulate(seed=1).equals(res.simulate(seed=2))
     assert res.simulate(seed=1).index.equals(res.resid.index)
-    if case.likelihood:
+    if case.quantile:
         under = [res.simulate(seed, effects="fitted") < res.fittedvalues for seed in range(30)]
         assert np.mean(under) == pytest.approx(0.7, abs=0.02)
 

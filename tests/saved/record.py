@@ -47,3 +47,7 @@ if __name__ == "__main__":
     record("nonlinear", model.fit(), people)
     record("laplace", model.fit(method="laplace", n_boot=5), people, remove_data=True)
     record("saem", model.fit(method="saem", draws=20), people)
+    formula = "distance ~ Sex + age + (1 | Subject)"
+    record("fmqr", qmix.fmqr(formula, orthodont).fit(n_boot=10), children)
+    model = qmix.fmmq(formula, orthodont, n_components=range(1, 4), c=float("inf"))
+    record("fmmq", model.fit([0.3, 0.6]), children, remove_data=True)

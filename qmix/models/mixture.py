@@ -1,0 +1,369 @@
+"""Finite mixtures of quantile and M-quantile regressions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, ClassVar, Self, overload
+
+import numpy as np
+
+from qmix.covariance import orthonormalizer
+from qmix.distributions import alid
+from qmix.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    check_count,
+    check_share,
+    listed,
+)
+from qmix.formula.arrays import array_design
+from qmix.formula.bars import Part, linear_plan
+from qmix.formula.build import build_design
+from qmix.formula.columns import as_frame
+from qmix.formula.text import pythonic
+from qmix.inference.covariance import ANALYTIC
+from qmix.models.base import GroupedModel, refuse_unknown
+from qmix.results.mixture import MixtureResults
+from qmix.results.process import QuantileProcess
+from qmix.solvers.components import Law, Mixture
+from qmix.solvers.mixture import MAXITER, USUAL_C, MixtureSolver
+from qmix.solvers.record import Solution, Solver
+from qmix.solvers.sample import Covariates
+
+_N_STARTS = 200
+_MOST_COMPONENTS = 30
+
+
+def _counts(n_components: Any) -> list[int]:
+    counts = list(n_components) if isinstance(n_components, Iterable) else [n_components]
+    for count in counts or [None]:
+        check_count("n_components", count)
+    return sorted({int(count) for count in counts})
+
+
+class QuantileMixture(GroupedModel):
+    """A finite mixture of quantile regressions (Alfò, Salvati and Ranalli 2017).
+
+    The random effects have a discrete law, whose locations and masses are estimated. Each of its
+    components is a class of groups.
+
+    Parameters
+    ----------
+    endog, exog, groups, exog_re : array
+        As in `LinearQuantileMixed`. Without `groups`, each row is a group.
+    n_components, criterion, missing, weights, weight_type
+        As in `from_formula`.
+    """
+
+    kind = "fmqr"
+    results_class = MixtureResults
+    continuous_effects = False
+    _cov_types: ClassVar[tuple[str, ...]] = ("bootstrap",)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        exog_re: Any = None,
+        *,
+        n_components: int | Iterable[int] = 2,
+        criterion: str = "bic",
+        missing: str = "drop",
+        weights: Any = None,
+        weight_type: str | None = None,
+    ) -> None:
+        counts = _counts(n_components)
+        self.design = array_design(
+            endog,
+            exog,
+            groups,
+            exog_re,
+            missing=missing,
+            weights=weights,
+            weight_type=weight_type,
+            by_row=counts[-1] > 1,
+        )
+        self.options = {"counts": counts, "criterion": criterion}
+        self._check()
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        n_components: int | Iterable[int] = 2,
+        criterion: str = "bic",
+        missing: str = "drop",
+        weights: Any = None,
+        weight_type: str | None = None,
+        groups: Any = None,
+        **unknown: Any,
+    ) -> Self:
+        """Make a finite mixture of quantile regressions from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in `lqmm`. Each random effect must be among the fixed ones too. With no bar term and
+            several components, each row is a group with a random intercept.
+        data : DataFrame or other table
+        n_components : int or range
+            With several, the best by `criterion` is chosen.
+        criterion : {"bic", "aic"}
+        missing, weights, weight_type, groups
+            As in `lqmm`.
+
+        Examples
+        --------
+        >>> import qmix
+        >>> tlc = qmix.datasets.load("tlc")
+        >>> model = qmix.fmqr("lead ~ treatment * week + (1 | id)", tlc, n_components=3)
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        table, counts = as_frame(data), _counts(n_components)
+        plan = replace(linear_plan(pythonic(formula, table.columns)), formula=formula)
+        if any(part.independent for part in plan.random):
+            raise FormulaError(
+                "A mixture's effects share their components, so write '|', not '||'."
+            )
+        if not plan.random and counts[-1] > 1:
+            if groups is not None:
+                raise OptionError(
+                    "For classes of groups, write a bar term such as (1 | id), not groups=."
+                )
+            plan = replace(plan, random=(Part("1"),))
+        design = build_design(
+            plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
+        )
+        model = cls.from_design(design, {"counts": counts, "criterion": criterion})
+        model._check()
+        return model
+
+    def _check(self) -> None:
+        check_choice("criterion", self.options["criterion"], ("bic", "aic"))
+        sample, layout, most = self.sample, self.design.layout, self.options["counts"][-1]
+        if most > min(sample.n_groups, _MOST_COMPONENTS):
+            raise DataError(
+                f"There are {most} components for {sample.n_groups} groups. A mixture cannot have "
+                f"more components than groups, or more than {_MOST_COMPONENTS}."
+            )
+        x = sample.x @ orthonormalizer(sample.x)
+        left = sample.z - x @ (x.T @ sample.z) / len(x)
+        if (
+            outside := np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(sample.z, axis=0)
+        ).any():
+            raise FormulaError(
+                f"The random effect {listed(np.array(layout.z_names)[outside])} must be a fixed "
+                "effect too. Locations are centred, and their mean needs a coefficient."
+            )
+        between = [
+            name
+            for name, columns in layout.terms.items()
+            if (
+                sample.x[:, columns] == sample.by_row(sample.x[sample.offsets[:-1]][:, columns])
+            ).all()
+        ]
+        if (
+            most > 1
+            and sum(len(layout.terms[name]) for name in between) + most - 1 > sample.n_groups
+        ):
+            raise DataError(
+                f"The term {listed([name for name in between if name != 'Intercept'])} is aliased "
+                "with the locations: it already gives nearly every group a level of its own. "
+                "Remove it, or use fewer components."
+            )
+
+    @property
+    def title(self) -> str:
+        """The model's name in a summary."""
+        return "Finite Mixture of Quantile Regressions"
+
+    @property
+    def term_sizes(self) -> list[int]:
+        """All the effects are correlated, through their components."""
+        k = len(self.design.layout.z_names)
+        return [k] if k else []
+
+    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+        """Return the model's own lines for the head of a summary."""
+        return [("Random Effects", "discrete")] if self.term_sizes else []
+
+    @overload
+    def fit(self, q: float = 0.5, **options: Any) -> MixtureResults: ...
+    @overload
+    def fit(self, q: Sequence[float] | np.ndarray, **options: Any) -> QuantileProcess: ...
+    def fit(  # type: ignore[misc]
+        self,
+        q: Any = 0.5,
+        *,
+        method: str = "em",
+        cov_type: str | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        n_starts: int = _N_STARTS,
+        criterion: str | None = None,
+        n_boot: int | None = None,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """Fit the mixture at one quantile or several.
+
+        Parameters
+        ----------
+        q : float or list of float
+        method : {"em"}
+        cov_type : str, optional
+            For quantiles, ``"bootstrap"``. For M-quantiles also ``"sandwich"`` (the default),
+            ``"oakes"``, ``"louis"`` and ``"empirical"``. ``"none"`` skips the errors.
+        start_params : array, dict or results, optional
+            One more start for the search.
+        maxiter : int, optional
+            The most iterations of one run of EM, by default 1,000.
+        n_starts : int
+            The random starts for each number of components.
+        criterion : {"bic", "aic"}, optional
+            In place of the model's.
+        seed : int
+            Of the random starts and the bootstrap.
+        n_boot, n_jobs, progress
+            As in `LinearQuantileMixed.fit`.
+
+        Returns
+        -------
+        MixtureResults, or QuantileProcess if `q` is a list
+        """
+        refuse_unknown(self.fit, unknown)
+        check_choice("method", method, ("em",))
+        check_count("n_starts", n_starts, least=0)
+        check_choice(
+            "criterion", criterion := criterion or self.options["criterion"], ("bic", "aic")
+        )
+        check_choice(
+            "cov_type", cov_type := cov_type or self._cov_types[0], (*self._cov_types, "none")
+        )
+        if start_params is not None and self.options["counts"] == [1]:
+            raise OptionError(
+                "start_params= does not apply to one component, which needs no search."
+            )
+        if (start := self._start(start_params)) is not None and not isinstance(
+            start_params, MixtureResults
+        ):
+            start = replace(start, auxiliary=np.zeros(0))
+        settings = {
+            "method": method,
+            "maxiter": maxiter,
+            "n_starts": n_starts,
+            "criterion": criterion,
+            "seed": seed,
+        }
+        return self._fit(
+            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+
+    def solver(self, settings: Mapping[str, Any]) -> Solver:
+        """Return the solver for these options of `fit`."""
+        c = self.options.get("c")
+        return MixtureSolver(
+            tuple(self.options["counts"]),
+            USUAL_C if c == "estimate" else c,
+            c == "estimate",
+            settings["criterion"],
+            self.design.layout.nobs,
+            settings["n_starts"],
+            settings["seed"],
+            MAXITER if settings["maxiter"] is None else settings["maxiter"],
+        )
+
+    def loglike(
+        self, params: Any, *, scale: float, locations: Any, masses: Any, q: float = 0.5
+    ) -> float:
+        """Return the log-likelihood at any parameters. `locations` has a row for each component."""
+        check_share("q", q)
+        masses, k = np.asarray(masses, dtype=float), len(self.design.layout.z_names)
+        if not (
+            scale > 0
+            and masses.min() >= 0
+            and abs(masses.sum() - 1) < 1e-6
+            and np.size(locations) == len(masses) * k
+        ):
+            raise OptionError(
+                "Give a positive scale, masses that add to one, and a location for each."
+            )
+        if (c := self.options.get("c")) == "estimate":
+            raise OptionError("loglike() needs a model with a fixed c.")
+        locations = np.reshape(np.asarray(locations, dtype=float), (len(masses), k))
+        mixture = Mixture(Law(q, c), self._coefficients(params, "params"), locations, masses, scale)
+        return float(self.sample.weights @ mixture.classify(self.sample)[0])
+
+    def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
+        """Draw a component for every group."""
+        mixture = Mixture.of(solution.estimates)
+        return mixture.locations[
+            rng.choice(len(mixture.masses), len(solution.effects), p=mixture.masses)
+        ]
+
+
+class MQuantileMixture(QuantileMixture):
+    """A finite mixture of M-quantile regressions, under Huber's loss.
+
+    It takes what `QuantileMixture` takes, and `c` as in `from_formula`.
+    """
+
+    kind = "fmmq"
+    _cov_types = (*ANALYTIC, "bootstrap")
+
+    def __init__(self, *arrays: Any, c: float | str = USUAL_C, **options: Any) -> None:
+        super().__init__(*arrays, **options)
+        self._set_c(c)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, c: float | str = USUAL_C, **options: Any
+    ) -> Self:  # type: ignore[override]
+        """Make a finite mixture of M-quantile regressions from a formula.
+
+        Parameters
+        ----------
+        formula : str
+        data : DataFrame or other table
+        c : float or "estimate"
+            Where Huber's loss turns from a parabola to a line, in scales. ``numpy.inf`` gives
+            expectiles, and ``"estimate"`` the value that maximizes the likelihood.
+        **options
+            `n_components` and the rest, as in `fmqr`.
+        """
+        model = super().from_formula(formula, data, **options)
+        model._set_c(c)
+        return model
+
+    def _set_c(self, c: float | str) -> None:
+        if c != "estimate" and not (isinstance(c, Real) and float(c) >= 1e-3):
+            raise OptionError(f"c must be at least 0.001, numpy.inf or 'estimate', not {c!r}.")
+        self.options["c"] = c if isinstance(c, str) else float(c)
+
+    @property
+    def title(self) -> str:
+        """The model's name in a summary."""
+        return "Finite Mixture of M-Quantile Regressions"
+
+    def draw_response(
+        self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw a response for each row of the sample, given that row's effects."""
+        sample, estimates = self.rows.sample, solution.estimates
+        centre = self.curve(estimates, Covariates(sample.x, sample.z, sample.extra), effects)
+        return alid.rvs(
+            *Mixture.of(estimates).law, loc=centre, scale=estimates.scale, random_state=rng
+        )
+
+
+fmqr = QuantileMixture.from_formula
+fmmq = MQuantileMixture.from_formula
