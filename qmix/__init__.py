@@ -24,18 +24,21 @@ from qmix.errors import (
 if TYPE_CHECKING:
     from qmix import datasets
     from qmix.distributions import ald, alid
+    from qmix.models.counts import TweedieQuantileMixed, glqmm
     from qmix.models.linear import LinearQuantileMixed, lqmm
     from qmix.models.loading import load
     from qmix.models.mixture import MQuantileMixture, QuantileMixture, fmmq, fmqr
     from qmix.models.nonlinear import NonlinearQuantileMixed, nlqmm
     from qmix.results.base import QuantileResults
     from qmix.results.compare import compare
+    from qmix.results.counts import CountResults
     from qmix.results.mixture import MixtureResults
     from qmix.results.process import QuantileProcess
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CountResults",
     "CrossingWarning",
     "DataError",
     "FormulaError",
@@ -51,12 +54,14 @@ __all__ = [
     "QuantileProcess",
     "QuantileResults",
     "StorageError",
+    "TweedieQuantileMixed",
     "ald",
     "alid",
     "compare",
     "datasets",
     "fmmq",
     "fmqr",
+    "glqmm",
     "load",
     "lqmm",
     "nlqmm",
@@ -65,6 +70,7 @@ __all__ = [
 # These are imported at first use. A bootstrap worker needs only the solvers, and would otherwise
 # spend two seconds importing statsmodels.
 _HOMES = {
+    "CountResults": "results.counts",
     "LinearQuantileMixed": "models.linear",
     "MQuantileMixture": "models.mixture",
     "MixtureResults": "results.mixture",
@@ -72,11 +78,13 @@ _HOMES = {
     "QuantileMixture": "models.mixture",
     "QuantileProcess": "results.process",
     "QuantileResults": "results.base",
+    "TweedieQuantileMixed": "models.counts",
     "ald": "distributions",
     "alid": "distributions",
     "compare": "results.compare",
     "fmmq": "models.mixture",
     "fmqr": "models.mixture",
+    "glqmm": "models.counts",
     "load": "models.loading",
     "lqmm": "models.linear",
     "nlqmm": "models.nonlinear",

@@ -25,7 +25,7 @@ class Case:
     x: str = "x"  # The number's coefficient.
     effects: bool = True
     likelihood: bool = True
-    quantile: bool = True  # False for an M-quantile.
+    quantile: bool = True  # Whether simulated responses have the fit as their quantile.
 
     @cached_property
     def model(self):
@@ -97,6 +97,13 @@ CASES = {
         lambda d: qmix.fmmq("y ~ center(t) + x + arm + (center(t) | id)", d),
         CLASSES,
         {"n_starts": 40},
+        quantile=False,
+    ),
+    "glqmm": Case(
+        lambda d: qmix.glqmm("y ~ t + x + arm + (1 | id)", d, observation_effects=False, time="t"),
+        LINEAR.assign(y=np.exp(LINEAR.y / 4 + 1).round()),
+        {"cov_type": "sandwich"},
+        likelihood=False,
         quantile=False,
     ),
 }

@@ -3,6 +3,7 @@
 from qmix.datasets.catalogue import describe, names
 from qmix.datasets.loading import DownloadError, load
 from qmix.datasets.simulation import (
+    simulate_counts,
     simulate_linear,
     simulate_logistic,
     simulate_mixture,
@@ -14,6 +15,7 @@ __all__ = [
     "describe",
     "load",
     "names",
+    "simulate_counts",
     "simulate_linear",
     "simulate_logistic",
     "simulate_mixture",

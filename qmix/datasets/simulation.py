@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from qmix.datasets.loading import load
 from qmix.distributions import ald
 from qmix.errors import OptionError, check_choice, check_count, check_share
 from qmix.formula.selfstart import biexponential, logistic
@@ -129,4 +130,42 @@ def simulate_mixture(
     y = 100 + intercept[group] + (2 + slope[group] * (len(scenario) == 3)) * x2 + x3 + errors
     table = pd.DataFrame({"id": group + 1, "x2": x2, "x3": x3, "y": y})
     table.attrs["params"] = {"Intercept": 100.0, "x2": 2.0, "x3": 1.0}
+    return table
+
+
+def simulate_counts(n_groups: int = 59, *, seed: int = 0) -> pd.DataFrame:
+    """Draw from Lu and Fan's (2020) design, which mimics the epilepsy trial.
+
+    The model is ``"y ~ Base + Trt + Age + Visit + Base:Trt + (1 | subject)"``, with Poisson counts
+    and gamma effects of dispersions 0.24 and 0.44. Subjects' covariates are drawn from the trial's.
+    The parameters in ``attrs`` are the mean's.
+
+    Parameters
+    ----------
+    n_groups : int
+    seed : int
+    """
+    check_count("n_groups", n_groups)
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), 4)
+    trial = load("epilepsy").query("period == 1")
+    drawn = trial.iloc[rng.integers(len(trial), size=n_groups)[group]].reset_index(drop=True)
+    table = pd.DataFrame(
+        {"subject": group + 1, "Base": np.log(drawn.base / 4), "Age": np.log(drawn.age)}
+    )
+    table["Trt"], table["Visit"] = (
+        1 * (drawn.trt != "placebo"),
+        np.tile([-0.3, -0.1, 0.1, 0.3], n_groups),
+    )
+    params = {
+        "Intercept": -1.3,
+        "Base": 0.88,
+        "Trt": -0.88,
+        "Age": 0.5,
+        "Visit": -0.23,
+        "Base:Trt": 0.34,
+    }
+    design = table.assign(**{"Intercept": 1.0, "Base:Trt": table.Base * table.Trt})[list(params)]
+    effects = rng.gamma(rng.gamma(1 / 0.24, 0.24, n_groups)[group] / 0.44, 0.44)
+    table["y"] = rng.poisson(effects * np.exp(design @ list(params.values())))
+    table.attrs["params"] = params
     return table

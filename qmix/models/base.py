@@ -38,7 +38,8 @@ from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
 from qmix.integrals.threads import serial_blas
 from qmix.results import notes
-from qmix.results.base import Fit, QuantileResults, bootstrapped
+from qmix.results.attributes import Fit
+from qmix.results.base import QuantileResults, bootstrapped
 from qmix.results.process import SAME_Q, QuantileProcess
 from qmix.solvers.record import Estimates, Solution, Solver
 from qmix.solvers.sample import Covariates, Sample
@@ -113,6 +114,9 @@ class GroupedModel(Model):
         model = cls.__new__(cls)
         model.design, model.options = design, dict(options)
         return model
+
+    def _adopt(self, made: Self) -> None:
+        self.design, self.options = made.design, made.options
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {'; '.join(self.formulas()) or 'from arrays'}>"
@@ -363,6 +367,10 @@ class GroupedModel(Model):
     def error_note(self, cov_type: str) -> str | None:
         """Return how the errors were estimated, if the usual sentence does not describe it."""
         return None
+
+    def own_notes(self) -> list[str]:
+        """Return what the reader of any of this model's fits should know."""
+        return []
 
     def formulas(self) -> list[str]:
         """Return the lines that state the model."""

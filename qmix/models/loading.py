@@ -7,11 +7,12 @@ from typing import Any
 
 from qmix.errors import StorageError
 from qmix.models.base import GroupedModel
+from qmix.models.counts import TweedieQuantileMixed
 from qmix.models.linear import LinearQuantileMixed
 from qmix.models.mixture import MQuantileMixture, QuantileMixture
 from qmix.models.nonlinear import NonlinearQuantileMixed
 from qmix.results import storage
-from qmix.results.base import Fit
+from qmix.results.attributes import Fit
 from qmix.results.process import QuantileProcess
 
 _CLASSES: tuple[type[GroupedModel], ...] = (
@@ -19,6 +20,7 @@ _CLASSES: tuple[type[GroupedModel], ...] = (
     NonlinearQuantileMixed,
     QuantileMixture,
     MQuantileMixture,
+    TweedieQuantileMixed,
 )
 
 

@@ -43,8 +43,7 @@ class NonlinearQuantileMixed(GroupedModel):
     kind = "nlqmm"
 
     def __init__(self, formula: str, data: Any, **options: Any) -> None:
-        made = self.from_formula(formula, data, **options)
-        self.design, self.options = made.design, made.options
+        self._adopt(self.from_formula(formula, data, **options))
 
     @classmethod
     def from_formula(
@@ -187,7 +186,7 @@ class NonlinearQuantileMixed(GroupedModel):
         return Curve(self._function(), x_owner, z_owner, layout.x_names, layout.z_names, units)
 
     def _settle_start(self, start: dict[str, Any]) -> None:
-        """Turn a start for each parameter into one for each coefficient, and try the curve there."""
+        """Turn the parameters' start into the coefficients', and try the curve there."""
         parameters, names, sample = (
             self.options["parameters"],
             self.design.layout.x_names,
@@ -339,7 +338,7 @@ class NonlinearQuantileMixed(GroupedModel):
         return LaplaceSolver(solver) if settings["method"] == "laplace" else solver
 
     def loglike(self, params: Any, *, scale: float, cov_re: Any = None, q: float = 0.5) -> float:
-        """Return the marginal log-likelihood at any parameters. See `LinearQuantileMixed.loglike`."""
+        """Return the log-likelihood at any parameters. See `LinearQuantileMixed.loglike`."""
         estimates = self._parameters(params, scale, cov_re, q)
         self._check_start(self._curve(), estimates.params)
         solver = NonlinearSolver(self._curve(), self.structure, estimates.params)

@@ -193,10 +193,20 @@ def curves(fits: Sequence[QuantileResults], x: str | None, by: str | None, ax: A
 
 def _label_ends(panel: Axes, ends: list[tuple[float, float, str, str]]) -> None:
     """Write each curve's quantile at its right end, moved up as far as is needed to be read."""
-    gap, previous = 0.032 * np.ptp(panel.get_ylim()), -np.inf
+    line, previous = 0.032 * np.ptp(panel.get_ylim()), -np.inf
     for height, place, label, colour in sorted(ends):
-        previous = max(height, previous + gap)
-        panel.text(place, previous, f" {label}", color=colour, va="center", fontsize="small")
+        previous = max(height, previous + line)
+        # An offset in points keeps the label by its curve if the user changes the axis's scale.
+        offset = (3, 9 * (previous - height) / line)
+        panel.annotate(
+            label,
+            (place, height),
+            offset,
+            textcoords="offset points",
+            color=colour,
+            va="center",
+            fontsize="small",
+        )
 
 
 def _grid(

@@ -82,7 +82,7 @@ class MixtureResults(QuantileResults):
         return table.astype(dict.fromkeys(counts, int)).set_index("n_components")
 
     def components(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the locations and masses with their errors, and intervals at level ``1 - alpha``."""
+        """Return the locations and masses with errors, and intervals at level ``1 - alpha``."""
         check_share("alpha", alpha)
         estimates, uncertainty = self._fit.solution.estimates, self._fit.uncertainty
         values = estimates.auxiliary[:-1]

@@ -42,6 +42,7 @@ def of_fit(results: QuantileResults) -> list[str]:
         _of_errors(results),
         *(_of_covariance(results) if results.model.continuous_effects else ()),
         *solution.notes,
+        *results.model.own_notes(),
         *_of_data(results),
     ]
 

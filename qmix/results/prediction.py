@@ -196,8 +196,8 @@ def _match(new: NewRows, labels: pd.Index, name: str | None, new_groups: str) ->
     if twins := [label for label in unknown if _as_text(label) in known]:
         raise DataError(
             f"{name} has the label {listed(twins)}, which differs from a group of the fit only by "
-            f"its type, case, spaces or leading zeros: {listed([known[_as_text(twins[0])]])}. Write "
-            "it as it was in the fit, or give a new group a clearly new label."
+            f"its type, case, spaces or leading zeros: {listed([known[_as_text(twins[0])]])}. "
+            "Write it as it was in the fit, or give a new group a clearly new label."
         )
     return group
 

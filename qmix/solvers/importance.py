@@ -38,7 +38,7 @@ def student_log_density(v: np.ndarray) -> np.ndarray:
 def fixed_draws(k: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return evenly spread Student points in opposite pairs, shape (k, count), and log-weights.
 
-    Each quarter of them is a rule by itself. The scramble is part of the rule, so its seed is fixed.
+    Each quarter of them is a rule by itself. The scramble is part of it, so its seed is fixed.
     """
     from scipy.stats import qmc  # Slow to import, and linear models do without it.
 

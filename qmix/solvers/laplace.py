@@ -64,7 +64,7 @@ class Profile:
         self.z_cross = self.coordinates.data.cross(z * self.loss.curvature(modes.resid)[:, None], z)
 
     def __call__(self, theta: np.ndarray) -> Value:
-        """Evaluate the approximation. At the modes, their own movement adds nothing to its slope."""
+        """Evaluate the approximation. The modes' own movement adds nothing to its slope."""
         coordinates, sample, q = self.coordinates, self.coordinates.data, self.q
         root, modes, scale = self._modes(theta)
         self.u = modes.u if np.isfinite(scale) else self.u

@@ -148,14 +148,14 @@ class MixtureProblem:
 
         if self.solver.free_c:
             # Past the largest residual the profile is flat, so a grid must first find the hill.
-            grid = np.linspace(*np.log(_C_RANGE), 9)
+            grid = np.log(np.geomspace(_C_RANGE[0], _C_RANGE[1], 9))
             at = int(np.argmin([loss(each) for each in grid]))
             bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
             optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 5e-3})
         return max(tried, key=self._llf)
 
     def _refit(self, fit: Mixture) -> Solution:
-        """Fit a replicate, with a short search of its own, and match its components to the fit's."""
+        """Fit a replicate by a short search, and match its components to the fit's."""
         basis, search, count = self.basis, self._search(fit.law), len(fit.masses)
         vector = basis.vector(fit)
         found = search.best([vector], kept=2, hops=_REPLICATE_STARTS * (count > 1))
@@ -220,11 +220,13 @@ class MixtureProblem:
         if len(solver.counts) > 1:
             edge = " That is the most that was tried." * (count == max(solver.counts))
             notes.append(
-                f"{solver.criterion.upper()} chose {count} components.{edge} The errors take that number as known."
+                f"{solver.criterion.upper()} chose {count} components.{edge} "
+                "The errors take that number as known."
             )
         if found < count:
             notes.append(
-                f"Of {count} components only {found} are distinct. The others were empty or merged, and are left out."
+                f"Of {count} components only {found} are distinct. "
+                "The others were empty or merged, and are left out."
             )
         if count > 1:
             advice = " A higher one may exist: raise n_starts=." * (best.hits < 3)

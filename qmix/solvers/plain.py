@@ -110,12 +110,17 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: np.ndarray) ->
     return values[order[places]].mean(axis=0)
 
 
-def bandwidth(resid: np.ndarray, weights: np.ndarray, q: float, count: float) -> float:
-    """Return Hall and Sheather's (1988) half-width for the residuals' density at zero."""
+def quantile_width(q: float, count: float) -> float:
+    """Return Hall and Sheather's (1988) half-width in q, for estimating a density at a quantile."""
     normal = special.ndtri(q)
     density = np.exp(-0.5 * normal**2) / np.sqrt(2 * np.pi)
     width = (1.96**2 * 1.5 * density**2 / (2 * normal**2 + 1) / count) ** (1 / 3)
-    width = min(width, 0.9 * min(q, 1 - q))
+    return min(width, 0.9 * min(q, 1 - q))
+
+
+def bandwidth(resid: np.ndarray, weights: np.ndarray, q: float, count: float) -> float:
+    """Return that half-width on the scale of the residuals."""
+    width = quantile_width(q, count)
     low, high = weighted_quantile(resid, weights, np.array([0.25, 0.75]))
     spread = (high - low) / 1.349
     size = np.average(np.abs(resid), weights=weights)

@@ -159,7 +159,7 @@ class Chain:
     def _least_squares(
         self, rows: Sample, draws: Draws, shares: np.ndarray, point: Point
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the normal equations of the M-step for beta, over `spread * scale`, and the loss."""
+        """Return the M-step's normal equations for beta, over `spread * scale`, and the loss."""
         curve, by_row = self.coordinates.curve, rows.by_row(shares)
         resid = np.where(by_row > 0, draws.resid, 0.0)
         # E[1/U] is spread / (2 |r|), so E[r/U] - skew is `spread` times the check loss's slope.
@@ -334,7 +334,7 @@ def _change(
 
 
 def _with_shortfall(fit: Solution, coordinates: CurveCoordinates, accepted: float) -> Solution:
-    """Say how far below the maximum the fit ends. Small steps alone do not show that it is there."""
+    """Say how far below the maximum the fit ends. Small steps do not show that it is there."""
     derivatives, weights = fit.derivatives, coordinates.data.weights
     assert derivatives is not None
     gradient = weights @ derivatives.scores

@@ -114,7 +114,7 @@ class Search:
         return self.converged(np.zeros(self.basis.m + self.basis.k + 2))
 
     def best(self, starts: Sequence[np.ndarray], kept: int, hops: int = 0) -> Found:
-        """Run all starts briefly, and the best to their end. Then try `hops` changes of the best."""
+        """Run all starts briefly, and the best to their end. Then try `hops` changes of them."""
         brief = [self.em(start, _ROUNDINGS[0], _BRIEF, 1e-3) for start in starts]
         runs = self._finished(brief, kept)
         if hops:
@@ -133,7 +133,7 @@ class Search:
         return Found([run for run, _ in runs], len(starts) + hops, hits)
 
     def _finished(self, brief: list[Run], kept: int) -> list[tuple[Run, int]]:
-        """Finish the best runs that differ. Return each with the number of runs that it stands for."""
+        """Finish the best runs that differ. Return each with how many runs it stands for."""
         distinct: list[list[Run]] = []
         for run in sorted(brief, key=lambda run: -run.value):
             if distinct and distinct[-1][0].value - run.value < _SAME / 4:

@@ -51,3 +51,6 @@ if __name__ == "__main__":
     record("fmqr", qmix.fmqr(formula, orthodont).fit(n_boot=10), children)
     model = qmix.fmmq(formula, orthodont, n_components=range(1, 4), c=float("inf"))
     record("fmmq", model.fit([0.3, 0.6]), children, remove_data=True)
+    model = qmix.glqmm("y ~ trt + (1 | subject)", qmix.datasets.load("epilepsy"), exposure="base")
+    patients = {"trt": ["placebo", "progabide"], "base": [20, 30], "subject": [4, 99]}
+    record("glqmm", model.fit(n_boot=10), patients)

@@ -1,0 +1,311 @@
+"""Generalized linear mixed quantile regression, for counts and positive responses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Self, overload
+
+import numpy as np
+
+from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed
+from qmix.formula.bars import linear_plan
+from qmix.formula.build import build_design, option_column
+from qmix.formula.checks import check_replication
+from qmix.formula.columns import as_frame, numbers
+from qmix.formula.text import pythonic
+from qmix.inference.covariance import Uncertainty
+from qmix.models.base import GroupedModel, quantiles_of, refuse_unknown
+from qmix.results.counts import CountResults
+from qmix.results.process import QuantileProcess
+from qmix.solvers.counts import MAXITER, CountSolver
+from qmix.solvers.record import Estimates, Solution, Solver
+from qmix.solvers.sample import Covariates, Sample
+from qmix.solvers.working import CORRELATIONS
+
+
+class TweedieQuantileMixed(GroupedModel):
+    """Lu and Fan's (2020) quantile model for counts and positive responses.
+
+    A Tweedie mixed model of the mean predicts a positive effect U for each subject, or each row.
+    The q-th quantile is then ``U * exp(x @ params)``. Make one with `glqmm` or `from_formula`.
+    """
+
+    kind = "glqmm"
+    results_class = CountResults
+    log_link = True
+    continuous_effects = False
+
+    def __init__(self, formula: str, data: Any, **options: Any) -> None:
+        self._adopt(self.from_formula(formula, data, **options))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        power: float = 1,
+        observation_effects: bool = True,
+        corr: str = "stationary",
+        time: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        missing: str = "drop",
+        weights: Any = None,
+        weight_type: str | None = None,
+        **unknown: Any,
+    ) -> Self:
+        """Make a quantile model for counts or positive responses.
+
+        Parameters
+        ----------
+        formula : str
+            With one random intercept, as in ``"y ~ x + (1 | subject)"``.
+        data : DataFrame or other table
+        power : float
+            Of the mean in the variance: 1 for Poisson, between 1 and 2 for positive values with
+            zeros, 2 for gamma, 3 for inverse Gaussian.
+        observation_effects : bool
+            Whether each row has an effect of its own, beside its subject's.
+        corr : {"stationary", "exchangeable", "ar1", "independence"}
+            The working correlation of a subject's rows.
+        time : str or array, optional
+            Gives the lags. Without it, a subject's rows are taken as evenly spaced, in order.
+        offset, exposure : str or array, optional
+            Added to the linear predictor, the second as its log. New data need the same column;
+            for an array it is named ``offset`` or ``exposure``.
+        missing, weights, weight_type
+            As in `lqmm`.
+
+        Examples
+        --------
+        >>> import qmix
+        >>> epilepsy = qmix.datasets.load("epilepsy")
+        >>> model = qmix.glqmm("y ~ trt + log(base) + (1 | subject)", epilepsy)
+        """
+        refuse_unknown(cls.from_formula, unknown)
+        check_choice("corr", corr, CORRELATIONS)
+        if not (isinstance(power, Real) and (1 <= float(power) <= 2 or power == 3)):
+            raise OptionError(f"power must be from 1 to 2, or 3, not {power!r}.")
+        table = as_frame(data)
+        plan = replace(linear_plan(pythonic(formula, table.columns)), formula=formula)
+        if [part.text for part in plan.random] != ["1"]:
+            raise FormulaError(
+                "This model needs one random intercept, (1 | subject), and takes no random slopes."
+            )
+        given, names = {}, {}
+        for option, value in (("offset", offset), ("exposure", exposure), ("time", time)):
+            if value is not None:
+                column = option_column(option, value, table)
+                if not isinstance(value, str) and option in table.columns:
+                    raise OptionError(f"The data have a column {option!r}. Pass {option}= by name.")
+                values = numbers(option, column.dropna())
+                if option == "exposure" and (values <= 0).any():
+                    raise DataError(
+                        f"exposure must be positive, but has {listed(values[values <= 0])}."
+                    )
+                given[str(column.name)], names[option] = column, f"`{column.name}`"
+        terms = [
+            plan.extra.get("offset"),
+            names.get("offset"),
+            exposure is not None and f"log({names['exposure']})",
+        ]
+        extra = (
+            {"offset": f"I({total})"}
+            if (total := " + ".join(term for term in terms if term))
+            else {}
+        )
+        plan = replace(plan, extra=extra | ({"time": names["time"]} if time is not None else {}))
+        design = build_design(
+            plan, table, missing=missing, weights=weights, weight_type=weight_type, given=given
+        )
+        assert design.coding is not None
+        design = replace(
+            design, coding=replace(design.coding, extra=extra)
+        )  # New data need no time.
+        options = {
+            "power": float(power),
+            "observation_effects": bool(observation_effects),
+            "corr": corr,
+        }
+        model = cls.from_design(design, options)
+        model._check()
+        return model
+
+    def _check(self) -> None:
+        sample, layout, power = self.sample, self.design.layout, self.options["power"]
+        if (bad := sample.y < 0 if power < 2 else sample.y <= 0).any():
+            rule = "cannot be negative" if power < 2 else f"must be positive for power={power:g}"
+            raise DataError(
+                f"The response {layout.response} {rule}, but has {listed(sample.y[bad])}."
+            )
+        check_replication(layout, sample)
+        self.options["step"] = 1.0
+        if "time" in sample.extra:
+            group = sample.by_row(np.arange(sample.n_groups))
+            within = np.diff(group) == 0
+            gaps = np.diff(sample.extra["time"][np.lexsort([sample.extra["time"], group])])[within]
+            if (gaps == 0).any():
+                labels = layout.labels[np.unique(group[1:][within][gaps == 0])]
+                raise DataError(f"The subject {listed(labels)} has two rows at the same time.")
+            self.options["step"] = float(gaps.min())
+
+    @property
+    def title(self) -> str:
+        """The model's name in a summary."""
+        return "Generalized Linear Mixed Quantile Regression"
+
+    @property
+    def sample(self) -> Sample:
+        """The arrays that the solver reads."""
+        return self.rows.sample
+
+    @property
+    def _two_levels(self) -> bool:
+        # For gamma responses a row's effect and its error have the same variance function.
+        return self.options["observation_effects"] and self.options["power"] != 2
+
+    @overload
+    def fit(self, q: float = 0.5, **options: Any) -> CountResults: ...
+    @overload
+    def fit(self, q: Sequence[float] | np.ndarray, **options: Any) -> QuantileProcess: ...
+    def fit(  # type: ignore[misc]
+        self,
+        q: Any = 0.5,
+        *,
+        method: str = "gee",
+        cov_type: str | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        density_weights: bool = False,
+        n_boot: int | None = None,
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> Any:
+        """Fit the mean model once, and then each quantile.
+
+        Parameters
+        ----------
+        q : float or list of float
+        method : {"gee"}
+        cov_type : {"bootstrap", "sandwich"}, optional
+            The default resamples both stages. The paper's sandwich is conditional on the effects.
+        density_weights : bool
+            Whether to weigh each row by its estimated density at the quantile.
+        start_params, maxiter, n_boot, seed, n_jobs, progress
+            As in `LinearQuantileMixed.fit`.
+
+        Returns
+        -------
+        CountResults, or QuantileProcess if `q` is a list
+        """
+        refuse_unknown(self.fit, unknown)
+        check_choice("method", method, ("gee",))
+        check_choice("cov_type", cov_type := cov_type or "bootstrap", ("bootstrap", "sandwich"))
+        self._check_zeros(quantiles_of(q)[0][0])
+        settings = {"method": method, "maxiter": maxiter, "density_weights": bool(density_weights)}
+        start = self._start(getattr(start_params, "fe_params", start_params))
+        return self._fit(
+            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+
+    def _check_zeros(self, q: float) -> None:
+        """Refuse a quantile that is zero, in all the rows or on one side of a 0/1 column.
+
+        The equations can have a root even then, since a working correlation weighs rows unevenly.
+        """
+        sample, sets = self.sample, {"": np.ones(len(self.sample.y), dtype=bool)}
+        for name, column in zip(self.design.layout.x_names, sample.x.T, strict=True):
+            if np.isin(column, (0, 1)).all() and np.ptp(column):
+                sets |= {f" where {name} is {value}": column == value for value in (1, 0)}
+        weights = sample.by_row(sample.weights)
+        for where, rows in sets.items():
+            if (share := np.average(sample.y[rows] == 0, weights=weights[rows])) >= q:
+                raise DataError(
+                    f"{share:.1%} of the responses{where} are zero, which is at least q={q:g}. "
+                    "That quantile is then zero, and its logarithm does not exist. Raise q."
+                )
+
+    def solver(self, settings: Mapping[str, Any]) -> Solver:
+        """Return the solver for these options of `fit`."""
+        return CountSolver(
+            self.options["power"],
+            self._two_levels,
+            self.options["corr"],
+            self.options["step"],
+            settings["density_weights"],
+            self.design.layout.weighting != "sampling",
+            MAXITER if settings["maxiter"] is None else settings["maxiter"],
+        )
+
+    def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
+        assert solution.derivatives is not None
+        influence = solution.derivatives.scores @ solution.derivatives.jacobian.T
+        cov, p = np.full((len(solution.estimates.vector()),) * 2, np.nan), influence.shape[1]
+        cov[:p, :p] = influence.T @ influence
+        return Uncertainty(cov_type, cov, influence)
+
+    def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:
+        """Return each row's quantile, given the log of its effect."""
+        return np.exp(rows.x @ estimates.params + effects[:, 0] + rows.extra.get("offset", 0.0))
+
+    def slopes(
+        self, estimates: Estimates, rows: Covariates, effects: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of `curve` by the fixed effects and by the random effect."""
+        value = self.curve(estimates, rows, effects)[:, None]
+        return value * rows.x, value
+
+    def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
+        """Draw the log of a gamma effect for every subject."""
+        return np.log(_gamma(np.ones(solution.effects.shape), solution.estimates.cov_re[0, 0], rng))
+
+    def draw_response(
+        self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw a response for each row from the mean model, with a new effect of its own."""
+        sample, estimates, power = self.sample, solution.estimates, self.options["power"]
+        own = _gamma(np.exp(effects[:, 0]), estimates.auxiliary[-1], rng)
+        mu = np.exp(sample.x @ estimates.auxiliary[:-1] + sample.extra.get("offset", 0.0))
+        shape = own * mu ** (2 - power) / estimates.scale  # The squared mean over the variance.
+        if power == 1:
+            return rng.poisson(own * mu).astype(float)
+        if power == 2:
+            return rng.gamma(shape, own * mu / shape)
+        if power == 3:
+            return rng.wald(own * mu, own * mu * shape)
+        events = rng.poisson(shape / (2 - power))
+        return rng.gamma(events * (2 - power) / (power - 1), (power - 1) * own * mu / shape)
+
+    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+        """Return the model's own lines for the head of a summary."""
+        return [
+            ("Tweedie Power", f"{self.options['power']:g}"),
+            ("Effects", "subject and row" if self._two_levels else "subject"),
+            ("Working Correlation", self.options["corr"]),
+            ("Density Weights", "Yes" if settings["density_weights"] else "No"),
+        ]
+
+    def error_note(self, cov_type: str) -> str | None:
+        """Return how the errors were estimated, if the usual sentence does not describe it."""
+        note = "Standard errors are conditional on the predicted effects, and are too small for a "
+        return f"{note}statement about the population." if cov_type == "sandwich" else None
+
+    def own_notes(self) -> list[str]:
+        """Return what the reader of any of this model's fits should know."""
+        if self._two_levels:
+            return ["Each response helps to predict its own effect, so the share under is not q."]
+        gamma = "With power=2, a row's effect cannot be told from its error, so there is one level."
+        return [gamma] if self.options["observation_effects"] else []
+
+
+def _gamma(mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
+    """Draw positive values whose variance is `dispersion` times their mean."""
+    return rng.gamma(mean / dispersion, dispersion).clip(1e-100) if dispersion > 0 else mean
+
+
+glqmm = TweedieQuantileMixed.from_formula
