@@ -65,7 +65,8 @@ def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> 
             hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
         else:
             hint = suggestion(_R_NAMES.get(name, name), known)
-        raise UnknownOption(f"{function.__name__}() has no option {name!r}. {hint}")
+        owner = "fit()" if function.__name__ == "fit" else "The model"
+        raise UnknownOption(f"{owner} has no option {name!r}. {hint}")
 
 
 class UnknownOption(OptionError, TypeError):

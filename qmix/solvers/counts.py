@@ -76,8 +76,15 @@ class CountProblem:
         if self.zeros >= q:
             raise DataError(f"The zeros outnumber q={q:g}, so that quantile has no logarithm.")
         sample, log = self.sample, Log(self.solver.maxiter, tick)
-        given = start is not None and (start.q == q or np.isnan(start.q))
-        beta = np.linalg.solve(self.to_params, start.params) if start and given else self._start(q)
+        beta = self._start(q)
+        if start is not None and start.q == q:
+            beta = np.linalg.solve(self.to_params, start.params)
+        elif start is not None and np.isnan(start.q):
+            # Far from the root the signs agree, which passes for a strong correlation and makes a
+            # false root. So a start from the user first goes to the root under independence.
+            log.begin("independence")
+            given = self._start(q, np.linalg.solve(self.to_params, start.params))
+            beta = self._root(q, given, 1.0, log, Working(sample, "independence", 1.0)).beta
         log.begin("induced smoothing")
         root = self._root(q, beta, self._density(q) if self.solver.density_weights else 1.0, log)
         found, p = self.mean.predictors, len(beta)
@@ -110,12 +117,12 @@ class CountProblem:
             },
         )
 
-    def _start(self, q: float) -> np.ndarray:
-        """Move the mean model to the quantile of its residuals."""
-        x = self.sample.x
-        resid = self.logs - x @ self.mean.beta
+    def _start(self, q: float, beta: np.ndarray | None = None) -> np.ndarray:
+        """Move a fit, by default the mean's, to the quantile of its residuals."""
+        x, beta = self.sample.x, self.mean.beta if beta is None else beta
+        resid = self.logs - x @ beta
         shift = np.quantile(resid[self.sample.y > 0], (q - self.zeros) / (1 - self.zeros))
-        return self.mean.beta + shift * x.mean(axis=0)
+        return beta + shift * x.mean(axis=0)
 
     def _density(self, q: float) -> np.ndarray:
         """Return each row's density at its quantile, from fits a little above and below."""
@@ -128,9 +135,16 @@ class CountProblem:
         gap = np.maximum(high - low, max(np.median(high - low) / 3, 1e-6))
         return 2 * width / (np.exp(self.base + low) * np.expm1(gap))
 
-    def _root(self, q: float, beta: np.ndarray, density: np.ndarray | float, log: Log) -> Root:
+    def _root(
+        self,
+        q: float,
+        beta: np.ndarray,
+        density: np.ndarray | float,
+        log: Log,
+        working: Working | None = None,
+    ) -> Root:
         """Update beta and its covariance together, damping both when the steps turn back."""
-        sample, x, working = self.sample, self.sample.x, copy.copy(self.working)
+        sample, x, working = self.sample, self.sample.x, working or copy.copy(self.working)
         cov, previous, damping = self.mean.cov, np.zeros_like(beta), 0.8
         tolerance = 2e-2 if self.replicate else 1e-4
         while True:
@@ -155,15 +169,19 @@ class CountProblem:
             working.estimate(signs / np.sqrt(self.weights @ signs**2 / self.weights.sum()))
             slopes = x * (np.exp(self.base + fit) * density)[:, None]
             solved = working.solve(slopes)
-            inverse = np.linalg.pinv((solved.T * (self.weights * kinks)) @ x)
+            derivative = (solved.T * (self.weights * kinks)) @ x
             scores = sample.by_group(solved * signs[:, None])
-            step = inverse @ (sample.weights @ scores)
+            total = sample.weights @ scores
+            # Far from the root no row is near its kink. A sliver of curvature keeps the step alive.
+            inverse = np.linalg.pinv(derivative + 1e-9 * (solved.T * self.weights) @ x)
+            step = inverse @ total
             spread = self._spread(scores, slopes, kinks, working) @ inverse.T
             new = spread.T @ spread
             errors = np.sqrt(np.diag(cov + 1e-3 * self.mean.cov))
             left = max(
                 np.abs(step / errors).max(), np.abs((new - cov) / np.outer(errors, errors)).max()
             )
+            left = max(left, (np.abs(total) / np.sqrt(self.weights @ solved**2)).max() / 10)
             if left < tolerance or log.exhausted or not np.isfinite(left):
                 outcome: Outcome = (
                     "level" if left < tolerance else "exhausted" if log.exhausted else "stalled"
@@ -171,7 +189,8 @@ class CountProblem:
                 return Root(beta, spread, outcome, working.values)
             damping = max(0.6 * damping, 0.05) if step @ previous < 0 else min(1.1 * damping, 0.8)
             beta, previous = beta + damping * step / max(2 * np.abs(x @ step).max(), 1.0), step
-            cov = cov + damping * (new - cov) / max(np.trace(new) / np.trace(cov) / 4, 1.0)
+            growth = np.trace(new) / min(np.trace(cov), len(cov))
+            cov = cov + damping * (new / max(growth / 4, 1.0) - cov)
 
     def _spread(
         self, scores: np.ndarray, slopes: np.ndarray, kinks: np.ndarray, working: Working

@@ -224,6 +224,13 @@ def test_density_weights_and_group_weights():
     )
 
 
+@pytest.mark.parametrize("start", [[5, 0], [-2, 3], [1, -3]])
+def test_a_far_start_reaches_the_same_root(start):
+    model = qmix.glqmm("y ~ Trt + (1 | subject)", TRIAL)
+    res, far = (model.fit(cov_type="sandwich", start_params=each) for each in (None, start))
+    pd.testing.assert_frame_equal(far.tidy(), res.tidy(), atol=0.02, rtol=0.01)
+
+
 def test_many_zeros():
     data = qmix.datasets.simulate_counts(300).assign(y=lambda d: d.y // 6)
     assert fit(data, 0.9, observation_effects=False).share_under == pytest.approx(0.9, abs=0.04)
