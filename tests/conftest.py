@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 
@@ -6,6 +7,8 @@ import qmix
 from qmix.datasets import loading
 
 os.environ["MPLBACKEND"] = "Agg"
+if "QMIX_DATA" in os.environ:  # Some tests change folder, and must still find it.
+    os.environ["QMIX_DATA"] = str(Path(os.environ["QMIX_DATA"]).expanduser().resolve())
 
 
 def pytest_sessionstart(session):

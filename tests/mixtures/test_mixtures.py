@@ -171,9 +171,10 @@ def test_one_component_is_plain_regression(formula):
     np.testing.assert_allclose(means.params, np.linalg.lstsq(x, DATA.y, rcond=None)[0], atol=1e-6)
     res = qmix.fmmq(formula, DATA, n_components=1).fit(0.8)
     best = optimize.minimize(
-        lambda v: -qmix.alid.logpdf(DATA.y - x @ v[:3], 0.8, 1.345, scale=v[3]).sum(), [5, 0, 0, 3]
+        lambda v: -qmix.alid.logpdf(DATA.y - x @ v[:3], 0.8, 1.345, scale=np.exp(v[3])).sum(),
+        [5, 0, 0, 1],
     )
-    np.testing.assert_allclose([*res.params, res.scale], best.x, atol=1e-3)
+    np.testing.assert_allclose([*res.params, np.log(res.scale)], best.x, atol=1e-3)
     assert "Components:" in res.summary().as_text()
 
 
