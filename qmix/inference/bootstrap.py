@@ -106,9 +106,10 @@ def _refit(
     return outcomes
 
 
-def with_replicates(uncertainty: Uncertainty | None, replicates: Replicates) -> Uncertainty:
+def with_replicates(uncertainty: Uncertainty, replicates: Replicates) -> Uncertainty:
     """Return the covariance of the replicates that succeeded."""
     draws = replicates.draws[replicates.succeeded]
     cov = np.cov(draws.T) if len(draws) > 1 else np.full((draws.shape[1],) * 2, np.nan)
-    base = uncertainty or Uncertainty("bootstrap", cov)
-    return replace(base, cov_type="bootstrap", cov=cov, influence=None, replicates=replicates)
+    return replace(
+        uncertainty, cov_type="bootstrap", cov=cov, influence=None, replicates=replicates
+    )

@@ -76,7 +76,6 @@ class CountProblem:
         if self.zeros >= q:
             raise DataError(f"The zeros outnumber q={q:g}, so that quantile has no logarithm.")
         sample, log = self.sample, Log(self.solver.maxiter, tick)
-        beta = self._start(q)
         if start is not None and start.q == q:
             beta = np.linalg.solve(self.to_params, start.params)
         elif start is not None and np.isnan(start.q):
@@ -85,6 +84,8 @@ class CountProblem:
             log.begin("independence")
             given = self._start(q, np.linalg.solve(self.to_params, start.params))
             beta = self._root(q, given, 1.0, log, Working(sample, "independence", 1.0)).beta
+        else:
+            beta = self._start(q)
         log.begin("induced smoothing")
         root = self._root(q, beta, self._density(q) if self.solver.density_weights else 1.0, log)
         found, p = self.mean.predictors, len(beta)
