@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
     from qmix.results.compare import compare
     from qmix.results.counts import CountResults
+    from qmix.results.deconvolution import DeconvolutionResults
     from qmix.results.mixture import MixtureResults
     from qmix.results.process import QuantileProcess
 
@@ -41,6 +42,7 @@ __all__ = [
     "CountResults",
     "CrossingWarning",
     "DataError",
+    "DeconvolutionResults",
     "FormulaError",
     "LinearQuantileMixed",
     "MQuantileMixture",
@@ -71,6 +73,7 @@ __all__ = [
 # spend two seconds importing statsmodels.
 _HOMES = {
     "CountResults": "results.counts",
+    "DeconvolutionResults": "results.deconvolution",
     "LinearQuantileMixed": "models.linear",
     "MQuantileMixture": "models.mixture",
     "MixtureResults": "results.mixture",

@@ -88,6 +88,10 @@ class Structure:
             else:  # Unlike a Cholesky factorization, this also serves singular matrices.
                 sd = np.sqrt(np.diag(cov[part]).clip(1e-300))[:, None]
                 root[part] = sd * triangle(_symmetric_root(cov[part] / sd / sd.T)).T
+        return self.params_of_root(root)
+
+    def params_of_root(self, root: np.ndarray) -> np.ndarray:
+        """Undo `root`."""
         return np.einsum("mij,ij->m", self.basis, root) / (self.basis**2).sum(axis=(1, 2))
 
     def project(self, cov: np.ndarray) -> np.ndarray:

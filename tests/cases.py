@@ -25,6 +25,7 @@ class Case:
     x: str = "x"  # The number's coefficient.
     effects: bool = True
     likelihood: bool = True
+    marginal: bool = True
     quantile: bool = True  # Whether simulated responses have the fit as their quantile.
 
     @cached_property
@@ -83,6 +84,11 @@ CASES = {
         LINEAR,
         {"method": "gauss-hermite", "nodes": 5},
     ),
+    "deconvolution": Case(
+        lambda d: qmix.lqmm("y ~ t + x + arm + (1 + t | id)", d),
+        LINEAR.assign(y=LINEAR.y + np.random.default_rng(0).exponential(2, len(LINEAR))),
+        {"method": "deconvolution"},
+    ),
     "plain": Case(
         lambda d: qmix.lqmm("y ~ ns(t, 2) + x + arm", d, groups="id"), LINEAR, effects=False
     ),
@@ -104,6 +110,7 @@ CASES = {
         LINEAR.assign(y=np.exp(LINEAR.y / 4 + 1).round()),
         {"cov_type": "sandwich"},
         likelihood=False,
+        marginal=False,
         quantile=False,
     ),
 }

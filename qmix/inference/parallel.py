@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from qmix.integrals.threads import serial_blas
-from qmix.solvers.record import Estimates, Problem, Solution, Solver, Tick
+from qmix.solvers.record import Estimates, Problem, Solution, Solver, Staged, Tick
 from qmix.solvers.sample import Sample
 
 _PATIENCE = 2.0  # Seconds of work before a bar appears by itself.
@@ -49,6 +49,9 @@ def solve_quantiles(
         if len(quantiles) == 1:
             with progress_bar(progress, "fit", None, "iterations") as bar:
                 return [problem.solve(quantiles[0], start, bar.update)]
+        if isinstance(problem, Staged):
+            with progress_bar(progress, "first step", None, "iterations") as bar:
+                problem.share(start, bar.update)
         middle = int(np.searchsorted(quantiles, 0.5))
         chains = [part for part in (quantiles[:middle][::-1], quantiles[middle:]) if len(part)]
         with progress_bar(progress, "quantiles", len(quantiles), "fits") as bar:

@@ -6,6 +6,7 @@ import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
@@ -41,6 +42,7 @@ from qmix.results import notes
 from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults, bootstrapped
 from qmix.results.process import SAME_Q, QuantileProcess
+from qmix.solvers import marginal
 from qmix.solvers.record import Estimates, Solution, Solver
 from qmix.solvers.sample import Covariates, Sample
 
@@ -200,6 +202,10 @@ class GroupedModel(Model):
         """Return the solver for these options of `fit`."""
         raise NotImplementedError
 
+    def results(self, fit: Fit) -> QuantileResults:
+        """Return the results that present a fit's record."""
+        return self.results_class(self, fit)
+
     def _fit(
         self,
         q: Any,
@@ -227,8 +233,8 @@ class GroupedModel(Model):
             self.solver(settings), self.sample, quantiles, start, n_jobs, progress
         )
         results = [
-            self.results_class(
-                self, Fit(replace(each, derivatives=None), self._errors(each, cov_type), settings)
+            self.results(
+                Fit(replace(each, derivatives=None), self._errors(each, cov_type), settings)
             )
             for each in solutions
         ]
@@ -343,6 +349,18 @@ class GroupedModel(Model):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of `curve` by the fixed effects and by the random effects."""
         return rows.x, rows.z
+
+    def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
+        """Return each row's quantile over the population of groups."""
+        root = self.structure.root(self.structure.params_of(estimates.cov_re))
+        effects = marginal.standard_effects(len(root), self.options.get("re_dist") != "laplace")
+        masses, cdf = np.ones(len(effects)), partial(ald._cdf, q=np.array(estimates.q))
+        return marginal.over_effects(
+            rows,
+            effects @ root.T,
+            partial(self.curve, estimates),
+            lambda at: marginal.of_mixture(estimates.q, at, estimates.scale, masses, cdf, 0.0),
+        )
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw new effects for every group."""

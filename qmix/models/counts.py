@@ -260,6 +260,13 @@ class TweedieQuantileMixed(GroupedModel):
         value = self.curve(estimates, rows, effects)[:, None]
         return value * rows.x, value
 
+    def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
+        """Refuse: the model has no law of the response to integrate."""
+        raise OptionError(
+            "level='marginal' needs a law for the response, and the count model assumes only its "
+            "moments. Use level='fixed' or 'group'."
+        )
+
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw the log of a gamma effect for every subject."""
         return np.log(_gamma(np.ones(solution.effects.shape), solution.estimates.cov_re[0, 0], rng))

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Self, overload
 
 import numpy as np
+from scipy import special
 
 from qmix.errors import OptionError, check_choice, check_count
 from qmix.formula.arrays import array_design
@@ -21,20 +22,26 @@ from qmix.integrals.group import LAPLACE_SLOPE
 from qmix.integrals.threads import serial_blas
 from qmix.models.base import GroupedModel, refuse_unknown
 from qmix.models.options import Stochastic
+from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults
+from qmix.results.deconvolution import DeconvolutionResults
 from qmix.results.process import QuantileProcess
+from qmix.solvers import marginal
 from qmix.solvers.coordinates import Coordinates
 from qmix.solvers.curve import Curve
+from qmix.solvers.deconvolution import DeconvolutionSolver
+from qmix.solvers.error_law import ErrorLaw
 from qmix.solvers.fixed_grid import GridSolver, grid_value
 from qmix.solvers.linear import LinearSolver
 from qmix.solvers.nonlinear import NonlinearSolver
 from qmix.solvers.plain import MAXITER, PlainSolver
-from qmix.solvers.record import Solution, Solver, check_loss
+from qmix.solvers.record import Estimates, Solution, Solver, check_loss
 from qmix.solvers.saem import StochasticSolver
+from qmix.solvers.sample import Covariates
 from qmix.solvers.surface import Surface
 
 _GRIDS = ("gauss-hermite", "gauss-laguerre")
-_METHODS = ("ml", "ep", "saem", "mcem", *_GRIDS)
+_METHODS = ("ml", "ep", "saem", "mcem", *_GRIDS, "deconvolution")
 _NODES = 7
 _MOST_NODES = 20_000
 
@@ -195,13 +202,14 @@ class LinearQuantileMixed(GroupedModel):
         ----------
         q : float or list of float
             Between 0 and 1.
-        method : {"ml", "ep", "saem", "mcem", "gauss-hermite"}
+        method : {"ml", "ep", "saem", "mcem", "gauss-hermite", "deconvolution"}
             Exact maximum likelihood; its faster approximation by expectation propagation;
             stochastic approximation EM; Monte Carlo EM; or Geraci and Bottai's fixed grid, which
             for Laplace effects is Gauss-Laguerre and also answers to ``"gauss-laguerre"``. `llf`
-            is the exact one for every method.
-        cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap"}, optional
-            The default is the sandwich.
+            is the exact one for all of these. Deconvolution fits the errors' own law instead of
+            the working one, and is the method for tails when groups are small.
+        cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap", "none"}, optional
+            The default is the sandwich. Deconvolution has only that and the bootstrap.
         start_params : array, dict or results, optional
             Fixed effects to start from, or an earlier fit.
         maxiter : int, optional
@@ -232,8 +240,11 @@ class LinearQuantileMixed(GroupedModel):
         """
         refuse_unknown(self.fit, unknown)
         cov_type = "sandwich" if cov_type is None else cov_type
-        check_choice("cov_type", cov_type, (*ANALYTIC, "bootstrap"))
         nodes = self._checked_nodes(method, nodes)
+        analytic = ("sandwich",) if method == "deconvolution" else ANALYTIC
+        check_choice("cov_type", cov_type, (*analytic, "bootstrap", "none"))
+        if method == "deconvolution":
+            self._check_deconvolution(start_params)
         self._check_needs_effects(method, cov_type)
         if not self._mixed and start_params is not None:
             raise OptionError("start_params= does not apply to a model with no random effects.")
@@ -242,6 +253,7 @@ class LinearQuantileMixed(GroupedModel):
             "maxiter": maxiter,
             "nodes": nodes,
             "oakes": cov_type == "oakes",
+            "errors": cov_type != "none",
         }
         settings |= Stochastic(draws, cut, stop, tol).settings(
             method, maxiter, seed, self.sample.n_groups
@@ -251,11 +263,22 @@ class LinearQuantileMixed(GroupedModel):
             q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
         )
 
+    def _check_deconvolution(self, start_params: Any) -> None:
+        if (k := len(self.design.layout.z_names)) > 2:
+            raise OptionError(
+                f"method='deconvolution' takes one or two random effects, such as an intercept "
+                f"and a slope, and the model has {k}."
+            )
+        if start_params is not None:
+            raise OptionError("start_params= does not apply to method='deconvolution'.")
+
     def _checked_nodes(self, method: str, nodes: int | None) -> int | None:
         """Check that the method suits the model, and return its number of nodes."""
         check_choice("method", method, _METHODS)
         self._check_needs_effects(method)
-        if method in (("gauss-laguerre",) if self._normal else ("ep", "saem", "mcem")):
+        if method in (
+            ("gauss-laguerre",) if self._normal else ("ep", "saem", "mcem", "deconvolution")
+        ):
             raise OptionError(
                 f"method={method!r} does not apply to {self.options['re_dist']} effects."
             )
@@ -278,7 +301,8 @@ class LinearQuantileMixed(GroupedModel):
         maxiter = MAXITER if settings["maxiter"] is None else settings["maxiter"]
         if not self._mixed:
             return PlainSolver(maxiter)
-        method = settings["method"]
+        if (method := settings["method"]) == "deconvolution":
+            return DeconvolutionSolver(self.structure, maxiter, settings["errors"])
         linear = LinearSolver(
             self.structure, self._normal, method != "ep", settings["oakes"], maxiter
         )
@@ -335,6 +359,37 @@ class LinearQuantileMixed(GroupedModel):
         nodes = [("Nodes", str(settings["nodes"]))] if settings["nodes"] else []
         law = [("Random Effects", self.options["re_dist"])] if self._mixed else []
         return [*nodes, *law, *super().facts(settings)]
+
+    def results(self, fit: Fit) -> QuantileResults:
+        """Return the results that present a fit's record."""
+        own = fit.settings["method"] == "deconvolution"
+        return DeconvolutionResults(self, fit) if own else super().results(fit)
+
+    def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
+        """Return each row's quantile over the population of groups."""
+        if not self._normal:
+            return super().marginal(estimates, rows)
+        q, variance = estimates.q, np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
+        if not len(estimates.auxiliary):
+            shift = marginal.normal_and_laplace(q, np.sqrt(variance), estimates.scale)
+            return self.curve(estimates, rows, np.zeros_like(rows.z)) + shift
+        law = ErrorLaw.of(estimates)
+        means, sds = law.at(rows.x)
+        sds = np.sqrt(sds**2 + variance[:, None])
+        found = marginal.of_mixture(q, means, sds, law.masses, special.ndtr, special.ndtri(q))
+        return found + rows.extra.get("offset", 0.0)
+
+    def draw_response(
+        self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw a response for each row of the sample, given that row's effects."""
+        if not len(solution.estimates.auxiliary):
+            return super().draw_response(solution, effects, rng)
+        sample, law = self.rows.sample, ErrorLaw.of(solution.estimates)
+        picked = np.arange(len(effects)), rng.choice(len(law.masses), len(effects), p=law.masses)
+        means, sds = (values[picked] for values in law.at(sample.x))
+        own = np.einsum("ij,ij->i", sample.z, effects) + sample.extra.get("offset", 0.0)
+        return rng.normal(means + own, sds)
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw new effects for every group."""

@@ -48,5 +48,5 @@ def load(path: str | PathLike[str]) -> Any:
     if cls is None:
         raise StorageError(f"{path} holds a {content['model']!r} model. Upgrade qmix to open it.")
     model = cls.from_design(content["design"], content["options"])
-    results = [cls.results_class(model, Fit(**fit)) for fit in content["fits"]]
+    results = [model.results(Fit(**fit)) for fit in content["fits"]]
     return QuantileProcess(results) if content["process"] else results[0]

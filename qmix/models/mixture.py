@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self, overload
 import numpy as np
 
 from qmix.covariance import orthonormalizer
-from qmix.distributions import alid
+from qmix.distributions import ald, alid
 from qmix.errors import (
     DataError,
     FormulaError,
@@ -29,9 +29,10 @@ from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel, refuse_unknown
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
+from qmix.solvers import marginal
 from qmix.solvers.components import Law, Mixture
 from qmix.solvers.mixture import MAXITER, USUAL_C, MixtureSolver
-from qmix.solvers.record import Solution, Solver
+from qmix.solvers.record import Estimates, Solution, Solver
 from qmix.solvers.sample import Covariates
 
 _N_STARTS = 200
@@ -302,6 +303,13 @@ class QuantileMixture(GroupedModel):
         locations = np.reshape(np.asarray(locations, dtype=float), (len(masses), k))
         mixture = Mixture(Law(q, c), self._coefficients(params, "params"), locations, masses, scale)
         return float(self.sample.weights @ mixture.classify(self.sample)[0])
+
+    def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
+        """Return each row's quantile over the population of groups."""
+        (q, c), _, locations, masses, scale = Mixture.of(estimates)
+        law = ald(q) if c is None else alid(q, c)
+        centres = self.curve(estimates, rows, np.zeros_like(rows.z))[:, None] + rows.z @ locations.T
+        return marginal.of_mixture(q, centres, scale, masses, law.cdf, law.ppf(q))
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw a component for every group."""

@@ -100,8 +100,10 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         exog : table or array, optional
             New data: a table for a model with a formula, else the fixed design. By default, the
             rows of the fit. A row with a missing value gives NaN.
-        level : {"fixed", "group"}
-            With every random effect at zero, or with each group's predicted effects.
+        level : {"fixed", "group", "marginal"}
+            With every random effect at zero; with each group's predicted effects; or over the
+            population of groups. The last leans on the errors' fitted law, so for a linear model
+            use it with ``method="deconvolution"``.
         new_groups : {"zero", "raise"}
             What to do at the group level with a group that was not in the fit.
         groups, exog_re : array, optional
@@ -204,6 +206,10 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
     def _own_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """Return the summary's tables after the fixed effects, by their titles."""
         return {"Variance components": self._components(alpha)}
+
+    def _own_notes(self) -> list[str]:
+        """Return what the reader of this kind of fit should know."""
+        return [*notes.of_tail(self), *self.model.own_notes()]
 
     def remove_data(self) -> None:
         """Drop the rows from these results. The model that made them keeps its own.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qmix.errors import NotAvailableError, OptionError, suggestion
+from qmix.errors import NotAvailableError, OptionError, check_choice, suggestion
 from qmix.formula.columns import kind_of
 
 if TYPE_CHECKING:
@@ -148,8 +148,11 @@ def draw_profiles(
     return places
 
 
-def curves(fits: Sequence[QuantileResults], x: str | None, by: str | None, ax: Any) -> Figure:
-    """Plot fitted quantile curves over the data."""
+def curves(
+    fits: Sequence[QuantileResults], x: str | None, by: str | None, kind: str, ax: Any
+) -> Figure:
+    """Plot fitted quantile curves over the data. `kind` is the level of prediction."""
+    check_choice("level", kind, ("fixed", "marginal"))
     first, frame = fits[0], fits[0].model.variables()
     if (along := horizontal(first, x)) is None:
         raise NotAvailableError("The model has no covariate to plot the fit along.")
@@ -167,7 +170,7 @@ def curves(fits: Sequence[QuantileResults], x: str | None, by: str | None, ax: A
     for code, level in enumerate(levels):
         grid, at = _grid(first, frame[codes == code], str(along.name), places[codes == code])
         for place, fit in enumerate(fits):
-            colour, values = f"C{code}", fit.predict(grid).to_numpy()
+            colour, values = f"C{code}", fit.predict(grid, level=kind).to_numpy()
             width = 2.4 if abs(fit.q - 0.5) < 1e-9 or len(fits) == 1 else 1.5
             (line,) = panel.plot(at, values, color=colour, linewidth=width, zorder=3)
             if len(fits) > 1 and place in thinned(len(fits), 5):
@@ -184,7 +187,8 @@ def curves(fits: Sequence[QuantileResults], x: str | None, by: str | None, ax: A
         for name in grid
         if name not in (along.name, by)
     ]
-    title = f"Fitted quantile {first.q:g}" if len(fits) == 1 else "Fitted quantiles"
+    title = "Marginal quantile" if kind == "marginal" else "Fitted quantile"
+    title += f" {first.q:g}" if len(fits) == 1 else "s"
     panel.set_title(
         text(f"{title} at {', '.join(held)}" if by is None and 0 < len(held) < 4 else title)
     )

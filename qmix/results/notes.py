@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 _FEW_GROUPS = 10
 _FEW_BEYOND = 5
+_TAIL = 0.3
+_FEW_BEYOND_IN_GROUP = 3
 _MANY_TIES = 0.08
 _ROUGH_LLF = 0.5
 
@@ -42,7 +44,7 @@ def of_fit(results: QuantileResults) -> list[str]:
         _of_errors(results),
         *(_of_covariance(results) if results.model.continuous_effects else ()),
         *solution.notes,
-        *results.model.own_notes(),
+        *results._own_notes(),
         *_of_data(results),
     ]
 
@@ -121,6 +123,21 @@ def _of_covariance(results: QuantileResults) -> list[str]:
     return notes
 
 
+def of_tail(results: QuantileResults) -> list[str]:
+    """Warn of the working likelihood's bias, where ``docs/choosing.md`` shows that it matters."""
+    layout, tail = results._layout, min(results.q, 1 - results.q)
+    if not layout.z_names or results.model.log_link:
+        return []
+    beyond = tail * layout.n_rows / results.n_groups / len(layout.z_names)
+    if tail > _TAIL or beyond >= _FEW_BEYOND_IN_GROUP:
+        return []
+    return [
+        "Groups are small for a quantile this far from the median. The fit is then pulled towards "
+        "the median, and so is the coefficient of any covariate that changes the spread. The "
+        "standard errors do not allow for that. lqmm's method='deconvolution' removes the bias."
+    ]
+
+
 def _of_data(results: QuantileResults) -> list[str]:
     layout, notes = results._layout, []
     if layout.df < _FEW_GROUPS - 1:
@@ -129,18 +146,6 @@ def _of_data(results: QuantileResults) -> list[str]:
         notes.append(
             f"Only about {beyond:.1f} rows are expected beyond this quantile, too few to place it "
             "or to trust its errors."
-        )
-    tail = min(results.q, 1 - results.q)
-    if (
-        layout.z_names
-        and results.model.continuous_effects
-        and tail < 0.2
-        and layout.n_rows * tail < results.n_groups
-    ):
-        notes.append(
-            "Groups are small for this quantile: most have no row beyond it. The level of the fit "
-            "is then pulled towards the median, and a covariate that changes the spread is biased "
-            "too. The standard errors do not allow for that."
         )
     if layout.ties > _MANY_TIES and not results.model.log_link:
         notes.append(

@@ -37,7 +37,12 @@ class Plots:
     """
 
     def plot_fit(
-        self: Any, x: str | None = None, *, by: str | None = None, ax: Any = None
+        self: Any,
+        x: str | None = None,
+        *,
+        by: str | None = None,
+        level: str = "fixed",
+        ax: Any = None,
     ) -> Figure:
         """Plot the fitted quantile curve over the groups' profiles.
 
@@ -47,10 +52,12 @@ class Plots:
             The variable on the horizontal axis. By default, one that varies within groups.
         by : str, optional
             A factor of the model, with a curve for each level. The other variables are held at
-            their median or commonest value within the level, and random effects at zero.
+            their median or commonest value within the level.
+        level : {"fixed", "marginal"}
+            The curve with random effects at zero, or the one over the population of groups.
         ax : Axes, optional
         """
-        return curves([self], x, by, ax)
+        return curves([self], x, by, level, ax)
 
     def plot_ranef(self: Any, *, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Plot each group's predicted effects in order, with intervals at level ``1 - alpha``."""

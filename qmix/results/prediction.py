@@ -19,7 +19,8 @@ from qmix.solvers.sample import Covariates
 if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
 
-LEVELS = ("fixed", "group")
+LEVELS = ("fixed", "group", "marginal")
+_STEP = 0.05  # Of a numerical derivative, in standard errors.
 
 
 class PredictionResults:
@@ -67,6 +68,7 @@ class Located:
     group: np.ndarray | None  # Each row's group, or -1 if it is new. None at the fixed level.
     places: np.ndarray  # Where each row goes in the output.
     labels: pd.Index
+    marginal: bool = False
 
     def at(self, results: QuantileResults) -> Located:
         """Return the same rows for another fit of the same model."""
@@ -84,7 +86,27 @@ class Located:
         return spread
 
     def _curve(self, estimates: Estimates) -> np.ndarray:
-        return self._spread(self.results.model.curve(estimates, self.rows, self._effects()))
+        model = self.results.model
+        if self.marginal:
+            return self._spread(model.marginal(estimates, self.rows))
+        return self._spread(model.curve(estimates, self.rows, self._effects()))
+
+    def _marginal_errors(self) -> np.ndarray:
+        """Return errors from differences along the principal axes of all the estimates."""
+        fit = self.results._fit
+        estimates, cov = fit.solution.estimates, fit.uncertainty.cov
+        if not np.isfinite(self.results.cov_params_default).all():
+            return np.full(len(self.labels), np.nan)
+        used = np.diag(cov) > 0  # An estimate with no error, as on a boundary, is held.
+        sd, centre = np.sqrt(np.diag(cov)[used]), estimates.vector()
+        values, vectors = np.linalg.eigh(cov[np.ix_(used, used)] / np.outer(sd, sd))
+        steps = np.zeros((len(sd), len(centre)))
+        steps[:, used] = _STEP * (sd[:, None] * vectors * np.sqrt(values.clip(0))).T
+        variance = np.zeros(len(self.labels))
+        for step in steps[values > 1e-10]:
+            up, down = (self._curve(estimates.with_vector(centre + way)) for way in (step, -step))
+            variance += ((up - down) / (2 * _STEP)) ** 2
+        return np.sqrt(variance)
 
     def predicted(self) -> pd.Series:
         """Return the predictions."""
@@ -96,23 +118,28 @@ class Located:
         At the group level the effects add their posterior variance, or for a new group their
         whole variance.
         """
+        results, draws = self.results, None
+        estimates, replicates = results._fit.solution.estimates, results._fit.uncertainty.replicates
+        predicted = self.predicted()
+        if self.group is None and replicates and replicates.interval == "percentile":
+            drawn = replicates.draws[replicates.succeeded]
+            draws = [self._curve(estimates.with_vector(vector)) for vector in drawn] or None
+        errors = self._marginal_errors() if self.marginal else self._conditional_errors()
+        se = pd.Series(errors, index=self.labels)
+        return PredictionResults(predicted, se, results.df_resid, results.model.log_link, draws)
+
+    def _conditional_errors(self) -> np.ndarray:
         results, group, solution = self.results, self.group, self.results._fit.solution
-        model, estimates = results.model, solution.estimates
-        by_params, by_effects = model.slopes(estimates, self.rows, self._effects())
-        variance, draws = np.zeros(len(by_params)), None
-        if group is not None:
-            known = (group >= 0)[:, None]
-            cov = np.where(known[:, :, None], solution.effects_cov[group], estimates.cov_re)
-            variance += np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
-            variance += results._group_variance(by_params, by_effects, group)
+        estimates = solution.estimates
+        by_params, by_effects = results.model.slopes(estimates, self.rows, self._effects())
+        if group is None:
+            variance = np.einsum("ni,ni->n", by_params @ results.cov_params_default, by_params)
         else:
-            variance += np.einsum("ni,ni->n", by_params @ results.cov_params_default, by_params)
-        replicates = results._fit.uncertainty.replicates
-        if group is None and replicates and replicates.interval == "percentile":
-            drawn = results.boot_params.dropna().to_numpy()
-            draws = [self._curve(replace(estimates, params=params)) for params in drawn] or None
-        se = pd.Series(self._spread(np.sqrt(variance.clip(0))), index=self.labels)
-        return PredictionResults(self.predicted(), se, results.df_resid, model.log_link, draws)
+            known = (group >= 0)[:, None, None]
+            cov = np.where(known, solution.effects_cov[group], estimates.cov_re)
+            variance = np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
+            variance += results._group_variance(by_params, by_effects, group)
+        return self._spread(np.sqrt(variance.clip(0)))
 
 
 def sensitivity(results: QuantileResults) -> np.ndarray:
@@ -149,29 +176,30 @@ def locate(
     check_choice("new_groups", new_groups, ("zero", "raise"))
     model, layout = results.model, results._layout
     k = len(layout.z_names)
-    effects, from_arrays = level == "group" and k > 0, model.design.coding is None
-    if (groups is not None or exog_re is not None) and (
-        data is None or not from_arrays or not effects
+    grouped, marginal = level == "group" and k > 0, level == "marginal" and k > 0
+    from_arrays = model.design.coding is None
+    for name, value, used in (
+        ("groups", groups, grouped),
+        ("exog_re", exog_re, grouped or marginal),
     ):
-        raise OptionError(
-            "groups= and exog_re= are for new rows at level='group', in a model made from arrays. "
-            "With a formula, put the columns in the new data."
-        )
+        if value is not None and (data is None or not from_arrays or not used):
+            raise OptionError(
+                f"{name}= does not apply here. groups= and exog_re= are for new rows at "
+                "level='group', and exog_re= also at level='marginal', in a model made from "
+                "arrays. With a formula, put the columns in the new data."
+            )
     if data is None:
         rows, sample = model.rows, model.rows.sample
-        group = sample.by_row(np.arange(sample.n_groups)) if effects else None
-        return Located(
-            results, Covariates(sample.x, sample.z, sample.extra), group, rows.order, rows.index
-        )
+        group = sample.by_row(np.arange(sample.n_groups)) if grouped else None
+        covariates = Covariates(sample.x, sample.z, sample.extra)
+        return Located(results, covariates, group, rows.order, rows.index, marginal)
     if from_arrays:
-        new = array_rows(layout, data, exog_re, groups, effects)
+        new = array_rows(layout, data, exog_re, groups, grouped or marginal)
     else:
-        new = model.checked_coding().code(data, effects, effects)
-    group = _match(new, layout.labels, layout.group_name, new_groups) if effects else None
-    z = np.zeros((len(new.x), k)) if new.z is None else new.z
-    return Located(
-        results, Covariates(new.x, z, new.extra), group, np.flatnonzero(new.complete), new.labels
-    )
+        new = model.checked_coding().code(data, grouped or marginal, grouped)
+    group = _match(new, layout.labels, layout.group_name, new_groups) if grouped else None
+    covariates = Covariates(new.x, np.zeros((len(new.x), k)) if new.z is None else new.z, new.extra)
+    return Located(results, covariates, group, np.flatnonzero(new.complete), new.labels, marginal)
 
 
 def _match(new: NewRows, labels: pd.Index, name: str | None, new_groups: str) -> np.ndarray:

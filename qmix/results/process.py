@@ -258,9 +258,11 @@ class QuantileProcess:
         names = self.params.index if terms is None else self.params.index[self._columns(terms)]
         return drawing.coefficients(self.tidy(alpha), list(names), ax)
 
-    def plot_fit(self, x: str | None = None, *, by: str | None = None, ax: Any = None) -> Figure:
+    def plot_fit(
+        self, x: str | None = None, *, by: str | None = None, level: str = "fixed", ax: Any = None
+    ) -> Figure:
         """Plot every quantile's curve over the groups' profiles. See `QuantileResults.plot_fit`."""
-        return drawing.curves(self._results, x, by, ax)
+        return drawing.curves(self._results, x, by, level, ax)
 
     def remove_data(self) -> None:
         """Drop the rows from every result. See `QuantileResults.remove_data`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -29,6 +29,12 @@ class Estimates:
     def vector(self) -> np.ndarray:
         """Return all the estimates in one array, in the order of the fields."""
         return np.concatenate([self.params, self.cov_re.ravel(), [self.scale], self.auxiliary])
+
+    def with_vector(self, vector: np.ndarray) -> Estimates:
+        """Undo `vector`, for other values of the same model."""
+        p, end = len(self.params), len(self.params) + self.cov_re.size
+        cov = vector[p:end].reshape(self.cov_re.shape)
+        return Estimates(self.q, vector[:p], cov, float(vector[end]), vector[end + 1 :])
 
 
 @dataclass(frozen=True)
@@ -90,6 +96,14 @@ class Problem(Protocol):
 
     def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
         """Fit at `q`, calling `tick` after each iteration. `start` may be from another q."""
+
+
+@runtime_checkable
+class Staged(Protocol):
+    """A problem whose shared work is long enough to want a progress bar."""
+
+    def share(self, start: Estimates | None, tick: Tick | None = None) -> object:
+        """Do that work now, if it is not yet done."""
 
 
 class Solver(Protocol):

@@ -215,6 +215,21 @@ def test_simulation(case):
         assert np.mean(under) == pytest.approx(0.7, abs=0.02)
 
 
+def test_marginal_prediction(case):
+    res, new = case.res, case.data.dropna().iloc[:3].drop(columns=["y", "id"])
+    if not case.marginal:
+        with pytest.raises(qmix.OptionError, match="needs a law"):
+            res.predict(new, level="marginal")
+        return
+    curve = res.predict(level="marginal")
+    under = [res.simulate(seed) < curve for seed in range(200)]
+    assert np.mean(under) == pytest.approx(0.7, abs=0.012)
+    for fit in (res, case.boot):
+        frame = fit.get_prediction(new, level="marginal").summary_frame()
+        np.testing.assert_allclose(frame.predicted, curve[new.index])
+        assert ((frame.ci_lower < frame.ci_upper) & (frame.se > 0)).all()
+
+
 class Cells(HTMLParser):
     def __init__(self, html):
         super().__init__()
@@ -277,7 +292,7 @@ def assert_alike(ours, theirs, new):
     assert ours.summary().as_text() == theirs.summary().as_text()
     equal(ours.tidy(effects="all"), theirs.tidy(effects="all"), check_exact=True)
     equal(ours.wald_test_terms().table, theirs.wald_test_terms().table)
-    for level in ("fixed", "group"):
+    for level in ("fixed", "group", "marginal")[: 2 + (ours.model.kind != "glqmm")]:
         equal(*(fit.get_prediction(new, level=level).summary_frame() for fit in (ours, theirs)))
 
 

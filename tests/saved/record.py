@@ -54,3 +54,8 @@ if __name__ == "__main__":
     model = qmix.glqmm("y ~ trt + (1 | subject)", qmix.datasets.load("epilepsy"), exposure="base")
     patients = {"trt": ["placebo", "progabide"], "base": [20, 30], "subject": [4, 99]}
     record("glqmm", model.fit(n_boot=10), patients)
+    model = qmix.lqmm("lead ~ treatment * week + (1 | id)", qmix.datasets.load("tlc"))
+    treated = {"treatment": ["placebo", "succimer"], "week": [1, 4], "id": [3, 999]}
+    record(
+        "deconvolution", model.fit([0.1, 0.9], method="deconvolution"), treated, remove_data=True
+    )

@@ -1,0 +1,171 @@
+"""The simulation studies' designs. Each turns a seed into a list of outcomes.
+
+An outcome is a method, a quantile, a term, its estimate less the truth, and whether its 95%
+interval held the truth. A fit that is refused or does not converge has NaN for both.
+"""
+
+from functools import cache, partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import qmix
+
+LAWS = {"normal": stats.norm(), "t3": stats.t(3), "chi2": stats.chi2(3, scale=6**-0.5)}
+TAILS = (0.1, 0.5, 0.9)
+
+
+def outcomes(method, fit, truth):
+    """Compare a fit with a mapping of terms to true values."""
+    limits = fit.conf_int()
+    table = pd.concat([fit.params, limits], axis=1).set_axis(["estimate", "low", "high"], axis=1)
+    table.loc["scale"] = fit.variance_components.iloc[-1, [0, 2, 3]].to_numpy()
+    rows = [(term, *(table.loc[term] - value)) for term, value in truth.items()]
+    if not fit.converged:
+        return failed(method, fit.q, truth)
+    return [(method, fit.q, term, error, float(low < 0 < high)) for term, error, low, high in rows]
+
+
+def failed(method, q, truth):
+    return [(method, q, term, np.nan, np.nan) for term in truth]
+
+
+def spreading(rng, errors, g, rows, groups=200, effects="normal", slope=False):
+    """Draw y = 1 + x + b + (1 + g x) e, with x uniform. A random slope has an SD of 0.7."""
+    group, x = np.repeat(np.arange(groups), rows), rng.random(groups * rows)
+    b = LAWS[effects].rvs((2, groups), random_state=rng)[:, group]
+    e = LAWS[errors].rvs(len(x), random_state=rng)
+    y = 1 + x + b[0] + 0.7 * slope * b[1] * x + (1 + g * x) * e
+    return pd.DataFrame({"id": group, "x": x, "y": y})
+
+
+def tails(seed, quantiles=TAILS, methods=("ml", "deconvolution"), **design):
+    """Also take the share of new groups' responses under the marginal curve, less q."""
+    rng, found = np.random.default_rng(seed), []
+    data, new = spreading(rng, **design), spreading(rng, **{**design, "groups": 2000, "rows": 1})
+    model = qmix.lqmm(f"y ~ x + ({'x' if design.get('slope') else 1} | id)", data)
+    for method in methods:
+        for fit in model.fit(quantiles, method=method):
+            own = LAWS[design["errors"]].ppf(fit.q)
+            found += outcomes(method, fit, {"Intercept": 1 + own, "x": 1 + design["g"] * own})
+            share = (new.y < fit.predict(new, level="marginal")).mean()
+            found.append((method, fit.q, "share", share - fit.q, np.nan))
+    return found
+
+
+def kinds_of_errors(seed, q, **design):
+    data = spreading(np.random.default_rng(seed), "normal", 0, **design)
+    model = qmix.lqmm("y ~ x + (1 | id)", data)
+    kinds = ("sandwich", "louis", "empirical")
+    return [row for kind in kinds for row in outcomes(kind, model.fit(q, cov_type=kind), {"x": 1})]
+
+
+def linear_paper(seed, q):
+    data = qmix.datasets.simulate_linear(q=q, seed=seed)
+    fit = qmix.lqmm("y ~ x1 + x2 + (0 + z1 + z2 | id)", data).fit(q)
+    return outcomes("ml", fit, {**data.attrs["params"], "scale": 0.2})
+
+
+def logistic_paper(seed, q):
+    data = qmix.datasets.simulate_logistic(q=q, seed=seed)
+    parameters = ["Asym ~ 1 + (1 | id)", "xmid + scal ~ 1"]
+    fit = qmix.nlqmm("y ~ SSlogis(t, Asym, xmid, scal)", data, parameters=parameters).fit(q)
+    return outcomes("ml", fit, data.attrs["params"])
+
+
+def laplace_paper(seed, scenario):
+    """Only the median's parameters are known: in scenario 2 it shifts both asymptotes."""
+    data = qmix.datasets.simulate_nonlinear(scenario=scenario, seed=seed)
+    truth = dict(data.attrs["params"])
+    if scenario == 4:
+        formula, parameters = (
+            "SSbiexp(t, A1, lrc1, A2, lrc2)",
+            ["A1 + lrc1 + A2 + lrc2 ~ 1 + (1 | id)"],
+        )
+    else:
+        formula, parameters = (
+            "SSfpl(t, A, B, xmid, scal)",
+            ["B + xmid ~ 1 + (1 | id)", "A + scal ~ 1"],
+        )
+        shift = LAWS["chi2"].median() * (scenario == 2)
+        truth |= {"A": truth["A"] + shift, "B": truth["B"] + shift}
+    structure = "diagonal" if scenario == 4 else "unstructured"
+    model = qmix.nlqmm(f"y ~ {formula}", data, parameters=parameters, cov_struct=structure)
+    return outcomes("ml", model.fit(), truth)
+
+
+def mixture_paper(seed, scenario):
+    data = qmix.datasets.simulate_mixture(scenario=scenario, seed=seed)
+    formula = f"y ~ x2 + x3 + ({'x2' if len(scenario) == 3 else 1} | id)"
+    found = []
+    for name, options in (("fmqr", {"n_boot": 50}), ("fmmq", {})):
+        model = getattr(qmix, name)(formula, data, n_components=range(2, 8))
+        found += outcomes(name, model.fit(n_starts=20, **options), {"x2": 2, "x3": 1})
+    return found
+
+
+def _count_model(data, levels):
+    formula = "y ~ Base + Trt + Age + Visit + Base:Trt + (1 | subject)"
+    return qmix.glqmm(formula, data, observation_effects=levels == 2)
+
+
+@cache
+def _count_truth(levels, q):
+    population = qmix.datasets.simulate_counts(20_000, seed=10**6)
+    return dict(
+        _count_model(population, levels)
+        .fit(q, cov_type="sandwich")
+        .params[["Base", "Trt", "Visit"]]
+    )
+
+
+def count_paper(seed, levels, q):
+    """The truth is the fit to 20,000 subjects. A sample whose quantile is zero is refused."""
+    truth, model = (
+        _count_truth(levels, q),
+        _count_model(qmix.datasets.simulate_counts(seed=seed), levels),
+    )
+    try:
+        return outcomes("gee", model.fit(q, n_boot=50), truth)
+    except qmix.DataError:
+        return failed("gee", q, truth)
+
+
+def cells(design, fixed=None, **levels):
+    """Return each combination of the levels, with the design that runs it."""
+    settings = [dict(zip(levels, values, strict=True)) for values in product(*levels.values())]
+    return [(each, partial(design, **each, **(fixed or {}))) for each in settings]
+
+
+# Each study's replicates for a cell, and its cells.
+STUDIES = {
+    "grid": (600, cells(tails, rows=(5, 20), errors=LAWS, g=(0, 1))),
+    "slopes": (300, cells(tails, {"rows": 5, "g": 1, "slope": True}, errors=("normal", "chi2"))),
+    "t3-effects": (
+        300,
+        cells(tails, {"rows": 5, "g": 1, "effects": "t3"}, errors=("normal", "chi2")),
+    ),
+    "few-groups": (600, cells(tails, {"rows": 5, "g": 0, "groups": 20}, errors=LAWS)),
+    "sizes": (
+        200,
+        cells(
+            tails,
+            {"errors": "normal", "g": 1, "quantiles": (0.05, 0.1, 0.25, 0.4), "methods": ["ml"]},
+            rows=(2, 5, 10, 20, 50),
+        ),
+    ),
+    "cov-types": (
+        1000,
+        [
+            *cells(kinds_of_errors, groups=(200, 20), rows=[5], q=(0.5, 0.1)),
+            *cells(kinds_of_errors, groups=[100], rows=[3], q=[0.05]),
+        ],
+    ),
+    "linear-paper": (1000, cells(linear_paper, q=(0.05, 0.1, 0.5))),
+    "logistic-paper": (100, cells(logistic_paper, q=(0.5, 0.75, 0.95))),
+    "mixture-paper": (100, cells(mixture_paper, scenario=("NN", "TT", "NNN", "TTT"))),
+    "count-paper": (200, cells(count_paper, levels=(1, 2), q=(0.25, 0.5, 0.85))),
+    "laplace-paper": (100, cells(laplace_paper, scenario=(1, 2, 4))),
+}

@@ -1,0 +1,49 @@
+"""The results of the deconvolution estimator."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from qmix.results.base import QuantileResults
+from qmix.solvers.error_law import ErrorLaw
+from qmix.solvers.first_step import SELECTION
+
+
+class DeconvolutionResults(QuantileResults):
+    """A fit by deconvolution.
+
+    `llf` and the criteria are the first step's, and so are the same at every quantile. `scale` is
+    the errors' mean check loss.
+    """
+
+    @property
+    def _law(self) -> ErrorLaw:
+        return ErrorLaw.of(self._fit.solution.estimates)
+
+    @property
+    def n_components(self) -> int:
+        """The number of normal components in the errors' law."""
+        return len(self._law.masses)
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """The laws that were tried. Here `bic` counts groups, not rows."""
+        table = pd.DataFrame(self._fit.solution.details["selection"], columns=SELECTION)
+        return table.astype({"n_components": int, "n_params": int, "free": bool, "converged": bool})
+
+    def error_law(self) -> pd.DataFrame:
+        """Return each component's ``mass``, and its ``mean`` and ``sd`` at the mean covariates."""
+        law = self._law
+        means, sds = law.at(self._fit.solution.details["mean_row"][None])
+        values = np.column_stack([law.masses, means[0], sds[0]])
+        return pd.DataFrame(values, columns=["mass", "mean", "sd"]).rename_axis("component")
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*super()._facts(), ("Error Components", str(self.n_components))]
+
+    def _own_notes(self) -> list[str]:
+        return [
+            "The errors are a fitted mixture of normals. The log-likelihood and the criteria are "
+            "that mixture's, and are the same at every quantile."
+        ]
