@@ -133,9 +133,40 @@ def count_paper(seed, levels, q):
         return failed("gee", q, truth)
 
 
-def cells(design, fixed=None, **levels):
-    """Return each combination of the levels, with the design that runs it."""
-    settings = [dict(zip(levels, values, strict=True)) for values in product(*levels.values())]
+def levelled(rng, kind, outer, inner, rows, slope=False):
+    """Draw y = 1 + x + w + v + a + b + e, with normal effects of SDs 0.7 and 1, and normal errors.
+
+    Nested: `outer` clinics (a) of `inner` patients (b). Crossed: each of `inner` subjects (b) meets
+    `rows` of the `outer` items (a). x varies by row, w by b and v by a. With `slope`, both factors
+    also have a slope on x, of SD 0.5.
+    """
+    b = np.repeat(np.arange(inner * outer if kind == "nested" else inner), rows)
+    a = b // inner if kind == "nested" else rng.random((inner, outer)).argsort()[:, :rows].ravel()
+    of_a, of_b = rng.standard_normal((3, outer))[:, a], rng.standard_normal((3, b[-1] + 1))[:, b]
+    x, e = rng.standard_normal((2, len(b)))
+    y = 1 + x + of_b[0] + of_a[0] + 0.7 * of_a[1] + of_b[1] + 0.5 * slope * x * (of_a + of_b)[2] + e
+    labels = b % inner if kind == "nested" else b
+    return pd.DataFrame({"a": a, "b": labels, "x": x, "w": of_b[0], "v": of_a[0], "y": y})
+
+
+def levelled_formula(kind, slope=False):
+    z = "x" if slope else 1
+    return (
+        f"y ~ x + w + v + ({z} | a/b)"
+        if kind == "nested"
+        else f"y ~ x + w + v + ({z} | a) + ({z} | b)"
+    )
+
+
+def several_factors(seed, kind, slope, **design):
+    data = levelled(np.random.default_rng(seed), kind, slope=slope, **design)
+    process = qmix.lqmm(levelled_formula(kind, slope), data).fit([0.5, 0.9])
+    return [row for fit in process for row in outcomes("ep", fit, dict.fromkeys("xwv", 1))]
+
+
+def cells(design, fixed=None, **values):
+    """Return each combination of the values, with the design that runs it."""
+    settings = [dict(zip(values, each, strict=True)) for each in product(*values.values())]
     return [(each, partial(design, **each, **(fixed or {}))) for each in settings]
 
 
@@ -161,6 +192,26 @@ STUDIES = {
         [
             *cells(kinds_of_errors, groups=(200, 20), rows=[5], q=(0.5, 0.1)),
             *cells(kinds_of_errors, groups=[100], rows=[3], q=[0.05]),
+        ],
+    ),
+    "factors": (
+        500,
+        [
+            *cells(
+                several_factors, kind=["nested"], outer=(30, 6), inner=[8], rows=[5], slope=[False]
+            ),
+            *cells(several_factors, kind=["nested"], outer=[30], inner=[8], rows=[5], slope=[True]),
+            *cells(
+                several_factors,
+                kind=["crossed"],
+                outer=(30, 10),
+                inner=[100],
+                rows=[8],
+                slope=[False],
+            ),
+            *cells(
+                several_factors, kind=["crossed"], outer=[30], inner=[100], rows=[8], slope=[True]
+            ),
         ],
     ),
     "linear-paper": (1000, cells(linear_paper, q=(0.05, 0.1, 0.5))),

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from qmix.results.counts import CountResults
     from qmix.results.deconvolution import DeconvolutionResults
     from qmix.results.mixture import MixtureResults
+    from qmix.results.multilevel import MultilevelResults
     from qmix.results.process import QuantileProcess
 
 __version__ = "0.1.0"
@@ -47,6 +48,7 @@ __all__ = [
     "LinearQuantileMixed",
     "MQuantileMixture",
     "MixtureResults",
+    "MultilevelResults",
     "NonlinearQuantileMixed",
     "NotAvailableError",
     "OptionError",
@@ -77,6 +79,7 @@ _HOMES = {
     "LinearQuantileMixed": "models.linear",
     "MQuantileMixture": "models.mixture",
     "MixtureResults": "results.mixture",
+    "MultilevelResults": "results.multilevel",
     "NonlinearQuantileMixed": "models.nonlinear",
     "QuantileMixture": "models.mixture",
     "QuantileProcess": "results.process",

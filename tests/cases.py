@@ -25,6 +25,7 @@ class Case:
     x: str = "x"  # The number's coefficient.
     effects: bool = True
     likelihood: bool = True
+    factors: bool = False  # Whether there is also a factor `visit` within `id`.
     marginal: bool = True
     quantile: bool = True  # Whether simulated responses have the fit as their quantile.
 
@@ -50,6 +51,13 @@ def labelled(data):
     data = data.assign(arm=np.array(AWKWARD)[data.id % 5], id=[f"g${i}$" for i in data.id])
     data = data.sample(frac=1, random_state=0).rename(index=lambda i: f"r{i}")
     return data.assign(x=data.x.mask(data.index == "r7"))
+
+
+def visited(data):
+    """Split each group's rows into visits, each with an effect of its own."""
+    data = data.assign(visit=(data.t // 2).astype(int))
+    codes = data.groupby(["id", "visit"]).ngroup()
+    return data.assign(y=data.y + np.random.default_rng(2).standard_normal(len(data))[codes])
 
 
 def growth(data):
@@ -88,6 +96,11 @@ CASES = {
         lambda d: qmix.lqmm("y ~ t + x + arm + (1 + t | id)", d),
         LINEAR.assign(y=LINEAR.y + np.random.default_rng(0).exponential(2, len(LINEAR))),
         {"method": "deconvolution"},
+    ),
+    "nested": Case(
+        lambda d: qmix.lqmm("y ~ t + x + arm + (1 | id) + (1 | id:visit)", d),
+        visited(LINEAR),
+        factors=True,
     ),
     "plain": Case(
         lambda d: qmix.lqmm("y ~ ns(t, 2) + x + arm", d, groups="id"), LINEAR, effects=False

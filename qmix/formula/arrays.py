@@ -151,5 +151,5 @@ def array_rows(layout: Layout, exog: Any, exog_re: Any, groups: Any, effects: bo
             )
         matrices[role] = _matrix(table[names] if by_name else table)
         check_finite(matrices[role], names, index[complete])
-    labels = None if groups is None else [plain(tables["groups"].iloc[:, 0][complete], whole=True)]
+    labels = [] if groups is None else [plain(tables["groups"].iloc[:, 0][complete], whole=True)]
     return NewRows(matrices["exog"], matrices.get("exog_re"), {}, labels, complete, index)

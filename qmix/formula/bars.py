@@ -32,6 +32,7 @@ class Part(NamedTuple):
     text: str
     prefix: str = ""  # In a nonlinear model, the parameter that the columns belong to.
     independent: bool = False
+    factor: int = 0  # Among the plan's `factors`, if it has several.
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,9 @@ class Plan:
     response: str
     fixed: tuple[Part, ...]
     random: tuple[Part, ...]
-    group: tuple[str, ...]
+    group: tuple[str, ...]  # Every variable that groups the rows.
     extra: Mapping[str, str] = field(default_factory=dict)  # Other numbers by row, as expressions.
+    factors: tuple[tuple[str, ...], ...] = ()  # Each one's variables, if there are several.
 
 
 def sides(formula: str) -> tuple[str, str]:
@@ -123,21 +125,32 @@ def single_group(bars: tuple[Bar, ...]) -> tuple[str, ...]:
         raise FormulaError(
             f"The formula has several grouping factors ({', '.join(groups.values())}), but this "
             "model takes one. Keep one, and enter the others as fixed effects; or write "
-            "(1 | a:b) to take each combination as a group."
+            "(1 | a:b) to take each combination as a group. Only lqmm takes nested and crossed "
+            "factors."
         )
     return bars[0].group if bars else ()
 
 
-def linear_plan(formula: str) -> Plan:
-    """Return the plan of a model with one linear predictor."""
+def linear_plan(formula: str, several: bool = False) -> Plan:
+    """Return the plan of a model with one linear predictor, and perhaps `several` factors."""
     response, text = sides(formula)
     right = right_side(text)
+    factors: dict[frozenset[str], list[Bar]] = {}
+    if not several:
+        single_group(right.bars)
+    for bar in right.bars:
+        factors.setdefault(frozenset(bar.group), []).append(bar)
     offset = " + ".join(f"1.0 * ({offset})" for offset in right.offsets)
     return Plan(
         formula,
         response,
         (Part(right.fixed),),
-        tuple(Part(bar.effects, independent=bar.independent) for bar in right.bars),
-        single_group(right.bars),
+        tuple(
+            Part(bar.effects, independent=bar.independent, factor=place)
+            for place, bars in enumerate(factors.values())
+            for bar in bars
+        ),
+        tuple(dict.fromkeys(name for bar in right.bars for name in bar.group)),
         {"offset": f"I({offset})"} if offset else {},
+        tuple(bars[0].group for bars in factors.values()) if len(factors) > 1 else (),
     )

@@ -102,6 +102,7 @@ def build_design(
             for name, text in plan.extra.items()
         },
         [len(matrix.names) for matrix in fixed],
+        _factor_terms(plan, random),
     )
     layout, rows = assemble(inputs, weight_type, frame)
     kinds = {str(name): kind_of(column) for name, column in frame.items()}
@@ -137,6 +138,18 @@ def _learn(
             raise FormulaError(f"The terms {text!r} have no column. Keep at least the intercept.")
     values = np.hstack([np.zeros((len(frame), 0)), *(learnt[part.text][1] for part in parts)])
     return [learnt[part.text][0] for part in parts], values
+
+
+def _factor_terms(plan: Plan, matrices: list[Matrix]) -> list[tuple[list[int], list[str]]]:
+    """Return the variables and the effects of each of several factors."""
+    pairs = list(zip(plan.random, matrices, strict=True))
+    return [
+        (
+            [plan.group.index(name) for name in names],
+            [name for part, matrix in pairs if part.factor == place for name in matrix.names],
+        )
+        for place, names in enumerate(plan.factors)
+    ]
 
 
 def _prefixed(part: Part, name: str) -> str:

@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qmix.covariance import COLLINEAR, triangle
 from qmix.errors import DataError, FormulaError, listed, warn
+from qmix.formula.factors import check_replicated
 from qmix.solvers.plain import typical_size
 from qmix.solvers.sample import Sample
 
 if TYPE_CHECKING:
     from qmix.formula.design import Layout
 
+MOST_LEVELS = 2000
+_MOST_COLUMNS = 5000
+_MOST_CELLS = 500_000_000  # 4 GB, of which a fit holds several copies.
 _MOST_EFFECTS = 12
 _EXTREME = 1e6  # In typical distances from the median.
+
+
+def check_size(columns: Mapping[str, int], rows: int) -> None:
+    """Refuse a design that is too large to hold, given about how many columns each term has."""
+    total = sum(columns.values())
+    if total > _MOST_COLUMNS or (rows * total > _MOST_CELLS and total > 50):
+        widest = max(columns, key=columns.__getitem__)
+        raise DataError(
+            f"The design would have {rows:,} rows and about {total:,} columns, {columns[widest]:,} "
+            f"of them for {widest}. The limits are {_MOST_COLUMNS:,} columns and {_MOST_CELLS:,} "
+            f"cells. Merge levels, or make the term a random effect, as in (1 | {widest})."
+        )
 
 
 def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None:
@@ -36,7 +52,7 @@ def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None
         )
     if len(layout.z_names) > _MOST_EFFECTS:
         raise FormulaError(
-            f"Each group would have {len(layout.z_names)} random effects "
+            f"Each row would have {len(layout.z_names)} random effects "
             f"({listed(layout.z_names)}). The limit is {_MOST_EFFECTS}."
         )
     if twice := sorted({name for name in layout.z_names if layout.z_names.count(name) > 1}):
@@ -103,17 +119,5 @@ def check_rank(matrix: np.ndarray, names: list[str], role: str) -> None:
 
 def check_replication(layout: Layout, sample: Sample) -> None:
     """Refuse random effects that could fit every row, which leaves nothing to tell the scale by."""
-    k = sample.z.shape[1]
-    if k == 0 or sample.sizes.max() > k:
-        return
-    if sample.sizes.max() == 1:
-        raise DataError(
-            f"Every group of {layout.group_name} has one row, so random effects cannot be told "
-            "from errors. Check the grouping column, or leave out the bar term."
-        )
-    z = sample.z / np.sqrt(np.mean(sample.z**2, axis=0))
-    if (np.linalg.matrix_rank(sample.cross(z, z), hermitian=True) == sample.sizes).all():
-        raise DataError(
-            f"No group of {layout.group_name} has more rows than its {k} random effects, so they "
-            "cannot be told from errors. Use fewer, such as an intercept alone."
-        )
+    if layout.factors is None and sample.sizes.max() <= sample.z.shape[1]:
+        check_replicated(layout.group_name, sample.sizes, sample.cross(sample.z, sample.z))

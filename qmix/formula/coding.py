@@ -29,9 +29,15 @@ class NewRows(NamedTuple):
     x: np.ndarray
     z: np.ndarray | None  # None unless asked for.
     extra: Mapping[str, np.ndarray]
-    groups: list[pd.Series] | None  # None unless asked for and present.
+    keys: list[pd.Series | None]  # Each grouping variable, if it was asked for and is present.
     complete: np.ndarray  # Which rows of the input these are.
     labels: pd.Index  # The index of the input.
+
+    @property
+    def groups(self) -> list[pd.Series] | None:
+        """The grouping variables, if all of them are there."""
+        present = [key for key in self.keys if key is not None]
+        return present if present and len(present) == len(self.keys) else None
 
 
 class Elsewhere(NamedTuple):
@@ -131,10 +137,9 @@ class Coding:
     def code(self, data: Any, effects: bool, groups: bool) -> NewRows:
         """Code new data: the fixed part, and if asked the effects' design and the groups."""
         table, texts = as_frame(data), self._texts(effects)
-        grouping = all_uses(self.group if groups else ())
+        given = [text for text in self.group if groups and self._has(table, all_uses([text]))]
+        grouping = all_uses(given)
         keys = [name for name in self.kinds if name in grouping.bare | grouping.read]
-        if any(column_of(table, name) is None for name in keys):
-            keys, grouping = [], Uses()
         used = all_uses(texts) | grouping
         frame, complete = self._frame(
             table, [*self.variables(effects), *keys], {*used.as_labels, *keys}
@@ -157,9 +162,15 @@ class Coding:
         }
         for name, values in extra.items():
             check_finite(values, [name], table.index[complete])
-        labels = [engine.evaluate(text, frame, scope) for text in self.group] if keys else None
+        labels = [
+            engine.evaluate(text, frame, scope) if text in given else None for text in self.group
+        ]
         z = stacked(self.random) if effects else None
         return NewRows(stacked(self.fixed), z, extra, labels, complete, table.index)
+
+    def _has(self, table: pd.DataFrame, used: Uses) -> bool:
+        names = (used.bare | used.read) & set(self.kinds)
+        return all(column_of(table, name) is not None for name in names)
 
     def _frame(
         self, table: pd.DataFrame, names: list[str], whole: set[str]

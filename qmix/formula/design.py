@@ -12,7 +12,8 @@ import pandas as pd
 
 from qmix.errors import DataError, OptionError, check_choice, listed, warn
 from qmix.formula.checks import check_design
-from qmix.formula.columns import check_finite, check_labels, numbers
+from qmix.formula.columns import check_finite, numbers
+from qmix.formula.factors import Factors, group_codes, several
 from qmix.solvers.sample import Sample
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ class Layout:
     df: float  # The degrees of freedom of t tests.
     ties: float  # The chance that two rows have the same response.
     fingerprint: str  # Of the responses and weights, in any order.
+    factors: Factors | None = None  # If there are several. The fields above are then of one.
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Inputs:
     n_dropped: int
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     x_parts: list[int] | None = None  # Widths of the sets of columns that must each have full rank.
+    factors: list[tuple[list[int], list[str]]] = field(default_factory=list)  # See `several`.
 
 
 def complete_rows(
@@ -104,31 +107,6 @@ def complete_rows(
         cause = f"Values are missing in {counts}." if lacking.any() else ""
         raise DataError(f"No row is complete and has a positive weight. {cause}".strip())
     return kept, int(lacking.sum())
-
-
-def group_codes(groups: Mapping[str, pd.Series], n_rows: int) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's group as a number, and the groups' labels in sorted order."""
-    if not groups:
-        return np.arange(n_rows), pd.RangeIndex(n_rows)
-    codes, levels = [], []
-    for name, column in groups.items():
-        check_labels(name, column)
-        code, level = pd.factorize(column, sort=True)
-        level = (
-            level.astype(level.categories.dtype)
-            if isinstance(level, pd.CategoricalIndex)
-            else level
-        )
-        if level.dtype.kind == "f":
-            check_finite(column.to_numpy(), [name], column.index)
-            exact = (level == np.round(level)).all() and np.abs(level).max() < 2**53
-            level = level.astype(np.int64) if exact else level  # A missing label made them floats.
-        codes.append(code)
-        levels.append(level.rename(name))
-    if len(groups) == 1:
-        return codes[0], levels[0]
-    present, combined = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    return combined.ravel(), pd.MultiIndex(levels, list(present.T), names=list(groups))
 
 
 def _group_weights(
@@ -183,14 +161,31 @@ def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tupl
     check_finite(inputs.z, inputs.z_names, index)
     for name, values in inputs.extra.items():
         check_finite(values, [name], index)
-    codes, labels = group_codes(inputs.groups, len(index))
+    factors, levels, z_names = None, None, inputs.z_names
+    if inputs.factors:
+        factors, levels = several(
+            inputs.groups, inputs.factors, inputs.z, inputs.weights is not None
+        )
+        place = factors.finest if factors.outermost is None else factors.outermost
+        codes, labels, group_name = (
+            levels[:, place],
+            factors.each[place].labels,
+            factors.each[place].name,
+        )
+        z_names = [f"{each.name}: {effect}" for each in factors.each for effect in each.effects]
+    else:
+        (codes, labels), group_name = (
+            group_codes(inputs.groups, len(index)),
+            ":".join(inputs.groups),
+        )
     order = np.argsort(codes, kind="stable")
     offsets = np.concatenate([[0], np.cumsum(np.bincount(codes))])
     weights, weighting = np.ones(len(labels)), None
     if inputs.weights is not None:
         weights, weighting = _group_weights(inputs.weights, weight_type, order, offsets, labels)
     extra = {name: values[order] for name, values in inputs.extra.items()}
-    sample = Sample(inputs.y[order], inputs.x[order], inputs.z[order], offsets, weights, extra)
+    arrays = inputs.y[order], inputs.x[order], inputs.z[order]
+    sample = Sample(*arrays, offsets, weights, extra, None if levels is None else levels[order])
     counts = weights if weighting == "frequency" else np.ones(len(labels))
     rising = np.sort(sample.y + 0.0)  # The sum makes minus zero into zero.
     runs = np.diff(np.flatnonzero(np.r_[True, rising[1:] != rising[:-1], True])).astype(float)
@@ -201,10 +196,10 @@ def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tupl
     layout = Layout(
         inputs.response,
         inputs.x_names,
-        inputs.z_names,
+        z_names,
         inputs.terms,
         inputs.term_sizes,
-        ":".join(inputs.groups) or None,
+        group_name or None,
         labels,
         nobs=float(counts @ sample.sizes),
         n_rows=len(index),
@@ -214,6 +209,7 @@ def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tupl
         df=max(float(counts.sum()) - max(_between_columns(sample, x_parts), 1), 1.0),
         ties=float(runs @ (runs - 1)) / max(len(index) * (len(index) - 1), 1),
         fingerprint=hashlib.sha256(pairs.tobytes()).hexdigest()[:16],
+        factors=factors,
     )
     check_design(layout, sample, x_parts)
     return layout, Rows(sample, order, index, frame)

@@ -20,10 +20,9 @@ from formulaic.parser.types import Factor
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from qmix.errors import DataError, FormulaError, QmixError, listed
+from qmix.formula.checks import MOST_LEVELS, check_size
 from qmix.formula.text import fault, inside, scan, split
 from qmix.formula.transforms import BUILT_IN
-
-MOST_COLUMNS = 2000
 
 
 class Uses(NamedTuple):
@@ -88,7 +87,7 @@ def _parse(text: str) -> Any:
             )
         if mark.char in "~|" and not mark.in_code:
             raise FormulaError(f"{mark.char!r} is out of place in {text!r}.")
-    if _most_terms(text) > 10 * MOST_COLUMNS:
+    if _most_terms(text) > 10 * MOST_LEVELS:
         raise FormulaError(f"{text[:80]!r} expands to too many terms.")
     with _translated(f"read {text[:200]!r}"):
         return Formula(text)
@@ -180,16 +179,32 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
         with _translated(f"compute {factor.expr}"):
             return super()._evaluate_factor(factor, spec, drop_rows)
 
+    def _build_model_matrix(self, spec: ModelSpec, *args: Any, **kwargs: Any) -> Any:
+        widths = {name: self._width(factor) for name, factor in self.factor_cache.items()}
+        terms: Any = spec.formula
+        columns = {
+            str(term): math.prod(widths[each.expr] for each in term.factors) for term in terms
+        }
+        check_size(columns, self.nrows)
+        return super()._build_model_matrix(spec, *args, **kwargs)
+
+    def _width(self, factor: Any) -> int:
+        """Count a factor's columns before any is built."""
+        values = getattr(factor.values, "__wrapped__", factor.values)
+        if factor.metadata.kind is not Factor.Kind.CATEGORICAL:
+            return len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
+        if (levels := len(pd.Series(values).unique())) > MOST_LEVELS:
+            raise DataError(
+                f"{factor.expr} has {levels} levels, and each would be a column. The limit is "
+                f"{MOST_LEVELS}. If it identifies groups, write (1 | {factor.expr})."
+            )
+        return max(levels - 1, 1)
+
     def _encode_evaled_factor(self, factor: Any, spec: ModelSpec, *args: Any, **kwargs: Any) -> Any:
         values, name = factor.values.__wrapped__, factor.expr
         known = spec.encoder_state.get(name, (None, {}))[1].get("categories")
         if factor.metadata.kind is Factor.Kind.CATEGORICAL:
             present = pd.Series(values).unique()
-            if len(present) > MOST_COLUMNS:
-                raise DataError(
-                    f"{name} has {len(present)} levels, and each would be a column. The limit is "
-                    f"{MOST_COLUMNS}. If it identifies groups, write (1 | {name})."
-                )
             if pd.isna(present).any():
                 raise DataError(f"{name} gives a missing value for a row that has none.")
             _refuse_unseen(name, present, known)

@@ -8,7 +8,6 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from qmix.errors import DataError, check_choice, check_count, check_jobs, check_seed
 from qmix.inference.covariance import Replicates, Uncertainty
@@ -16,6 +15,7 @@ from qmix.inference.parallel import progress_bar
 from qmix.integrals.threads import serial_blas
 from qmix.solvers.record import Estimates, Solver
 from qmix.solvers.sample import Sample
+from qmix.workers import Workers
 
 N_BOOT = 200
 _BATCH_ROWS = 10_000  # Rows times quantiles in one task: enough to outweigh sending it.
@@ -58,14 +58,14 @@ def bootstrap(
     batches = [
         range(first, min(first + size, options.n_boot)) for first in range(0, options.n_boot, size)
     ]
-    tasks = (
-        delayed(_refit)(solver, sample, frequency, fits, options.seed, batch) for batch in batches
-    )
     outcomes: list[list[np.ndarray | str]] = []
     # Closing the generator, also on Ctrl-C, cancels the tasks and stops the workers.
     with (
         progress_bar(options.progress, "bootstrap", options.n_boot, "replicates") as bar,
-        closing(Parallel(options.n_jobs, return_as="generator")(tasks)) as done,
+        Workers(options.n_jobs) as workers,
+        closing(
+            workers.map(_refit, (solver, sample, frequency, fits, options.seed), batches)
+        ) as done,
     ):
         for batch in done:
             outcomes += batch
@@ -80,14 +80,10 @@ def bootstrap(
 
 
 def _refit(
-    solver: Solver,
-    sample: Sample,
-    frequency: bool,
-    fits: Sequence[Estimates],
-    seed: int,
-    batch: range,
+    work: tuple[Solver, Sample, bool, Sequence[Estimates], int], batch: range
 ) -> list[list[np.ndarray | str]]:
     """Return, for each replicate and quantile, the estimates or why there are none."""
+    solver, sample, frequency, fits, seed = work
     outcomes: list[list[np.ndarray | str]] = []
     with serial_blas():
         for replicate in batch:
@@ -111,5 +107,10 @@ def with_replicates(uncertainty: Uncertainty, replicates: Replicates) -> Uncerta
     draws = replicates.draws[replicates.succeeded]
     cov = np.cov(draws.T) if len(draws) > 1 else np.full((draws.shape[1],) * 2, np.nan)
     return replace(
-        uncertainty, cov_type="bootstrap", cov=cov, influence=None, replicates=replicates
+        uncertainty,
+        cov_type="bootstrap",
+        cov=cov,
+        influence=None,
+        parts=None,
+        replicates=replicates,
     )

@@ -36,6 +36,16 @@ class Uncertainty:
     influence: np.ndarray | None = None  # A row for each group. Its cross product is the sandwich.
     replicates: Replicates | None = None
     lonely: tuple[int, ...] = ()  # The coefficients that rest on a single group.
+    # If the fixed effects' covariance is a sum: each term, and its degrees of freedom.
+    parts: tuple[np.ndarray, np.ndarray] | None = None
+
+    def df(self, contrasts: np.ndarray) -> np.ndarray:
+        """Return Satterthwaite's (1946) degrees of freedom for each row of contrasts."""
+        assert self.parts is not None
+        covs, dfs = self.parts
+        shares = np.einsum("ni,aij,nj->na", contrasts, covs, contrasts, optimize=True) + 1e-300
+        shares /= shares.sum(axis=1, keepdims=True)
+        return 1 / (shares**2 / dfs).sum(axis=1)
 
 
 def analytic(
@@ -47,6 +57,8 @@ def analytic(
     """
     derivatives, p = solution.derivatives, len(solution.estimates.params)
     assert derivatives is not None
+    if derivatives.parts is not None:
+        return _in_parts(derivatives, p, cov_type)
     jacobian, floor = derivatives.jacobian, 1e-6 * weights.sum()
     own = np.ones_like(weights) if frequency else weights
     bread = invert_information(derivatives.information, p, floor)
@@ -65,6 +77,19 @@ def analytic(
     if (gap := derivatives.displacement) is not None:
         cov, influence = cov + np.outer(gap, gap), np.vstack([influence, gap[:p]])
     return Uncertainty(cov_type, (cov + cov.T) / 2, influence, lonely=lonely)
+
+
+def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
+    """Estimate the covariance when the score is a sum of independent parts of different kinds."""
+    assert derivatives.parts is not None
+    jacobian, (lengths, dfs) = derivatives.jacobian, np.array(derivatives.parts).T
+    bread = invert_information(derivatives.information, p, 1e-5)
+    spread = derivatives.scores @ bread @ jacobian.T
+    if cov_type != "sandwich":
+        return Uncertainty(cov_type, jacobian @ bread @ jacobian.T, spread[:, :p])
+    runs = np.split(spread[:, :p], np.cumsum(lengths[:-1]).astype(int))
+    covs = np.array([run.T @ run for run in runs])
+    return Uncertainty(cov_type, spread.T @ spread, spread[:, :p], parts=(covs, dfs))
 
 
 def _corrected_scores(

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from qmix.integrals.threads import serial_blas
-from qmix.solvers.record import Estimates, Problem, Solution, Solver, Staged, Tick
+from qmix.solvers.record import Estimates, Problem, Searching, Solution, Solver, Staged, Tick
 from qmix.solvers.sample import Sample
+from qmix.workers import Workers
 
 _PATIENCE = 2.0  # Seconds of work before a bar appears by itself.
+_CHAIN = 5  # Longer chains would save little, and leave a cluster idle.
 
 
 def progress_bar(progress: bool | None, title: str, total: int | None, unit: str) -> Any:
@@ -41,34 +41,35 @@ def solve_quantiles(
 ) -> list[Solution]:
     """Fit at each of the sorted quantiles.
 
-    Two chains run outwards from the median, each fit starting from the last. The chains are the
+    Short chains run outwards from the median, each fit starting from the last. The chains are the
     same for any `n_jobs`, and so are the results.
     """
-    with serial_blas():
+    # Threads share the bar and the data, and the kernels release the GIL.
+    with serial_blas(), Workers(n_jobs, threads=True) as workers:
         problem = solver.prepare(sample)
         if len(quantiles) == 1:
+            if isinstance(problem, Searching):
+                problem.spread(workers)
             with progress_bar(progress, "fit", None, "iterations") as bar:
                 return [problem.solve(quantiles[0], start, bar.update)]
         if isinstance(problem, Staged):
             with progress_bar(progress, "first step", None, "iterations") as bar:
                 problem.share(start, bar.update)
         middle = int(np.searchsorted(quantiles, 0.5))
-        chains = [part for part in (quantiles[:middle][::-1], quantiles[middle:]) if len(part)]
+        sides = quantiles[:middle][::-1], quantiles[middle:]
+        chains = [side[at : at + _CHAIN] for side in sides for at in range(0, len(side), _CHAIN)]
         with progress_bar(progress, "quantiles", len(quantiles), "fits") as bar:
-            # Threads share the bar and the data, and the kernels release the GIL.
-            runner = Parallel(n_jobs, prefer="threads", return_as="generator")
-            shared = n_jobs == 1 or getattr(runner._backend, "supports_sharedmem", False)
-            tick = bar.update if shared else None
-            parts = []
-            for part in runner(delayed(_solve_chain)(problem, qs, start, tick) for qs in chains):
-                parts.append(part)
-                bar.update(0 if shared else len(part))
-    return sorted(chain(*parts), key=lambda solution: solution.estimates.q)
+            tick, solutions = bar.update if workers.in_this_process else None, []
+            for part in workers.map(_solve_chain, (problem, start, tick), chains):
+                solutions += part
+                bar.update(0 if tick else len(part))
+    return sorted(solutions, key=lambda solution: solution.estimates.q)
 
 
 def _solve_chain(
-    problem: Problem, quantiles: Sequence[float], start: Estimates | None, tick: Tick | None
+    work: tuple[Problem, Estimates | None, Tick | None], quantiles: Sequence[float]
 ) -> list[Solution]:
+    problem, start, tick = work
     solutions, previous = [], start
     with serial_blas():
         for q in quantiles:

@@ -199,7 +199,7 @@ def _residual_law(
 
 
 @inlined
-def _cavity(centre: float, var: float, precision: float, shift: float) -> tuple[float, float]:
+def cavity(centre: float, var: float, precision: float, shift: float) -> tuple[float, float]:
     """Return the residual's mean and variance without its own site."""
     share = 1.0 - precision * var
     cavity_var = var / (share if share > 1e-14 else 1e-14)
@@ -221,7 +221,7 @@ def _sweep(
     largest = 0.0
     for j in range(count):
         centre, var = _residual_law(factors, j, mean, cov, spread)
-        cavity_mean, cavity_var = _cavity(centre, var, precision[j], shift[j])
+        cavity_mean, cavity_var = cavity(centre, var, precision[j], shift[j])
         pull, new_precision, ratio, _, _, _ = tilt(
             cavity_mean, cavity_var, factors.up[j], factors.down[j]
         )
@@ -273,7 +273,7 @@ def _propagate(
             loglik -= 0.5 * prior * mean[r] * mean[r]
         for j in range(count):
             centre, var = _residual_law(factors, j, mean, cov, spread)
-            cavity_mean, cavity_var = _cavity(centre, var, precision[j], shift[j])
+            cavity_mean, cavity_var = cavity(centre, var, precision[j], shift[j])
             tilted = tilt(cavity_mean, cavity_var, factors.up[j], factors.down[j])
             _, _, _, penalty, mass, exponent = tilted
             pull = precision[j] * centre - shift[j]

@@ -25,6 +25,7 @@ from qmix.models.options import Stochastic
 from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults
 from qmix.results.deconvolution import DeconvolutionResults
+from qmix.results.multilevel import MultilevelResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers import marginal
 from qmix.solvers.coordinates import Coordinates
@@ -33,6 +34,7 @@ from qmix.solvers.deconvolution import DeconvolutionSolver
 from qmix.solvers.error_law import ErrorLaw
 from qmix.solvers.fixed_grid import GridSolver, grid_value
 from qmix.solvers.linear import LinearSolver
+from qmix.solvers.multilevel import MultilevelSolver
 from qmix.solvers.nonlinear import NonlinearSolver
 from qmix.solvers.plain import MAXITER, PlainSolver
 from qmix.solvers.record import Estimates, Solution, Solver, check_loss
@@ -140,7 +142,7 @@ class LinearQuantileMixed(GroupedModel):
         """
         refuse_unknown(cls.from_formula, unknown)
         table = as_frame(data)
-        plan = replace(linear_plan(pythonic(formula, table.columns)), formula=formula)
+        plan = replace(linear_plan(pythonic(formula, table.columns), several=True), formula=formula)
         design = build_design(
             plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
         )
@@ -157,6 +159,13 @@ class LinearQuantileMixed(GroupedModel):
             raise OptionError(
                 "Laplace effects must be independent. Write (t || id), or pass "
                 "cov_struct='diagonal' or 'identity'."
+            )
+        if self.design.layout.factors and (
+            not self._normal or self.options["cov_struct"] in ("identity", "compound")
+        ):
+            raise OptionError(
+                "With several grouping factors the effects are normal, and cov_struct is "
+                "'unstructured' or 'diagonal'."
             )
         check_replication(self.design.layout, self.sample)
 
@@ -241,7 +250,11 @@ class LinearQuantileMixed(GroupedModel):
         refuse_unknown(self.fit, unknown)
         cov_type = "sandwich" if cov_type is None else cov_type
         nodes = self._checked_nodes(method, nodes)
-        analytic = ("sandwich",) if method == "deconvolution" else ANALYTIC
+        analytic: tuple[str, ...] = ("sandwich",) if method == "deconvolution" else ANALYTIC
+        if (factors := self.design.layout.factors) is not None:
+            method, analytic = "ep", ("sandwich", "louis", "oakes")
+            if cov_type == "bootstrap":
+                factors.check_resampling()
         check_choice("cov_type", cov_type, (*analytic, "bootstrap", "none"))
         if method == "deconvolution":
             self._check_deconvolution(start_params)
@@ -276,6 +289,11 @@ class LinearQuantileMixed(GroupedModel):
         """Check that the method suits the model, and return its number of nodes."""
         check_choice("method", method, _METHODS)
         self._check_needs_effects(method)
+        if self.design.layout.factors and method not in ("ml", "ep"):
+            raise OptionError(
+                f"method={method!r} takes one grouping factor. With several, use the default, "
+                "which is then expectation propagation."
+            )
         if method in (
             ("gauss-laguerre",) if self._normal else ("ep", "saem", "mcem", "deconvolution")
         ):
@@ -301,6 +319,10 @@ class LinearQuantileMixed(GroupedModel):
         maxiter = MAXITER if settings["maxiter"] is None else settings["maxiter"]
         if not self._mixed:
             return PlainSolver(maxiter)
+        if (factors := self.design.layout.factors) is not None:
+            return MultilevelSolver(
+                self.structure, factors.widths, factors.cluster, maxiter, settings["errors"]
+            )
         if (method := settings["method"]) == "deconvolution":
             return DeconvolutionSolver(self.structure, maxiter, settings["errors"])
         linear = LinearSolver(
@@ -345,6 +367,9 @@ class LinearQuantileMixed(GroupedModel):
             loss = check_loss(sample.y - sample.x @ estimates.params, q) / scale
             return float(sample.by_row(sample.weights) @ (np.log(q * (1 - q) / scale) - loss))
         with serial_blas():
+            if (factors := self.design.layout.factors) is not None:
+                solver = MultilevelSolver(self.structure, factors.widths, factors.cluster)
+                return solver.prepare(sample).loglike(estimates)
             coordinates = Coordinates(sample, self.structure, self._normal)
             theta, surface = coordinates.theta(estimates), Surface(coordinates, q)
             if nodes is not None:
@@ -362,6 +387,8 @@ class LinearQuantileMixed(GroupedModel):
 
     def results(self, fit: Fit) -> QuantileResults:
         """Return the results that present a fit's record."""
+        if self.design.layout.factors:
+            return MultilevelResults(self, fit)
         own = fit.settings["method"] == "deconvolution"
         return DeconvolutionResults(self, fit) if own else super().results(fit)
 

@@ -234,7 +234,9 @@ class QuantileMixture(GroupedModel):
             In place of the model's.
         seed : int
             Of the random starts and the bootstrap.
-        n_boot, n_jobs, progress
+        n_jobs : int
+            joblib workers for the search, a list of quantiles and the bootstrap.
+        n_boot, progress
             As in `LinearQuantileMixed.fit`.
 
         Returns

@@ -115,9 +115,21 @@ class Attributes:
             one that ends in ``_sd``. Both take the estimates as known.
         """
         names, solution = self._effect_names(), self._fit.solution
-        spread = np.sqrt(np.einsum("gii->gi", solution.effects_cov).clip(0))
+        return self._effect_table(
+            self._layout.labels, names, solution.effects, solution.effects_cov
+        )
+
+    @staticmethod
+    def _effect_table(
+        labels: pd.Index, names: list[str], means: np.ndarray, covs: np.ndarray
+    ) -> pd.DataFrame:
+        spread = np.sqrt(np.einsum("gii->gi", covs).clip(0))
         columns = [*names, *(f"{name}_sd" for name in names)]
-        return pd.DataFrame(np.hstack([solution.effects, spread]), self._layout.labels, columns)
+        return pd.DataFrame(np.hstack([means, spread]), labels, columns)
+
+    def _effect_tables(self) -> dict[str, pd.DataFrame]:
+        """Return `ranef` for each grouping factor, by its name."""
+        return {str(self._layout.group_name): self.ranef()}
 
     def _effect_names(self) -> list[str]:
         if not self._layout.z_names:
@@ -142,7 +154,19 @@ class Attributes:
     @property
     def df_resid(self) -> float:
         """The degrees of freedom of t and F tests: groups less the columns constant in them."""
-        return self._layout.df
+        parts = self._fit.uncertainty.parts
+        return self._layout.df if parts is None else float(parts[1][0])
+
+    @property
+    def df_params(self) -> pd.Series:
+        """Each fixed effect's own degrees of freedom. They differ only with several factors."""
+        return self._by_term(self._df(np.eye(len(self._layout.x_names))))
+
+    def _df(self, contrasts: np.ndarray) -> np.ndarray:
+        uncertainty = self._fit.uncertainty
+        if uncertainty.parts is None:
+            return np.full(len(contrasts), self.df_resid)
+        return uncertainty.df(contrasts)
 
     @property
     def aic(self) -> float:
@@ -231,8 +255,8 @@ class Attributes:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from the t law with `df_resid` degrees of freedom."""
-        return self._by_term(2 * stats.t.sf(np.abs(self.tvalues), self.df_resid))
+        """Two-sided p-values, from the t law with `df_params` degrees of freedom."""
+        return self._by_term(2 * stats.t.sf(np.abs(self.tvalues), self.df_params))
 
     @property
     def boot_params(self) -> pd.DataFrame:
@@ -264,5 +288,5 @@ class Attributes:
         check_choice("interval", interval, ("normal", "percentile"))
         if interval == "percentile":
             return self.boot_params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
-        half = stats.t.isf(alpha / 2, self.df_resid) * self.bse
+        half = stats.t.isf(alpha / 2, self.df_params) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from qmix.errors import NotAvailableError, check_choice, check_seed, warn
+from qmix.formula.coding import NewRows
 from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
 from qmix.results import notes, prediction, storage, summary
 from qmix.results.attributes import Attributes, Fit
@@ -128,12 +129,36 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         """Predict the quantile with standard errors. The parameters are those of `predict`."""
         return prediction.locate(self, exog, level, new_groups, groups, exog_re).with_errors()
 
+    def _own_groups(self) -> np.ndarray:
+        """Return the group of each row of the sample."""
+        sample = self.model.rows.sample
+        return sample.by_row(np.arange(sample.n_groups))
+
+    def _new_groups(self, new: NewRows, new_groups: str) -> np.ndarray:
+        """Return the group of each new row, or -1."""
+        layout = self._layout
+        return prediction.match(
+            new.groups, len(new.x), layout.labels, layout.group_name, new_groups
+        )
+
+    def _by_row(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Give each row its group's values for each effect, or zero if its group is new."""
+        picked = values[group]
+        picked[group < 0] = 0.0
+        return picked
+
+    def _posterior_variance(self, by_effects: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Return the variance that the effects' own error gives to predictions."""
+        solution, known = self._fit.solution, (group >= 0)[:, None, None]
+        cov = np.where(known, solution.effects_cov[group], solution.estimates.cov_re)
+        return np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
+
     def _group_variance(
         self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
     ) -> np.ndarray:
         """Return the variance that the estimates' error gives to predictions at the group level."""
-        offset = np.einsum("ni,nij->nj", by_effects, prediction.sensitivity(self)[group])
-        slopes = by_params - offset * (group >= 0)[:, None]
+        falls = self._by_row(prediction.sensitivity(self), group)
+        slopes = by_params - np.einsum("ni,nij->nj", by_effects, falls)
         return np.einsum("ni,ni->n", slopes @ self.cov_params_default, slopes)
 
     def simulate(self, seed: int | None = None, *, effects: str = "new") -> pd.Series:
@@ -151,7 +176,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
             check_seed(seed)
         rows, rng, solution = self.model.rows, np.random.default_rng(seed), self._fit.solution
         drawn = self.model.draw_effects(solution, rng) if effects == "new" else solution.effects
-        values = self.model.draw_response(solution, rows.sample.by_row(drawn), rng)
+        values = self.model.draw_response(solution, self._by_row(drawn, self._own_groups()), rng)
         return pd.Series(rows.restore(values), index=rows.index, name=self._layout.response)
 
     def tidy(self, alpha: float = 0.05, *, effects: str = "fixed") -> pd.DataFrame:
@@ -207,6 +232,26 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         """Return the summary's tables after the fixed effects, by their titles."""
         return {"Variance components": self._components(alpha)}
 
+    def _group_facts(self) -> list[tuple[str, str]]:
+        """Return the lines of the summary's head that count the groups."""
+        least, most = self._layout.group_sizes
+        sizes = str(least) if least == most else f"{least} to {most}"
+        return [("No. Groups", str(self.n_groups)), ("Group Size", sizes)]
+
+    def _unit(self) -> str:
+        """Return what the standard errors take to be independent."""
+        return "row" if self._layout.group_name is None else "group"
+
+    def _rows_per_effect(self) -> float:
+        return self._layout.n_rows / self.n_groups / len(self._layout.z_names)
+
+    def _error_note(self) -> str | None:
+        """Return how the errors were estimated, if the usual sentence does not describe it."""
+        return self.model.error_note(self.cov_type)
+
+    def _check_resampling(self) -> None:
+        """Refuse a bootstrap that the design cannot support."""
+
     def _own_notes(self) -> list[str]:
         """Return what the reader of this kind of fit should know."""
         return [*notes.of_tail(self), *self.model.own_notes()]
@@ -217,7 +262,8 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         What stays are the estimates, the groups' labels and effects, and what prediction needs.
         """
         if self.model.design.rows is not None:
-            self._fit = replace(self._fit, sensitivity=prediction.sensitivity(self))
+            if self._fit.solution.sensitivity is None:
+                self._fit = replace(self._fit, sensitivity=prediction.sensitivity(self))
             self.model = self.model.without_data()
 
     def save(self, fname: str | PathLike[str], remove_data: bool = False) -> None:
@@ -243,6 +289,7 @@ Results = TypeVar("Results", bound=QuantileResults)
 
 def bootstrapped(results: Sequence[Results], options: Resampling) -> list[Results]:
     """Bootstrap the fits of one model at several quantiles, on the same resamples."""
+    results[0]._check_resampling()
     model, fits = results[0].model, [result._fit for result in results]
     estimates = [fit.solution.estimates for fit in fits]
     frequency = model.design.layout.weighting == "frequency"

@@ -26,7 +26,8 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
     -------
     DataFrame
         A row for each fit, in the order given: ``method``, ``n_params``, ``llf``, ``aic``,
-        ``bic``, ``hqic``, ``delta_aic``, ``delta_bic`` and ``converged``.
+        ``bic``, ``hqic``, ``delta_aic``, ``delta_bic`` and ``converged``. If any has several
+        grouping factors, ``approximate`` marks those.
     """
     if not results or not all(isinstance(result, QuantileResults) for result in results):
         raise OptionError(
@@ -55,6 +56,8 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
     table["converged"] = [result.converged for result in results]
     if not table.converged.all():
         warn("Some of these fits did not converge, so their criteria are too poor.")
+    if any(layout.factors for layout in layouts):
+        table["approximate"] = [layout.factors is not None for layout in layouts]
     labels = list(names or ("; ".join(result.model.formulas()) for result in results))
     if len(set(labels)) < len(labels) or not all(labels):
         labels = [f"({place}) {label}".strip() for place, label in enumerate(labels, 1)]

@@ -83,15 +83,24 @@ def _variable(name: str, frame: pd.DataFrame) -> pd.Series:
     return frame[name]
 
 
+def _profiles(results: QuantileResults) -> tuple[np.ndarray, np.ndarray]:
+    """Return the input's rows sorted by the finest grouping factor, and where each group starts."""
+    rows, factors = results.model.rows, results._layout.factors
+    if factors is None or rows.sample.levels is None:
+        return rows.order, rows.sample.offsets
+    codes = rows.sample.levels[:, factors.finest]
+    return rows.order[np.argsort(codes, kind="stable")], np.r_[0, np.bincount(codes).cumsum()]
+
+
 def horizontal(results: QuantileResults, x: str | None) -> pd.Series | None:
     """Return the variable `x`. By default, a number that varies within groups, as time does."""
-    frame, rows = results.model.variables(), results.model.rows
+    frame, (order, offsets) = results.model.variables(), _profiles(results)
     if x is not None:
         return _variable(x, frame)
 
     def merit(name: str) -> tuple[bool, ...]:
-        codes = pd.factorize(frame[name])[0][rows.order]
-        within = (codes != rows.sample.by_row(codes[rows.sample.offsets[:-1]])).any()
+        codes = pd.factorize(frame[name])[0][order]
+        within = (codes != np.repeat(codes[offsets[:-1]], np.diff(offsets))).any()
         has_slope = any(name in effect for effect in results._layout.z_names)
         return bool(within), kind_of(frame[name]) != "label", codes.max() > 1, has_slope
 
@@ -127,23 +136,19 @@ def draw_profiles(
     """Draw the groups' responses, each row in its colour. Return the rows' horizontal positions."""
     from matplotlib.collections import LineCollection
 
-    rows, places = results.model.rows, positions(along, panel)
-    x, sample, colours = places[rows.order], rows.sample, colours[rows.order]
+    (order, offsets), places = _profiles(results), positions(along, panel)
+    x, y, colours = places[order], results.model.endog[order], colours[order]
     if results._layout.group_name is None:
         shown = thinned(len(x), MOST_POINTS)
     else:
-        groups = [
-            np.arange(*sample.offsets[g : g + 2]) for g in thinned(sample.n_groups, MOST_PROFILES)
-        ]
+        groups = [np.arange(*offsets[g : g + 2]) for g in thinned(len(offsets) - 1, MOST_PROFILES)]
         groups = [at[np.argsort(x[at], kind="stable")] for at in groups]
-        lines = [np.column_stack([x[at], sample.y[at]]) for at in groups]
+        lines = [np.column_stack([x[at], y[at]]) for at in groups]
         own = [colours[at[0]] if len(set(colours[at])) == 1 else "0.5" for at in groups]
         panel.add_collection(LineCollection(lines, colors=own, linewidths=0.6, alpha=0.22))
         shown = np.concatenate(groups)
         shown = shown[thinned(len(shown), MOST_POINTS)]
-    panel.scatter(
-        x[shown], sample.y[shown], c=colours[shown].tolist(), s=5, alpha=0.3, linewidths=0
-    )
+    panel.scatter(x[shown], y[shown], c=colours[shown].tolist(), s=5, alpha=0.3, linewidths=0)
     panel.set_ylabel(text(results._layout.response))
     return places
 

@@ -35,12 +35,16 @@ class Hypotheses:
         params: Any
         cov_params_default: Any
         df_resid: Any
+        _df: Any
 
-    def _bare(self) -> LikelihoodModelResults:
+    def _bare(self, df: Any = None) -> LikelihoodModelResults:
         names = self.model.design.layout.x_names
         model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
         bare = LikelihoodModelResults(model, self.params.to_numpy(), use_t=True)
-        bare.cov_params_default, bare.df_resid = self.cov_params_default, self.df_resid
+        bare.cov_params_default, bare.df_resid = (
+            self.cov_params_default,
+            self.df_resid if df is None else df,
+        )
         return bare
 
     def _in_order(self, matrix: Any) -> Any:
@@ -98,7 +102,11 @@ class Hypotheses:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return self._bare().t_test(self._constraint(r_matrix), cov_p=cov_p, use_t=use_t)
+        matrix, value = self._constraint(r_matrix)
+        df = self._df(matrix)
+        return self._bare(df if np.ptp(df) else df[0]).t_test(
+            (matrix, value), cov_p=cov_p, use_t=use_t
+        )
 
     def wald_test(
         self,
@@ -111,7 +119,7 @@ class Hypotheses:
     ) -> Any:
         """Test linear hypotheses jointly. The parameters and the result are statsmodels'."""
         matrix, value = self._constraint(r_matrix)
-        bare = self._bare()
+        bare = self._bare(self._df(matrix).min())
         if invcov is None:
             spread = np.sqrt(np.diag(bare.cov_params(r_matrix=matrix, cov_p=cov_p)))
             if np.isnan(spread).any():

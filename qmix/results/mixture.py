@@ -11,7 +11,7 @@ from scipy import special, stats
 from qmix.errors import DataError, NotAvailableError, OptionError, check_share
 from qmix.formula.arrays import array_rows
 from qmix.formula.columns import check_finite, numbers
-from qmix.formula.design import group_codes
+from qmix.formula.factors import group_codes
 from qmix.results import components, drawing
 from qmix.results.base import QuantileResults
 from qmix.solvers.components import Mixture

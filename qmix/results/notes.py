@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _FEW_GROUPS = 10
 _FEW_BEYOND = 5
 _TAIL = 0.3
-_FEW_BEYOND_IN_GROUP = 3
+_FEW_BEYOND_IN_GROUP = 5
 _MANY_TIES = 0.08
 _ROUGH_LLF = 0.5
 
@@ -64,7 +64,7 @@ def warnings_of(results: QuantileResults) -> list[str]:
     if uncertainty.lonely and uncertainty.cov_type in ("sandwich", "bootstrap"):
         names = [results._layout.x_names[place] for place in uncertainty.lonely]
         notes.append(
-            f"The estimate of {listed(names)} rests on a single {_unit(results)}, whose own noise "
+            f"The estimate of {listed(names)} rests on a single {results._unit()}, whose own noise "
             "cannot be measured. Do not trust that standard error. Merge rare levels, or remove "
             "the term."
         )
@@ -77,18 +77,17 @@ def warnings_of(results: QuantileResults) -> list[str]:
     return notes
 
 
-def _unit(results: QuantileResults) -> str:
-    return "row" if results._layout.group_name is None else "group"
-
-
 def _of_errors(results: QuantileResults) -> str:
     replicates, cov_type = results._fit.uncertainty.replicates, results.cov_type
     if cov_type == "none":
         return "No standard errors were asked for. bootstrap() gives them."
     count, seed = (len(replicates.draws), replicates.seed) if replicates else (0, 0)
-    text = results.model.error_note(cov_type) or _COV_TYPES[cov_type]
-    text = text.format(unit=_unit(results), count=count, seed=seed)
-    text += f" Tests use t with {results.df_resid:g} degrees of freedom."
+    text = (results._error_note() or _COV_TYPES[cov_type]).replace("{unit}", results._unit())
+    text = text.replace("{count}", str(count)).replace("{seed}", str(seed))
+    if results._fit.uncertainty.parts is None:
+        text += f" Tests use t with {results.df_resid:g} degrees of freedom."
+    else:
+        text += " Tests use t with Satterthwaite's degrees of freedom, which are in df_params."
     if replicates and replicates.interval == "percentile":
         text += " Intervals are percentiles of the replicates."
     if cov_type in ("louis", "oakes", "empirical"):
@@ -124,24 +123,26 @@ def _of_covariance(results: QuantileResults) -> list[str]:
 
 
 def of_tail(results: QuantileResults) -> list[str]:
-    """Warn of the working likelihood's bias, where ``docs/choosing.md`` shows that it matters."""
+    """Warn of the likelihood's bias, where ``docs/simulations.md`` puts it over half an SD."""
     layout, tail = results._layout, min(results.q, 1 - results.q)
     if not layout.z_names or results.model.log_link:
         return []
-    beyond = tail * layout.n_rows / results.n_groups / len(layout.z_names)
-    if tail > _TAIL or beyond >= _FEW_BEYOND_IN_GROUP:
+    beyond = tail * results._rows_per_effect()
+    if tail > _TAIL or beyond > _FEW_BEYOND_IN_GROUP:
         return []
     return [
         "Groups are small for a quantile this far from the median. The fit is then pulled towards "
         "the median, and so is the coefficient of any covariate that changes the spread. The "
-        "standard errors do not allow for that. lqmm's method='deconvolution' removes the bias."
+        "standard errors do not allow for that. For a linear model with one grouping factor, "
+        "method='deconvolution' removes the bias."
     ]
 
 
 def _of_data(results: QuantileResults) -> list[str]:
     layout, notes = results._layout, []
-    if layout.df < _FEW_GROUPS - 1:
-        notes.append(f"With so few {_unit(results)}s, the errors and tests are only a rough guide.")
+    if results.df_resid < _FEW_GROUPS - 1:
+        units = "rows" if layout.group_name is None else "groups"
+        notes.append(f"With so few {units}, the errors and tests are only a rough guide.")
     if (beyond := layout.nobs * min(results.q, 1 - results.q)) < _FEW_BEYOND:
         notes.append(
             f"Only about {beyond:.1f} rows are expected beyond this quantile, too few to place it "

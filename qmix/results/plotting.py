@@ -62,23 +62,12 @@ class Plots:
     def plot_ranef(self: Any, *, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Plot each group's predicted effects in order, with intervals at level ``1 - alpha``."""
         check_share("alpha", alpha)
-        table = self.ranef()
-        k, shown = table.shape[1] // 2, thinned(len(table), MOST_PROFILES)
-        figure, axes = panels(ax, k, (3.8, 5.2))
-        for effect, panel in enumerate(axes):
-            rows = table.iloc[np.argsort(table.iloc[:, effect].to_numpy(), kind="stable")[shown]]
-            half = stats.norm.isf(alpha / 2) * rows.iloc[:, k + effect]
-            panel.errorbar(
-                rows.iloc[:, effect], shown + 1, xerr=half, fmt="o", markersize=2.5, elinewidth=0.6
-            )
-            panel.axvline(0, **GUIDE)
-            name = text(self._layout.group_name)
-            if len(table) <= _MOST_LABELS:
-                panel.set_yticks(
-                    shown + 1, [text(label) for label in rows.index], fontsize="x-small"
-                )
-            ranked = name if len(table) <= _MOST_LABELS else f"{name}, by rank"
-            panel.set(title=text(table.columns[effect]), xlabel="Predicted effect", ylabel=ranked)
+        tables = self._effect_tables()
+        effects = [(name, place) for name in tables for place in range(tables[name].shape[1] // 2)]
+        figure, axes = panels(ax, len(effects), (3.8, 5.2))
+        for (name, place), panel in zip(effects, axes, strict=True):
+            table = tables[name]
+            _caterpillar(panel, name, table.iloc[:, place :: table.shape[1] // 2], alpha)
         return figure
 
     def plot_diagnostics(self: Any, x: str | None = None, *, ax: Any = None) -> Figure:
@@ -110,7 +99,9 @@ class Plots:
         axes[2].axvline(0, **GUIDE | {"zorder": 3})
         axes[2].set(title="Distribution of the residuals", xlabel="Residual", ylabel="Rows")
         if names:
-            _normal_plot(axes[3], self.ranef().iloc[:, : len(names)])
+            tables = self._effect_tables().values()
+            columns = [table.iloc[:, at] for table in tables for at in range(table.shape[1] // 2)]
+            _normal_plot(axes[3], dict(zip(names, columns, strict=True)))
         return figure
 
     def plot_trace(self: Any, *, ax: Any = None) -> Figure:
@@ -158,11 +149,24 @@ def _shares(panel: Axes, along: pd.Series, resid: np.ndarray, q: float) -> None:
     panel.legend(fontsize="x-small", ncols=3, loc="lower center", columnspacing=1.0)
 
 
-def _normal_plot(panel: Axes, effects: pd.DataFrame) -> None:
-    shown = thinned(len(effects), MOST_POINTS)
-    normal = stats.norm.ppf((shown + 0.625) / (len(effects) + 0.25))
+def _caterpillar(panel: Axes, factor: str, table: pd.DataFrame, alpha: float) -> None:
+    """Draw one effect of each group in order. `table` has its mean and its SD."""
+    shown = thinned(len(table), MOST_PROFILES)
+    rows = table.iloc[np.argsort(table.iloc[:, 0].to_numpy(), kind="stable")[shown]]
+    half = stats.norm.isf(alpha / 2) * rows.iloc[:, 1]
+    panel.errorbar(rows.iloc[:, 0], shown + 1, xerr=half, fmt="o", markersize=2.5, elinewidth=0.6)
+    panel.axvline(0, **GUIDE)
+    if labelled := len(table) <= _MOST_LABELS:
+        panel.set_yticks(shown + 1, [text(label) for label in rows.index], fontsize="x-small")
+    ranked = text(factor if labelled else f"{factor}, by rank")
+    panel.set(title=text(table.columns[0]), xlabel="Predicted effect", ylabel=ranked)
+
+
+def _normal_plot(panel: Axes, effects: dict[str, pd.Series]) -> None:
     handles = []
     for name, column in effects.items():
+        shown = thinned(len(column), MOST_POINTS)
+        normal = stats.norm.ppf((shown + 0.625) / (len(column) + 0.25))
         values = (column - column.mean()) / (column.std() or 1.0)
         handles.append((panel.plot(normal, np.sort(values)[shown], ".")[0], text(name)))
     panel.axline((0, 0), slope=1, **GUIDE)

@@ -11,7 +11,6 @@ from scipy import stats
 
 from qmix.errors import DataError, OptionError, check_choice, check_share, listed, warn
 from qmix.formula.arrays import array_rows
-from qmix.formula.coding import NewRows
 from qmix.formula.columns import as_seen
 from qmix.solvers.record import Estimates
 from qmix.solvers.sample import Covariates
@@ -36,7 +35,7 @@ class PredictionResults:
     """
 
     def __init__(
-        self, predicted: pd.Series, se: pd.Series, df: float, logs: bool, draws: Any
+        self, predicted: pd.Series, se: pd.Series, df: np.ndarray, logs: bool, draws: Any
     ) -> None:
         self.predicted = self.predicted_mean = predicted
         self.se = self.se_mean = se
@@ -47,7 +46,7 @@ class PredictionResults:
         check_share("alpha", alpha)
         if self._draws is not None:
             return np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-        half = stats.t.isf(alpha / 2, self._df) * self.se.to_numpy()[:, None] * [-1, 1]
+        half = (stats.t.isf(alpha / 2, self._df) * self.se.to_numpy())[:, None] * [-1, 1]
         centre = self.predicted.to_numpy()[:, None]
         return centre * np.exp(half / centre) if self._logs else centre + half
 
@@ -78,7 +77,7 @@ class Located:
         effects = self.results._fit.solution.effects
         if self.group is None:
             return np.zeros((len(self.rows.x), effects.shape[1]))
-        return effects[self.group] * (self.group >= 0)[:, None]
+        return self.results._by_row(effects, self.group)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         spread = np.full(len(self.labels), np.nan)
@@ -126,7 +125,10 @@ class Located:
             draws = [self._curve(estimates.with_vector(vector)) for vector in drawn] or None
         errors = self._marginal_errors() if self.marginal else self._conditional_errors()
         se = pd.Series(errors, index=self.labels)
-        return PredictionResults(predicted, se, results.df_resid, results.model.log_link, draws)
+        df = self._spread(results._df(self.rows.x))
+        if self.group is not None:  # There the effects' own error prevails.
+            df[:] = results.df_resid
+        return PredictionResults(predicted, se, df, results.model.log_link, draws)
 
     def _conditional_errors(self) -> np.ndarray:
         results, group, solution = self.results, self.group, self.results._fit.solution
@@ -135,9 +137,7 @@ class Located:
         if group is None:
             variance = np.einsum("ni,ni->n", by_params @ results.cov_params_default, by_params)
         else:
-            known = (group >= 0)[:, None, None]
-            cov = np.where(known, solution.effects_cov[group], estimates.cov_re)
-            variance = np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
+            variance = results._posterior_variance(by_effects, group)
             variance += results._group_variance(by_params, by_effects, group)
         return self._spread(np.sqrt(variance.clip(0)))
 
@@ -148,8 +148,9 @@ def sensitivity(results: QuantileResults) -> np.ndarray:
     An intercept that is too high is made up for by the groups' own. Without this, the fixed
     effects' error would be counted in a group's prediction although it largely cancels.
     """
-    if results._fit.sensitivity is not None:
-        return results._fit.sensitivity
+    for known in (results._fit.solution.sensitivity, results._fit.sensitivity):
+        if known is not None:
+            return known
     solution, sample = results._fit.solution, results.model.rows.sample
     cov, rows = solution.estimates.cov_re, Covariates(sample.x, sample.z, sample.extra)
     x, z = results.model.slopes(solution.estimates, rows, sample.by_row(solution.effects))
@@ -190,29 +191,31 @@ def locate(
             )
     if data is None:
         rows, sample = model.rows, model.rows.sample
-        group = sample.by_row(np.arange(sample.n_groups)) if grouped else None
+        group = results._own_groups() if grouped else None
         covariates = Covariates(sample.x, sample.z, sample.extra)
         return Located(results, covariates, group, rows.order, rows.index, marginal)
     if from_arrays:
         new = array_rows(layout, data, exog_re, groups, grouped or marginal)
     else:
         new = model.checked_coding().code(data, grouped or marginal, grouped)
-    group = _match(new, layout.labels, layout.group_name, new_groups) if grouped else None
+    group = results._new_groups(new, new_groups) if grouped else None
     covariates = Covariates(new.x, np.zeros((len(new.x), k)) if new.z is None else new.z, new.extra)
     return Located(results, covariates, group, np.flatnonzero(new.complete), new.labels, marginal)
 
 
-def _match(new: NewRows, labels: pd.Index, name: str | None, new_groups: str) -> np.ndarray:
+def match(
+    groups: list[Any] | None, n_rows: int, labels: pd.Index, name: str | None, new_groups: str
+) -> np.ndarray:
     """Return each row's group in the fit, or -1."""
     if name is None and new_groups == "zero":  # Each row is a group, so new rows are new groups.
-        return np.full(len(new.x), -1)
-    if new.groups is None:
+        return np.full(n_rows, -1)
+    if groups is None:
         message = f"The new data do not give the groups ({name}), which level='group' needs."
         if new_groups == "raise":
             raise DataError(message)
         warn(f"{message} Every row is taken to be from a new group.")
-        return np.full(len(new.x), -1)
-    keys = [column.astype(object) for column in new.groups]
+        return np.full(n_rows, -1)
+    keys = [column.astype(object) for column in groups]
     given = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0].infer_objects())
     group = labels.get_indexer(given)
     if (group >= 0).all():

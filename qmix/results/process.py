@@ -169,7 +169,7 @@ class QuantileProcess:
         cov += _PRECISION**2 * np.diag(np.diag(cov))
         differences = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(columns)))
         gaps = differences @ self.params.to_numpy()[columns].T.ravel()
-        count, df = len(gaps), min(self._results[0].df_resid, len(spread) - 1)
+        count, df = len(gaps), min(self._results[0].df_params.iloc[columns].min(), len(spread) - 1)
         if df < count or not np.isfinite(cov).all():
             raise NotAvailableError(
                 f"Comparing {count} differences needs standard errors from more groups or "

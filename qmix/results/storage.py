@@ -20,6 +20,7 @@ from qmix.errors import OptionError, StorageError
 from qmix.formula.coding import Coding, Elsewhere, Probe, elsewhere
 from qmix.formula.design import Design, Layout, Rows
 from qmix.formula.engine import Matrix
+from qmix.formula.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
 from qmix.results.codec import Codec
 from qmix.solvers.record import Convergence, Estimates, Solution
@@ -36,6 +37,8 @@ _DOCUMENT = "qmix.json"
 _RECORDS: dict[str, type] = {
     "design": Design,
     "layout": Layout,
+    "factor": Factor,
+    "factors": Factors,
     "rows": Rows,
     "sample": Sample,
     "coding": Coding,

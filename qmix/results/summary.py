@@ -59,16 +59,14 @@ def _model_facts(results: QuantileResults) -> list[tuple[str, str]]:
 def _data_facts(results: QuantileResults) -> list[tuple[str, str]]:
     layout = results._layout
     facts = [("No. Observations", str(results.nobs)), ("Dropped Rows", str(layout.n_dropped))]
-    if layout.group_name is not None:
-        least, most = layout.group_sizes
-        facts += [("No. Groups", str(results.n_groups))]
-        facts += [("Group Size", str(least) if least == most else f"{least} to {most}")]
-    return facts
+    return facts if layout.group_name is None else facts + results._group_facts()
 
 
 def _names(results: QuantileResults) -> list[tuple[str, str]]:
     layout = results._layout
-    grouping = [] if layout.group_name is None else [("Groups", layout.group_name)]
+    grouping = (
+        [] if layout.group_name is None or layout.factors else [("Groups", layout.group_name)]
+    )
     return [("Dep. Variable", layout.response), *grouping]
 
 

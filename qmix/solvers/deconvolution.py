@@ -30,7 +30,7 @@ from qmix.solvers.sample import Sample
 
 _ROUNDING = 0.02  # Of the kink, in the errors' standard deviations, where no posterior rounds it.
 _TOLERANCE = 1e-4  # The squared distance to the minimum, in standard errors.
-_STEP = 1e-5  # Of numerical derivatives, in standard errors.
+_STEP = 1e-6  # Of numerical derivatives, in standard errors.
 _VANISHED = 0.02  # An effect's spread, in the errors', that the data cannot tell from zero.
 _COLLAPSED = (
     "Part of the errors' law is as narrow as is allowed, as happens when responses are tied or "
@@ -210,10 +210,13 @@ class DeconvolutionProblem:
         def totals(found: Losses) -> np.ndarray:
             return np.r_[(first.row_weights * found.pull) @ self.x, first.row_weights @ found.loss]
 
+        def moved(step: np.ndarray) -> np.ndarray:
+            return totals(self._losses(fit, fit.at.theta + step, line))
+
         here = self._losses(fit, fit.at.theta, line)
-        changes = [totals(self._losses(fit, fit.at.theta + _STEP * step, line)) for step in steps]
+        changes = np.array([moved(_STEP * step) - moved(-_STEP * step) for step in steps])
         own = sample.by_group(np.column_stack([self.x * found.pull[:, None], found.loss - scale]))
-        scores = own + influence @ (np.array(changes) - totals(here)) / _STEP
+        scores = own + influence @ changes / (2 * _STEP)
         curvature = (self.x.T * (first.row_weights * here.density)) @ self.x
         on_beta = scores[:, :p] @ invert_information(curvature, p, 0.0)
         on_scale = (scores[:, p] - on_beta @ totals(here)[:p]) / first.row_weights.sum()

@@ -20,6 +20,7 @@ from qmix.solvers.plain import EXACT_FIT
 from qmix.solvers.record import Estimates, Solution, Tick
 from qmix.solvers.sample import Sample
 from qmix.solvers.search import Found, Run, Search
+from qmix.workers import Workers
 
 MAXITER = 1000
 USUAL_C = 1.345
@@ -61,6 +62,11 @@ class MixtureProblem:
 
     def __init__(self, solver: MixtureSolver, basis: Basis, replicate: bool) -> None:
         self.solver, self.basis, self.replicate = solver, basis, replicate
+        self._workers = Workers()
+
+    def spread(self, workers: Workers) -> None:
+        """Run the search's starts on these workers."""
+        self._workers = workers
 
     @cached_property
     def _part(self) -> Basis:
@@ -73,7 +79,9 @@ class MixtureProblem:
             return self.basis
 
     def _search(self, law: Law, tick: Tick | None = None, basis: Basis | None = None) -> Search:
-        return Search(basis or self.basis, law, self.solver.maxiter, self.solver.seed, tick)
+        return Search(
+            basis or self.basis, law, self.solver.maxiter, self.solver.seed, tick, self._workers
+        )
 
     def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
         """Fit at `q`. A `start` joins the search."""

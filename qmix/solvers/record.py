@@ -9,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from qmix.solvers.sample import Sample
+from qmix.workers import Workers
 
 Tick = Callable[[], object]
 
@@ -64,6 +65,9 @@ class Derivatives:
         Each group's own information on the fixed effects.
     displacement : ndarray or None
         How far an approximate method's estimates lie from the point that the rest describes.
+    parts : list of (int, float), or None
+        If the rows of `scores` are not groups: the length and degrees of freedom of each run of
+        them. Their cross product is then the variance of the score as it stands.
     """
 
     scores: np.ndarray
@@ -71,6 +75,7 @@ class Derivatives:
     jacobian: np.ndarray
     group_information: np.ndarray | None = None
     displacement: np.ndarray | None = None
+    parts: list[tuple[int, float]] | None = None
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,7 @@ class Solution:
     notes: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()  # Notes that are grave enough to be warnings too.
     details: Mapping[str, Any] = field(default_factory=dict)  # Numbers, text and arrays.
+    sensitivity: np.ndarray | None = None  # (groups, k, p): how effects fall as params rise.
 
 
 class Problem(Protocol):
@@ -104,6 +110,14 @@ class Staged(Protocol):
 
     def share(self, start: Estimates | None, tick: Tick | None = None) -> object:
         """Do that work now, if it is not yet done."""
+
+
+@runtime_checkable
+class Searching(Protocol):
+    """A problem whose single fit is many independent runs."""
+
+    def spread(self, workers: Workers) -> None:
+        """Use these workers from now on."""
 
 
 class Solver(Protocol):

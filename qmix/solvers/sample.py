@@ -34,6 +34,9 @@ class Sample:
         Positive. Each multiplies its group's log-likelihood.
     extra : mapping of str to ndarray
         Any other values by row that the model needs.
+    levels : ndarray, shape (rows, factors), or None
+        With several grouping factors, each row's level of each. The groups are then the levels
+        of the outermost, or of the finest if they are crossed.
     """
 
     y: np.ndarray
@@ -42,6 +45,7 @@ class Sample:
     offsets: np.ndarray
     weights: np.ndarray
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
+    levels: np.ndarray | None = None
 
     @property
     def n_groups(self) -> int:
@@ -92,7 +96,11 @@ class Sample:
     def reweighted(self, weights: np.ndarray) -> Sample:
         """Return the sample with these weights, less the groups whose weight is zero."""
         kept = weights > 0
-        rows = self.by_row(kept)
+        rows, levels = self.by_row(kept), self.levels
+        if levels is not None:
+            levels = np.column_stack(
+                [np.unique(each, return_inverse=True)[1] for each in levels[rows].T]
+            )
         return Sample(
             self.y[rows],
             self.x[rows],
@@ -100,4 +108,5 @@ class Sample:
             np.concatenate([[0], np.cumsum(self.sizes[kept])]),
             weights[kept].astype(float),
             {name: values[rows] for name, values in self.extra.items()},
+            levels,
         )

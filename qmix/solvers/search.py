@@ -14,9 +14,11 @@ from qmix.solvers.ascent import Log
 from qmix.solvers.components import Basis, Law, Parts
 from qmix.solvers.plain import MAXITER, regress
 from qmix.solvers.record import Tick, check_loss
+from qmix.workers import Workers
 
 _BRIEF = 8  # Iterations that every start gets.
 _ROUNDINGS = (0.3, 0.03, 0.002)  # Of the check loss's kink, in scales.
+_BATCHES = 16
 _SAME = 0.02  # Log-likelihoods this close count as one maximum.
 _MOST_STACKED = 50_000  # Rows times components for which the last M-steps are linear programs.
 
@@ -46,13 +48,27 @@ class Found(NamedTuple):
     hits: int
 
 
+def _advance(
+    basis: Basis, batch: tuple[tuple[Law, int, int], Sequence[np.ndarray | Run]]
+) -> list[Run]:
+    """Advance some starts, with scratch space that no other worker uses."""
+    return list(map(Search(basis, *batch[0]).advanced, batch[1]))
+
+
 class Search:
     """EM and its starts, for one sample and one law."""
 
     def __init__(
-        self, basis: Basis, law: Law, maxiter: int, seed: int, tick: Tick | None = None
+        self,
+        basis: Basis,
+        law: Law,
+        maxiter: int,
+        seed: int,
+        tick: Tick | None = None,
+        workers: Workers | None = None,
     ) -> None:
         self.basis, self.law, self.maxiter, self.seed, self.tick = basis, law, maxiter, seed, tick
+        self.workers = workers or Workers()
         self._work: dict[int, Work] = {}
 
     def em(self, start: np.ndarray | Run, rounding: float, most: int, tolerance: float) -> Run:
@@ -115,22 +131,33 @@ class Search:
 
     def best(self, starts: Sequence[np.ndarray], kept: int, hops: int = 0) -> Found:
         """Run all starts briefly, and the best to their end. Then try `hops` changes of them."""
-        brief = [self.em(start, _ROUNDINGS[0], _BRIEF, 1e-3) for start in starts]
-        runs = self._finished(brief, kept)
+        runs = self._finished(self._each(starts), kept)
         if hops:
             rng = np.random.default_rng([self.seed, len(starts[0]), 1])
-            more = [
-                self.em(
-                    self._hop(runs[turn % min(len(runs), 3)][0].vector, rng),
-                    _ROUNDINGS[0],
-                    _BRIEF,
-                    1e-3,
-                )
-                for turn in range(hops)
-            ]
+            more = self._each(
+                [self._hop(runs[turn % min(len(runs), 3)][0].vector, rng) for turn in range(hops)]
+            )
             runs = sorted(runs + self._finished(more, kept), key=lambda pair: -pair[0].value)
         hits = sum(count for run, count in runs if run.value > runs[0][0].value - _SAME)
         return Found([run for run, _ in runs], len(starts) + hops, hits)
+
+    def advanced(self, start: np.ndarray | Run) -> Run:
+        """Run a start briefly, or a run to its end."""
+        if isinstance(start, Run):
+            return self.converged(start)
+        return self.em(start, _ROUNDINGS[0], _BRIEF, 1e-3)
+
+    def _each(self, starts: Sequence[np.ndarray | Run]) -> list[Run]:
+        if self.workers.n_jobs == 1:
+            return list(map(self.advanced, starts))
+        size, runs = len(starts) // _BATCHES + 1, []
+        options = self.law, self.maxiter, self.seed
+        batches = [(options, starts[at : at + size]) for at in range(0, len(starts), size)]
+        for part in self.workers.map(_advance, self.basis, batches):
+            runs += part
+            for _ in part if self.tick else ():
+                self.tick()  # type: ignore[misc]
+        return runs
 
     def _finished(self, brief: list[Run], kept: int) -> list[tuple[Run, int]]:
         """Finish the best runs that differ. Return each with how many runs it stands for."""
@@ -140,7 +167,8 @@ class Search:
                 distinct[-1].append(run)
             else:
                 distinct.append([run])
-        runs = [(self.converged(alike[0]), len(alike)) for alike in distinct[:kept]]
+        ended = self._each([alike[0] for alike in distinct[:kept]])
+        runs = list(zip(ended, map(len, distinct), strict=False))
         return sorted(runs, key=lambda pair: -pair[0].value)
 
     def _hop(self, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:

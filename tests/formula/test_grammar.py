@@ -128,8 +128,6 @@ def test_awkward_column_names():
         ("y ~ x + + (1 | id)", "term is missing after"),
         ("y ~ x + (1 | id + site)", "one column, or columns joined"),
         ("y ~ x + (1 | id) + (t | id)", "'Intercept' is in two bar terms"),
-        ("y ~ x + (1 | id) + (1 | site)", r"several grouping factors \(id, site\)"),
-        ("y ~ x + (1 | site/id)", "several grouping factors"),
         ("x + (1 | id)", "not a formula"),
         ("y ~ x ~ t", "not a formula"),
         ("y + x ~ t", "one column or one call"),

@@ -34,7 +34,7 @@ def test_estimates(case):
     assert isinstance(res, LikelihoodModelResults)
     assert res.converged
     assert (res.q, res.nobs, res.n_dropped, res.n_groups) == (0.7, len(kept), 1, kept.id.nunique())
-    assert res.fe_params.equals(res.params)
+    assert res.fe_params.equals(res.params) and res.bse_fe.equals(res.bse)
     pd.testing.assert_series_equal(
         res.fittedvalues + res.resid, kept.y, check_names=False, check_dtype=False
     )
@@ -46,10 +46,17 @@ def test_estimates(case):
     else:
         with pytest.raises(qmix.NotAvailableError, match="likelihood"):
             res.llf  # noqa: B018
-    if case.effects:
+    if case.factors:
+        table, label = res.ranef(), ("id", kept.id.iloc[0])
+        assert set(table.index) == set(res.random_effects) == set(res.random_effects_cov)
+        assert table.Intercept[label] == res.random_effects[label]["Intercept"]
+    elif case.effects:
         table, label = res.ranef(), kept.id.iloc[0]
         assert set(table.index) == set(res.random_effects) == set(kept.id)
         assert table.loc[label, res.cov_re.columns].tolist() == res.random_effects[label].tolist()
+        spread = table.loc[label].iloc[len(res.cov_re) :]
+        np.testing.assert_allclose(spread**2, np.diag(res.random_effects_cov[label]))
+        assert res.model.group_labels == list(table.index)
     else:
         with pytest.raises(qmix.NotAvailableError, match="no random effects"):
             res.ranef()
@@ -76,7 +83,7 @@ def test_summary_tidy_and_attributes_agree_call_after_call(case, which):
         shown = [float(cell) for cell in line[len(term) :].split()]
         np.testing.assert_allclose(shown, row.dropna(), atol=5.1e-4, rtol=1e-3)
     if case.likelihood:
-        assert re.search(rf"Log-Likelihood: +{res.llf:.2f}\n", text)
+        assert re.search(rf"Log-Likelihood.*: +{res.llf:.2f}\n", text)
 
 
 def test_hypotheses(case):

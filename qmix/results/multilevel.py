@@ -1,0 +1,160 @@
+"""The results of a linear model with several grouping factors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from qmix.errors import OptionError, listed, suggestion, warn
+from qmix.formula.coding import NewRows
+from qmix.formula.factors import Factor, Factors
+from qmix.results import prediction
+from qmix.results.base import QuantileResults
+from qmix.solvers.joint_errors import FEW_LEVELS
+
+
+class MultilevelResults(QuantileResults):
+    """The fit of a model with nested or crossed factors.
+
+    An effect's name begins with its factor's, as in ``"clinic: Intercept"``, and `cov_re` is block
+    diagonal. `n_groups` counts the levels of the outermost factor, or if there is none the finest.
+    """
+
+    @property
+    def _factors(self) -> Factors:
+        assert self._layout.factors is not None
+        return self._layout.factors
+
+    @property
+    def group_counts(self) -> pd.Series:
+        """The number of levels of each factor."""
+        return pd.Series({factor.name: len(factor.labels) for factor in self._factors.each})
+
+    def _posteriors(self, place: int) -> tuple[Factor, np.ndarray, np.ndarray]:
+        factors, solution = self._factors, self._fit.solution
+        rows, own = slice(*factors.starts[place : place + 2]), factors.owners == place
+        cov = solution.effects_cov[rows][:, own][:, :, own]
+        return factors.each[place], solution.effects[rows][:, own], cov
+
+    @property
+    def random_effects(self) -> dict[Hashable, pd.Series]:
+        """Each group's predicted effects, by its factor's name and its label."""
+        return {
+            (factor.name, label): pd.Series(values, factor.effects)
+            for factor, means, _ in map(self._posteriors, range(len(self._factors.each)))
+            for label, values in zip(factor.labels, means, strict=True)
+        }
+
+    @property
+    def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
+        """The conditional covariance of each group's effects, under the same keys."""
+        return {
+            (factor.name, label): pd.DataFrame(cov, factor.effects, factor.effects)
+            for factor, _, covs in map(self._posteriors, range(len(self._factors.each)))
+            for label, cov in zip(factor.labels, covs, strict=True)
+        }
+
+    def ranef(self, factor: str | None = None) -> pd.DataFrame:
+        """Return each group's predicted effects and their conditional standard deviations.
+
+        Parameters
+        ----------
+        factor : str, optional
+            A name from `group_counts`. Without it, the factors' tables are stacked under an index
+            of ``factor`` and ``group``, with NaN for an effect that a factor does not have.
+        """
+        tables = self._effect_tables()
+        if factor is None:
+            keys = [(name, label) for name, table in tables.items() for label in table.index]
+            index = pd.MultiIndex.from_tuples(keys, names=["factor", "group"])
+            return pd.concat(tables.values(), ignore_index=True).set_axis(index)
+        if factor not in tables:
+            raise OptionError(f"The model has no factor {factor!r}. {suggestion(factor, tables)}")
+        return tables[factor]
+
+    def _effect_tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            factor.name: self._effect_table(factor.labels, factor.effects, means, covs)
+            for factor, means, covs in map(self._posteriors, range(len(self._factors.each)))
+        }
+
+    def _own_groups(self) -> np.ndarray:
+        return self.model.rows.sample.levels + self._factors.starts[:-1]
+
+    def _new_groups(self, new: NewRows, new_groups: str) -> np.ndarray:
+        found = []
+        for factor, start in zip(self._factors.each, self._factors.starts, strict=False):
+            keys = [new.keys[key] for key in factor.keys]
+            given = None if any(key is None for key in keys) else keys
+            codes = prediction.match(given, len(new.x), factor.labels, factor.name, new_groups)
+            found.append(np.where(codes < 0, -1, codes + start))
+        return np.column_stack(found)
+
+    def _by_row(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
+        owners = self._factors.owners
+        picked = values[group[:, owners], np.arange(len(owners))]
+        picked[group[:, owners] < 0] = 0.0
+        return picked
+
+    def _posterior_variance(self, by_effects: np.ndarray, group: np.ndarray) -> np.ndarray:
+        solution, variance = self._fit.solution, np.zeros(len(group))
+        for place, codes in enumerate(group.T):
+            prior = solution.estimates.cov_re * (self._factors.owners == place)
+            cov = np.where((codes >= 0)[:, None, None], solution.effects_cov[codes], prior)
+            variance += np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
+        return variance
+
+    def _check_resampling(self) -> None:
+        factors = self._factors
+        factors.check_resampling()
+        if factors.cluster != factors.outermost:
+            warn(
+                f"The bootstrap resamples {self._layout.group_name}, which has only "
+                f"{self.n_groups} levels, so its errors are rough. The default sandwich "
+                "allows for that."
+            )
+
+    def _group_facts(self) -> list[tuple[str, str]]:
+        return [(f"No. {name}", str(count)) for name, count in self.group_counts.items()]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [(f"{name} (approx.)", value) for name, value in super()._facts()]
+
+    def _error_note(self) -> str | None:
+        factors = self._factors
+        if self.cov_type in ("louis", "oakes"):
+            return "Standard errors come from the observed information of the EP approximation."
+        if self._fit.uncertainty.parts is None:
+            return None
+        cluster = factors.each[factors.cluster].name
+        cause = "The factors are crossed"
+        if factors.outermost is not None:
+            cause = f"{self._layout.group_name} has under {FEW_LEVELS} levels"
+        return (
+            f"{cause}, so standard errors come from a sandwich by {cluster}, plus the variance "
+            "that the model gives to the effects of factors that do not lie within it."
+        )
+
+    def _unit(self) -> str:
+        return str(self._layout.group_name)
+
+    def _rows_per_effect(self) -> float:
+        return (
+            self._layout.n_rows
+            / len(self._factors.each[self._factors.finest].labels)
+            / self._factors.widths[self._factors.finest]
+        )
+
+    def _own_notes(self) -> list[str]:
+        notes = [
+            "With several grouping factors the fit is by expectation propagation, and the "
+            "log-likelihood and the criteria are approximate."
+        ]
+        if few := [name for name, count in self.group_counts.items() if count < 6]:
+            notes.append(
+                f"{listed(few)} has so few levels that its variance, and the error of any effect "
+                "that is constant within it, are only a rough guide. Consider fixed effects for it."
+            )
+        return [*notes, *super()._own_notes()]
