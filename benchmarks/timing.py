@@ -1,8 +1,9 @@
 """What the benchmarks share: a clock, a table, and data."""
 
-import resource
+import re
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,9 @@ def seconds(value):
 
 def peak_memory():
     """Return the most memory that this process has held, on Linux."""
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+    # getrusage would also count the process that started this one.
+    line = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return f"{int(line[1]) / 2**20:.2f} GB"
 
 
 def cholesterol():

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from qmix.errors import FormulaError
-from qmix.formula.text import fault, inside, scan, split
+from qmix.formula.text import fault, inside, pythonic, scan, split
 
 
 class Bar(NamedTuple):
@@ -131,9 +131,9 @@ def single_group(bars: tuple[Bar, ...]) -> tuple[str, ...]:
     return bars[0].group if bars else ()
 
 
-def linear_plan(formula: str, several: bool = False) -> Plan:
+def linear_plan(formula: str, columns: Iterable[object], several: bool = False) -> Plan:
     """Return the plan of a model with one linear predictor, and perhaps `several` factors."""
-    response, text = sides(formula)
+    response, text = sides(pythonic(formula, columns))
     right = right_side(text)
     factors: dict[frozenset[str], list[Bar]] = {}
     if not several:

@@ -20,6 +20,7 @@ MOST_LEVELS = 2000
 _MOST_COLUMNS = 5000
 _MOST_CELLS = 500_000_000  # 4 GB, of which a fit holds several copies.
 _MOST_EFFECTS = 12
+_HEAVY_TIES = 0.2  # The chance that two rows have the same response.
 _EXTREME = 1e6  # In typical distances from the median.
 
 
@@ -64,6 +65,24 @@ def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None
     _check_parts(sample.z, layout.z_names, layout.term_sizes, "random")
 
 
+def check_response_varies(layout: Layout, sample: Sample, continuous: bool) -> None:
+    """Warn of a response whose repeated values would make a fit look surer than it is."""
+    y, name = sample.y, layout.response
+    repeated = layout.z_names and layout.factors is None and sample.sizes.max() > 1
+    if repeated and (y == sample.by_row(y[sample.offsets[:-1]])).all():
+        warn(
+            f"The response {name} is constant within each group of {layout.group_name}, so the "
+            "errors have no spread to fit. Keep one row of each group, and leave out the bar term."
+        )
+    elif continuous and layout.ties > _HEAVY_TIES:
+        values, counts = np.unique(y, return_counts=True)
+        warn(
+            f"The response {name} is {values[counts.argmax()]:g} in {counts.max() / len(y):.0%} of "
+            "the rows, but the model is for a continuous one. Estimates can stick at tied values, "
+            "with too small an error. For counts or amounts with zeros, use glqmm."
+        )
+
+
 def _check_response(name: str, y: np.ndarray) -> None:
     if y.min() == y.max():
         raise DataError(
@@ -77,6 +96,14 @@ def _check_response(name: str, y: np.ndarray) -> None:
             f"The response {name} has the value {listed(y[far])}, over a million times further "
             "from the median than is typical. It will dominate the scale and any random effects. "
             "If it is an error or a code for a missing value, set it to NaN."
+        )
+    elif distance.max() > max(
+        distance.sum() / 2, 100 * np.quantile(distance, 0.9), 100 * typical_size(distance)
+    ):
+        warn(
+            f"The response {name} has the value {y[distance.argmax()]:g}, further from the median "
+            "than all the others together. It will dominate the scale and any random effects. If "
+            "it is an error or a code for a missing value, set it to NaN."
         )
 
 

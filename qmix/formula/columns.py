@@ -13,6 +13,7 @@ from pandas.api import types
 from qmix.errors import DataError, listed, warn
 
 _NUMBER_LIKE = r"[<>≤≥~]?=?\s*[-+−]?[$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?"
+_DATE_LIKE = r"\d{4}[-/]\d\d|\d\d?[-/.]\w\w?\w?[-/.]\d\d|\d{4}Q\d"
 _BLANKS = ("", ".", "?", "nan", "NaN", "<NA>", "NaT")
 _FEW_LEVELS = 12
 
@@ -30,10 +31,14 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data.to_pandas(
             types_mapper=lambda kind: None if hasattr(kind, "ordered") else pd.ArrowDtype(kind)
         )
+    if hasattr(data, "collect_schema") and not hasattr(data, "get_columns"):
+        raise DataError("The data are a lazy Polars query. Pass its .collect().")
     if hasattr(data, "get_columns"):  # Polars, whose own conversion needs pyarrow.
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if isinstance(data, Mapping | list) or getattr(getattr(data, "dtype", None), "names", None):
-        one_row = isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values())
+        one_row = isinstance(data, Mapping) and all(
+            np.ndim(value) == 0 and not isinstance(value, Mapping) for value in data.values()
+        )
         try:
             return pd.DataFrame([dict(data)] if one_row else data)
         except ValueError as error:
@@ -62,6 +67,10 @@ def plain(column: pd.Series, whole: bool) -> pd.Series:
         return column.cat.remove_unused_categories()
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
+    if "_view" in str(column.dtype):  # pandas can do nothing with Arrow's view types.
+        column = pd.Series(
+            column.array.__arrow_array__().to_pylist(), name=column.name, dtype=object
+        )  # type: ignore[attr-defined]
     kind = column.dtype.kind
     if kind in "mM":
         is_arrow = isinstance(column.dtype, pd.ArrowDtype)
@@ -70,6 +79,12 @@ def plain(column: pd.Series, whole: bool) -> pd.Series:
         column = column.astype(object)
         if (found := types.infer_dtype(column)) in ("date", "datetime") and not whole:
             return pd.to_datetime(column, utc=found == "datetime" and column[0].tzinfo is not None)
+        if found == "mixed" and not all(map(types.is_hashable, column)):
+            odd = [value for value in column if not types.is_hashable(value)]
+            raise DataError(
+                f"{column.name} holds lists or tables, such as {odd[0]!r:.60}. Give each value a "
+                "row of its own, as DataFrame.explode does."
+            )
         kinds = {
             "boolean": "b",
             "integer": "i",
@@ -122,6 +137,8 @@ def looks_numeric(column: pd.Series) -> bool:
 def check_text_covariate(name: str, column: pd.Series, bare: bool) -> None:
     """Keep numbers that were read as text from becoming a factor in silence."""
     if not looks_numeric(column):
+        if bare and kind_of(column) == "label":
+            _check_meant_as_categories(name, column)
         return
     values = pd.Series(column.unique(), dtype=object).astype(str)
     if not bare or len(values) > _FEW_LEVELS or not values.str.fullmatch(r"-?\d+(\.\d+)?").all():
@@ -132,6 +149,22 @@ def check_text_covariate(name: str, column: pd.Series, bare: bool) -> None:
     )
 
 
+def _check_meant_as_categories(name: str, column: pd.Series) -> None:
+    """Warn of many levels that are dates, or numbers that were read as text and made categories."""
+    values = pd.Series(list(column.unique()), dtype=object)
+    if len(values) <= _FEW_LEVELS:
+        return
+    kind = "dates" if values.astype(str).str.match(_DATE_LIKE).mean() > 0.5 else "numbers"
+    if kind == "dates" or (
+        isinstance(values[0], str) and len(values) > 50 and looks_numeric(values)
+    ):
+        warn(
+            f"{name} is used as {len(values)} categories, but holds {kind} "
+            f"({listed(values, 3)}). Write C({name}) to say so, or convert it to a number to fit a "
+            "slope."
+        )
+
+
 def as_seen(label: object) -> str:
     """Return a label as a reader sees it: with no outer spaces, and one code for each letter."""
     text = str(label)
@@ -139,6 +172,11 @@ def as_seen(label: object) -> str:
         text = unicodedata.normalize("NFKC", text)
         text = "".join(char for char in text if unicodedata.category(char) != "Cf")
     return text.strip()
+
+
+def seen_name(name: object) -> str | None:
+    """Return a column's name as a reader sees it, with no byte-order mark, however decoded."""
+    return as_seen(name.removeprefix("\xef\xbb\xbf")) if isinstance(name, str) else None
 
 
 def check_labels(name: str, column: pd.Series) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import DataError, FormulaError, suggestion, user_frame
+from qmix.formula.columns import seen_name
 from qmix.formula.engine import Uses
 from qmix.formula.transforms import BUILT_IN
 
@@ -25,15 +26,21 @@ def callers_names() -> MutableMapping[str, Any]:
 
 
 def column_of(table: pd.DataFrame, name: str) -> pd.Series | None:
-    """Return the column or index level of this name, if there is one."""
-    if name in table.columns:
-        column = table[name]
-        if isinstance(column, pd.DataFrame):
-            raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
-        return column
-    if name in table.index.names:
+    """Return the column or index level of this name, or a column whose name looks the same."""
+    if name in table.index.names and name not in table.columns:
         return pd.Series(table.index.get_level_values(name), index=table.index)
-    return None
+    alike = (
+        [name]
+        if name in table.columns
+        else [each for each in table if seen_name(each) == seen_name(name)]
+    )
+    if not alike:
+        return None
+    if table.columns.nlevels > 1:
+        raise DataError("The data's columns have several levels of names. Give each one name.")
+    if len(alike) > 1 or isinstance(column := table[alike[0]], pd.DataFrame):
+        raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
+    return column.rename(name)
 
 
 def no_column(name: str, table: pd.DataFrame) -> str:

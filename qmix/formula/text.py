@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from qmix.errors import FormulaError
+from qmix.formula.columns import seen_name
 
 LONGEST = 20_000
 _DEEPEST = 30
@@ -82,7 +83,15 @@ def inside(text: str, opening: str) -> str | None:
 def pythonic(text: str, columns: Iterable[object]) -> str:
     """Rewrite what R users type inside calls: ``^`` for a power, and column names with dots."""
     code = {mark.place for mark in scan(text) if mark.in_code}
-    dotted = {name for name in columns if isinstance(name, str) and "." in name}
+    names = {name for name in map(seen_name, columns) if name}
+    dotted = {name for name in names if "." in name}
+    spaced = [name for name in names if re.fullmatch(r"[^\W\d][\w.]*( +[\w.]+)+", name)]
+    plain = {mark.place for mark in scan(text)} - code if spaced else set()
+    for name in sorted(spaced, key=len, reverse=True):
+        if (
+            found := re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
+        ) and found.start() in plain:
+            raise fault(text, found.start(), f"Put a name with spaces between backticks: `{name}`.")
 
     def rewrite(match: re.Match[str]) -> str:
         word = match.group()

@@ -89,7 +89,11 @@ def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
         return Uncertainty(cov_type, jacobian @ bread @ jacobian.T, spread[:, :p])
     runs = np.split(spread[:, :p], np.cumsum(lengths[:-1]).astype(int))
     covs = np.array([run.T @ run for run in runs])
-    return Uncertainty(cov_type, spread.T @ spread, spread[:, :p], parts=(covs, dfs))
+    lonely: tuple[int, ...] = ()
+    if (each := derivatives.group_information) is not None:
+        plain = Derivatives(derivatives.scores[: len(each)], each.sum(axis=0), jacobian, each)
+        lonely = _corrected_scores(plain, p, np.ones(len(each)), np.ones(len(each)))[1]
+    return Uncertainty(cov_type, spread.T @ spread, spread[:, :p], None, lonely, (covs, dfs))
 
 
 def _corrected_scores(

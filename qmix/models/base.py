@@ -1,14 +1,11 @@
-"""What all models share: their data, the course of a fit, and what results may ask of them."""
+"""What all models share: the course of a fit, and what results may ask of them."""
 
 from __future__ import annotations
 
-import copy
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,7 +16,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from qmix.covariance import STRUCTURES, Structure
 from qmix.distributions import ald
 from qmix.errors import (
-    NotAvailableError,
     OptionError,
     check_choice,
     check_count,
@@ -27,70 +23,27 @@ from qmix.errors import (
     check_seed,
     check_share,
     listed,
-    suggestion,
     warn,
 )
 from qmix.formula.arrays import array_rows
-from qmix.formula.build import ready_for_new_data
-from qmix.formula.coding import Coding, all_uses
-from qmix.formula.design import Design, Rows
+from qmix.formula.checks import check_response_varies
+from qmix.formula.design import Design
 from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
 from qmix.integrals.threads import serial_blas
+from qmix.models.data import ModelData
+from qmix.models.options import quantiles_of
 from qmix.results import notes
 from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults, bootstrapped
-from qmix.results.process import SAME_Q, QuantileProcess
+from qmix.results.process import QuantileProcess
 from qmix.solvers import marginal
 from qmix.solvers.record import Estimates, Solution, Solver
-from qmix.solvers.sample import Covariates, Sample
-
-_R_NAMES = {
-    "tau": "q",
-    "p": "q",
-    "quantile": "q",
-    "nK": "nodes",
-    "R": "n_boot",
-    "covariance": "cov_struct",
-    "MaxIter": "maxiter",
-}
+from qmix.solvers.sample import Covariates
 
 
-def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
-    """Raise an error for the first option that `function` does not have, with the likely one."""
-    for name in unknown:
-        known = [each for each in inspect.signature(function).parameters if each != "unknown"]
-        if _R_NAMES.get(name) == "q" or name == "q":
-            hint = "The quantile is q, and goes to fit(), as in fit(q=0.9)."
-        elif name in ("random", "group", "re_formula", "vc_formula"):
-            hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
-        else:
-            hint = suggestion(_R_NAMES.get(name, name), known)
-        owner = "fit()" if function.__name__ == "fit" else "The model"
-        raise UnknownOption(f"{owner} has no option {name!r}. {hint}")
-
-
-class UnknownOption(OptionError, TypeError):
-    """An option that does not exist. Python's own error for that is a `TypeError`."""
-
-
-def quantiles_of(q: Any) -> tuple[list[float], bool]:
-    """Return the distinct quantiles in rising order, and whether a list was given."""
-    several = not isinstance(q, str) and np.ndim(q) > 0
-    values = list(q) if several else [q[()] if isinstance(q, np.ndarray) else q]
-    if not values:
-        raise OptionError("q is empty. Give a quantile, or a list of them.")
-    for value in values:
-        check_share("q", value)
-    # Rounding removes the dust that numpy.arange leaves, so that params[0.3] finds its column.
-    rising = sorted(float(f"{value:.12g}") if several else float(value) for value in values)
-    if not 1e-6 <= rising[0] <= rising[-1] <= 1 - 1e-6:
-        raise OptionError(f"q must be at least 1e-6 from 0 and 1, not {listed(values)}.")
-    return [b for a, b in zip([-1.0, *rising], rising, strict=False) if b - a > SAME_Q], several
-
-
-class GroupedModel(Model):
+class GroupedModel(ModelData, Model):
     """The base class of qmix's models.
 
     A model supplies `solver` and `fit`. If its quantile is not linear in the effects, or its laws
@@ -107,8 +60,7 @@ class GroupedModel(Model):
     kind: ClassVar[str]  # The model's name in a saved file.
     results_class: ClassVar[type[QuantileResults]] = QuantileResults
     log_link: ClassVar[bool] = False
-    continuous_effects: ClassVar[bool] = True  # The notes on boundaries and tails assume them.
-    design: Design
+    continuous_effects: ClassVar[bool] = True  # The notes on boundaries assume them.
     options: dict[str, Any]
 
     @classmethod
@@ -128,64 +80,6 @@ class GroupedModel(Model):
     def title(self) -> str:
         """The model's name in a summary."""
         raise NotImplementedError
-
-    @property
-    def rows(self) -> Rows:
-        """The data, sorted by group."""
-        if self.design.rows is None:
-            raise NotAvailableError(
-                "This needs the data, which were removed from these results. Fit the model again, "
-                "or save it with its data."
-            )
-        return self.design.rows
-
-    @property
-    def sample(self) -> Sample:
-        """The arrays that the solver reads, with any offset taken off the response."""
-        sample = self.rows.sample
-        return replace(sample, y=sample.y - sample.extra["offset"]) if sample.extra else sample
-
-    @property
-    def data(self) -> SimpleNamespace:
-        """The names, where statsmodels looks for them."""
-        layout = self.design.layout
-        names = {key: list(layout.x_names) for key in ("xnames", "param_names", "cov_names")}
-        return SimpleNamespace(ynames=layout.response, **names)
-
-    @property
-    def formula(self) -> str | None:
-        """The formula, or None for a model made from arrays."""
-        return self.design.coding.formula if self.design.coding else None
-
-    @property
-    def endog(self) -> np.ndarray:
-        """The response of the rows used, in the input's order."""
-        return self.rows.restore(self.rows.sample.y)
-
-    @property
-    def exog(self) -> np.ndarray:
-        """The design of the fixed effects, likewise."""
-        return self.rows.restore(self.rows.sample.x)
-
-    @property
-    def exog_re(self) -> np.ndarray:
-        """The design of the random effects, likewise."""
-        return self.rows.restore(self.rows.sample.z)
-
-    @property
-    def groups(self) -> np.ndarray:
-        """The label of each row's group, likewise."""
-        return self.rows.restore(self.rows.sample.by_row(self.design.layout.labels.to_numpy()))
-
-    @property
-    def group_labels(self) -> list[Any]:
-        """The groups' labels, in order."""
-        return list(self.design.layout.labels)
-
-    @property
-    def exog_re_names(self) -> list[str]:
-        """The names of the random effects."""
-        return list(self.design.layout.z_names)
 
     @property
     def term_sizes(self) -> list[int]:
@@ -229,6 +123,7 @@ class GroupedModel(Model):
         resampling = Resampling(
             N_BOOT if n_boot is None else n_boot, seed, n_jobs, progress=progress
         )
+        check_response_varies(self.design.layout, self.rows.sample, not self.log_link)
         solutions = solve_quantiles(
             self.solver(settings), self.sample, quantiles, start, n_jobs, progress
         )
@@ -390,44 +285,3 @@ class GroupedModel(Model):
     def own_notes(self) -> list[str]:
         """Return what the reader of any of this model's fits should know."""
         return []
-
-    def formulas(self) -> list[str]:
-        """Return the lines that state the model."""
-        return [" ".join(self.formula.split())] if self.formula else []
-
-    def checked_coding(self) -> Coding:
-        """Return the coding, ready for new data. The check is put off until it is first needed."""
-        self.design = ready_for_new_data(self.design)
-        assert self.design.coding is not None
-        return self.design.coding
-
-    def without_data(self) -> Self:
-        """Return a copy that has no rows."""
-        self.design = ready_for_new_data(self.design)
-        bare = copy.copy(self)
-        bare.design = replace(self.design, rows=None)
-        return bare
-
-    def variables(self) -> pd.DataFrame:
-        """Return the covariates of the rows used, as new data would give them."""
-        coding, frame = self.design.coding, self.rows.frame
-        if coding is None or frame is None:
-            return pd.DataFrame(self.exog, columns=self.design.layout.x_names)
-        return frame[coding.variables(effects=True)]
-
-    def is_continuous(self, name: str) -> bool:
-        """Tell whether a numeric variable may take values between those in the data."""
-        coding = self.design.coding
-        return coding is None or name not in all_uses(each.text for each in coding.fixed).as_labels
-
-    def factor_codes(self) -> dict[str, tuple[list[Any], np.ndarray]]:
-        """Return the levels, and their columns' values, of each term of one categorical factor."""
-        coding, terms, start, found = self.design.coding, self.design.layout.terms, 0, {}
-        names = {tuple(columns): name for name, columns in terms.items()}
-        for matrix in coding.fixed if coding else ():
-            for factor, codes in matrix.codes.items():
-                columns = tuple(start + column for column in matrix.terms[factor])
-                if columns:
-                    found[names[columns]] = matrix.levels[factor], codes
-            start += len(matrix.names)
-        return found

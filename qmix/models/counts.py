@@ -14,9 +14,9 @@ from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design, option_column
 from qmix.formula.checks import check_replication
 from qmix.formula.columns import as_frame, numbers
-from qmix.formula.text import pythonic
 from qmix.inference.covariance import Uncertainty
-from qmix.models.base import GroupedModel, quantiles_of, refuse_unknown
+from qmix.models.base import GroupedModel
+from qmix.models.options import quantiles_of, refuse_unknown
 from qmix.results.counts import CountResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.counts import MAXITER, CountSolver
@@ -90,7 +90,7 @@ class TweedieQuantileMixed(GroupedModel):
         if not (isinstance(power, Real) and (1 <= float(power) <= 2 or power == 3)):
             raise OptionError(f"power must be from 1 to 2, or 3, not {power!r}.")
         table = as_frame(data)
-        plan = replace(linear_plan(pythonic(formula, table.columns)), formula=formula)
+        plan = linear_plan(formula, table.columns)
         if [part.text for part in plan.random] != ["1"]:
             raise FormulaError(
                 "This model needs one random intercept, (1 | subject), and takes no random slopes."

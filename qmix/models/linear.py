@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self, overload
 
 import numpy as np
@@ -15,13 +14,12 @@ from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design
 from qmix.formula.checks import check_replication
 from qmix.formula.columns import as_frame
-from qmix.formula.text import pythonic
 from qmix.inference.covariance import ANALYTIC
 from qmix.integrals.grid import Grid
 from qmix.integrals.group import LAPLACE_SLOPE
 from qmix.integrals.threads import serial_blas
-from qmix.models.base import GroupedModel, refuse_unknown
-from qmix.models.options import Stochastic
+from qmix.models.base import GroupedModel
+from qmix.models.options import Stochastic, refuse_unknown
 from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults
 from qmix.results.deconvolution import DeconvolutionResults
@@ -142,7 +140,7 @@ class LinearQuantileMixed(GroupedModel):
         """
         refuse_unknown(cls.from_formula, unknown)
         table = as_frame(data)
-        plan = replace(linear_plan(pythonic(formula, table.columns), several=True), formula=formula)
+        plan = linear_plan(formula, table.columns, several=True)
         design = build_design(
             plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
         )

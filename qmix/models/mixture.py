@@ -24,9 +24,9 @@ from qmix.formula.arrays import array_design
 from qmix.formula.bars import Part, linear_plan
 from qmix.formula.build import build_design
 from qmix.formula.columns import as_frame
-from qmix.formula.text import pythonic
 from qmix.inference.covariance import ANALYTIC
-from qmix.models.base import GroupedModel, refuse_unknown
+from qmix.models.base import GroupedModel
+from qmix.models.options import refuse_unknown
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers import marginal
@@ -128,7 +128,7 @@ class QuantileMixture(GroupedModel):
         """
         refuse_unknown(cls.from_formula, unknown)
         table, counts = as_frame(data), _counts(n_components)
-        plan = replace(linear_plan(pythonic(formula, table.columns)), formula=formula)
+        plan = linear_plan(formula, table.columns)
         if any(part.independent for part in plan.random):
             raise FormulaError(
                 "A mixture's effects share their components, so write '|', not '||'."

@@ -18,8 +18,8 @@ from qmix.formula.columns import as_frame
 from qmix.formula.expression import Expression
 from qmix.formula.selfstart import SELF_STARTING
 from qmix.inference.covariance import ANALYTIC
-from qmix.models.base import GroupedModel, refuse_unknown
-from qmix.models.options import Stochastic
+from qmix.models.base import GroupedModel
+from qmix.models.options import Stochastic, refuse_unknown
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.curve import Curve

@@ -1,22 +1,68 @@
-"""The options of SAEM and Monte Carlo EM, which the linear and nonlinear models share."""
+"""Checking the options that several models share."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
-from qmix.errors import OptionError, check_choice, check_count
+import numpy as np
+
+from qmix.errors import OptionError, check_choice, check_count, check_share, listed, suggestion
+from qmix.results.process import SAME_Q
 from qmix.solvers.saem import Schedule
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "saem": {"maxiter": 2000, "cut": 0.2, "errors": 2e-3, "relative": 2e-4},
     "mcem": {"maxiter": 600, "cut": 0.5, "errors": 0.1, "relative": 1e-2},
 }
+_R_NAMES = {
+    "tau": "q",
+    "p": "q",
+    "quantile": "q",
+    "nK": "nodes",
+    "R": "n_boot",
+    "covariance": "cov_struct",
+    "MaxIter": "maxiter",
+}
+
+
+def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
+    """Raise an error for the first option that `function` does not have, with the likely one."""
+    for name in unknown:
+        known = [each for each in inspect.signature(function).parameters if each != "unknown"]
+        if _R_NAMES.get(name) == "q" or name == "q":
+            hint = "The quantile is q, and goes to fit(), as in fit(q=0.9)."
+        elif name in ("random", "group", "re_formula", "vc_formula"):
+            hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
+        else:
+            hint = suggestion(_R_NAMES.get(name, name), known)
+        owner = "fit()" if function.__name__ == "fit" else "The model"
+        raise UnknownOption(f"{owner} has no option {name!r}. {hint}")
+
+
+class UnknownOption(OptionError, TypeError):
+    """An option that does not exist. Python's own error for that is a `TypeError`."""
+
+
+def quantiles_of(q: Any) -> tuple[list[float], bool]:
+    """Return the distinct quantiles in rising order, and whether a list was given."""
+    several = not isinstance(q, str) and np.ndim(q) > 0
+    values = list(q) if several else [q[()] if isinstance(q, np.ndarray) else q]
+    if not values:
+        raise OptionError("q is empty. Give a quantile, or a list of them.")
+    for value in values:
+        check_share("q", value)
+    # Rounding removes the dust that numpy.arange leaves, so that params[0.3] finds its column.
+    rising = sorted(float(f"{value:.12g}") if several else float(value) for value in values)
+    if not 1e-6 <= rising[0] <= rising[-1] <= 1 - 1e-6:
+        raise OptionError(f"q must be at least 1e-6 from 0 and 1, not {listed(values)}.")
+    return [b for a, b in zip([-1.0, *rising], rising, strict=False) if b - a > SAME_Q], several
 
 
 class Stochastic(NamedTuple):
-    """The options as the user gave them."""
+    """The options of SAEM and Monte Carlo EM, as the user gave them."""
 
     draws: int | None
     cut: float | None

@@ -152,6 +152,12 @@ class Attributes:
         return self._fit.solution.n_free
 
     @property
+    def df_model(self) -> int:
+        """The number of fixed effects apart from an intercept, as statsmodels counts them."""
+        names = self._layout.x_names
+        return len(names) - bool({"Intercept", "const"} & set(names))
+
+    @property
     def df_resid(self) -> float:
         """The degrees of freedom of t and F tests: groups less the columns constant in them."""
         parts = self._fit.uncertainty.parts
@@ -247,6 +253,12 @@ class Attributes:
     def bse_fe(self) -> pd.Series:
         """The standard errors of the fixed effects, under MixedLM's name."""
         return self.bse
+
+    @property
+    def bse_re(self) -> pd.Series:
+        """The standard errors of the effects' variances and covariances."""
+        errors = self.variance_components["std_error"]
+        return errors[errors.index.str.startswith(("var(", "cov("))].rename(None)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -138,7 +138,10 @@ class MultilevelResults(QuantileResults):
         )
 
     def _unit(self) -> str:
-        return str(self._layout.group_name)
+        resampled = self.cov_type == "bootstrap"
+        return str(
+            self._layout.group_name if resampled else self._factors.each[self._factors.cluster].name
+        )
 
     def _rows_per_effect(self) -> float:
         return (

@@ -25,6 +25,11 @@ from qmix.solvers.working import Working
 
 MAXITER = 500
 _VANISHED = -7.0  # The log of a quantile over its mean, below which it is on its way to zero.
+_RUNAWAY = 0.4  # The share of the signs' mean square that is due to their mean.
+_FALSE_ROOT = (
+    "The fit lies above {share:.0%} of the responses, so it is not the quantile asked for. "
+    "Try corr='independence' or observation_effects=False."
+)
 
 
 @dataclass(frozen=True)
@@ -79,8 +84,7 @@ class CountProblem:
         if start is not None and start.q == q:
             beta = np.linalg.solve(self.to_params, start.params)
         elif start is not None and np.isnan(start.q):
-            # Far from the root the signs agree, which passes for a strong correlation and makes a
-            # false root. So a start from the user first goes to the root under independence.
+            # Far from the root the signs say little of their correlation.
             log.begin("independence")
             given = self._start(q, np.linalg.solve(self.to_params, start.params))
             beta = self._root(q, given, 1.0, log, Working(sample, "independence", 1.0)).beta
@@ -100,6 +104,8 @@ class CountProblem:
             reason = "The mean model's dispersions did not settle. Try observation_effects=False."
             convergence = replace(convergence, converged=False, reason=reason)
         own = np.append(self.to_params @ self.mean.beta, observation)
+        under = float(np.average(self.logs < sample.x @ root.beta, weights=self.weights))
+        false_root = q <= 0.75 and under > 0.98 and len(sample.y) >= 50
         return Solution(
             Estimates(q, self.to_params @ root.beta, np.array([[subject]]), residual, own),
             llf=np.nan,
@@ -109,12 +115,11 @@ class CountProblem:
             effects_cov=(found.subject_mse / found.subject**2)[:, None, None],
             convergence=convergence,
             derivatives=Derivatives(root.spread, np.eye(p), self.to_params),
+            alarms=(_FALSE_ROOT.format(share=under),) if false_root else (),
             details={
                 "mean_cov": self.to_params @ self.mean.cov @ self.to_params.T,
                 "correlation": root.correlation,
-                "share_under": float(
-                    np.average(self.logs < sample.x @ root.beta, weights=self.weights)
-                ),
+                "share_under": under,
             },
         )
 
@@ -147,7 +152,7 @@ class CountProblem:
         """Update beta and its covariance together, damping both when the steps turn back."""
         sample, x, working = self.sample, self.sample.x, working or copy.copy(self.working)
         cov, previous, damping = self.mean.cov, np.zeros_like(beta), 0.8
-        tolerance = 2e-2 if self.replicate else 1e-4
+        tolerance, centred = 2e-2 if self.replicate else 1e-4, False
         while True:
             log.add(np.nan, beta)
             log.evaluations += 1
@@ -167,7 +172,11 @@ class CountProblem:
                 q - 1 + special.ndtr(scaled),
                 np.exp(-0.5 * scaled**2) / (widths * np.sqrt(2 * np.pi)),
             )
-            working.estimate(signs / np.sqrt(self.weights @ signs**2 / self.weights.sum()))
+            # The signs' plain mean is not zero even at the root, and the paper counts it as
+            # correlation. If it prevails, it feeds on itself up to a false root above most rows.
+            mean, square = (np.average(each, weights=self.weights) for each in (signs, signs**2))
+            centred = centred or mean**2 > _RUNAWAY * square
+            working.estimate((signs - centred * mean) / np.sqrt(square - centred * mean**2 + 1e-12))
             slopes = x * (np.exp(self.base + fit) * density)[:, None]
             solved = working.solve(slopes)
             derivative = (solved.T * (self.weights * kinks)) @ x

@@ -83,7 +83,9 @@ def derivatives(
         block[len(by_effects) :, own] = (vectors * np.sqrt(values.clip(0))).T
         blocks.append(block)
         parts.append((len(block), df))
-    return Derivatives(np.vstack(blocks), information, jacobian, parts=parts)
+    # The clusters' plain leverage serves only to find coefficients that rest on one of them.
+    each = hierarchy.cross(cluster, panel.x) if count * p * p <= MOST_KEPT and p <= 30 else None
+    return Derivatives(np.vstack(blocks), information, jacobian, each, parts=parts)
 
 
 def _between(surface: JointSurface, factor: int) -> int:

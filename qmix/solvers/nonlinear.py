@@ -62,7 +62,8 @@ class NonlinearProblem:
                 return curve, beta
         raise DataError(
             f"The data cannot identify the curve: {reasons[0]}. Remove or fix a parameter, or use "
-            "a simpler curve. If the start is far off, correct it."
+            "a simpler curve. If the start is far off, correct it. If a covariate varies little "
+            "for its size, centre it."
         )
 
     @cached_property

@@ -277,3 +277,11 @@ def test_many_zeros():
 def test_refusals(options, message):
     with pytest.raises(qmix.QmixError, match=message):
         fit(**options)
+
+
+@pytest.mark.parametrize("corr", ["stationary", "exchangeable", "ar1"])
+def test_a_working_correlation_does_not_lead_to_a_false_root(corr):
+    data = qmix.datasets.simulate_counts(2500)
+    ours, plain = (fit(data, [0.25, 0.5], corr=each) for each in (corr, "independence"))
+    for res in ours:
+        assert res.share_under == pytest.approx(plain[res.q].share_under, abs=0.1)  # Not 0.97.

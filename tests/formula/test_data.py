@@ -1,6 +1,4 @@
-"""Data as people bring it gives the clean fit, or an error that names the cause."""
-
-from decimal import Decimal
+"""Missing values, and each refusal of data or options, in the linear model."""
 
 import numpy as np
 import pandas as pd
@@ -21,33 +19,6 @@ def with_value(column, value, rows=(4,)):
     return DATA.assign(**{column: values.mask(DATA.index.isin(rows), value)})
 
 
-SAME = {
-    "dict": lambda d: d.to_dict("list"),
-    "records": lambda d: d.to_records(index=False),
-    "nullable": lambda d: d.convert_dtypes(),
-    "objects": lambda d: d.astype(object),
-    "decimals": lambda d: d.assign(x=d.x.map(Decimal)),
-    "small integers": lambda d: d.astype({"t": "uint8", "id": "int8"}),
-    "string": lambda d: d.astype({"arm": "string", "id": "string"}),
-    "unused levels": lambda d: d.assign(arm=pd.Categorical(d.arm, ["z", "a", "b", "c"], True)),
-    "categorical groups": lambda d: d.assign(id=pd.Categorical(d.id, range(99, -1, -1))),
-    "dates as groups": lambda d: d.assign(id=pd.Timestamp("2020") + pd.to_timedelta(d.id, "D")),
-    "duplicated index": lambda d: d.set_axis([0] * len(d)),
-    "groups in the index": lambda d: d.set_index(["id", "t"]),
-    "missing in an unused column": lambda d: d.assign(other=np.nan),
-}
-
-
-@pytest.mark.parametrize("change", SAME.values(), ids=SAME)
-def test_the_clean_fit(change):
-    data = change(DATA)
-    before = repr(data)
-    res = qmix.lqmm(FORMULA, data).fit()
-    pd.testing.assert_series_equal(res.params, CLEAN.params, rtol=1e-6)
-    np.testing.assert_allclose(res.predict(data, level="group"), CLEAN.fittedvalues, atol=1e-6)
-    assert repr(data) == before
-
-
 def test_missing_rows_are_dropped_once_for_all_parts():
     data = DATA.assign(w=1.0).set_axis(np.arange(len(DATA)) // 2)
     for place, column in enumerate(["y", "x", "t", "id", "arm", "w"]):
@@ -61,16 +32,6 @@ def test_missing_rows_are_dropped_once_for_all_parts():
     assert res.ranef().index.dtype == np.int64
     with pytest.raises(DataError, match=r"missing in arm \(1\), id \(1\)"):
         qmix.lqmm(formula, data, missing="raise")
-
-
-@pytest.mark.parametrize("library", ["polars", "pyarrow"])
-def test_other_tables_keep_long_labels_apart_beside_a_null(library):
-    module = pytest.importorskip(library)
-    columns = DATA.to_dict("list") | {"id": [None, *(2**53 + i for i in DATA.id[1:])]}
-    columns["unused"] = [{"a": 1}] * len(DATA)
-    table = module.DataFrame(columns) if library == "polars" else module.table(columns)
-    res, expected = qmix.lqmm(FORMULA, table).fit(), qmix.lqmm(FORMULA, DATA[1:]).fit()
-    pd.testing.assert_series_equal(res.params, expected.params)
 
 
 def test_integer_powers_do_not_overflow():
@@ -109,6 +70,8 @@ REFUSED = [
     (FORMULA, DATA.assign(arm="a"), "arm has only the level 'a'"),
     (FORMULA, DATA.assign(y=2.0), "y is 2 in every row"),
     (FORMULA, DATA.assign(y=DATA.t - DATA.x), "fits every row exactly"),
+    (FORMULA, DATA.assign(x=DATA.x.map(lambda x: [x])), "x holds lists"),
+    (FORMULA, pd.concat({"a": DATA}, axis=1).swaplevel(axis=1), "several levels of names"),
     (FORMULA, DATA.assign(y=DATA.t + np.sin(DATA.id)), "fits every row exactly"),
     ("y ~ t", DATA.assign(y=0.3 * DATA.t), "fits every row exactly"),
     (FORMULA, DATA.assign(id=1), "id has only the group 1"),
@@ -133,6 +96,10 @@ def test_doubtful_labels_give_a_warning():
         qmix.lqmm(FORMULA, with_value("arm", "A", range(20, 40)))
     with pytest.warns(qmix.QmixWarning, match=r"t holds numbers as text.*C\(t\)"):
         qmix.lqmm(FORMULA, DATA.astype({"t": int}).astype({"t": str}))
+    with pytest.warns(qmix.QmixWarning, match="when is used as 20 categories, but holds dates"):
+        qmix.lqmm("y ~ when", DATA.assign(when=[f"2020-01-{10 + i % 20}" for i in DATA.index]))
+    with pytest.warns(qmix.QmixWarning, match="dose is used as 60 categories, but holds numbers"):
+        qmix.lqmm("y ~ dose", DATA.assign(dose=pd.Categorical([f"{i % 60},5" for i in DATA.index])))
 
 
 @pytest.mark.parametrize(

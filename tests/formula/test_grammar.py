@@ -13,6 +13,7 @@ DATA = panel_data(rows=8).assign(
     site=lambda d: d.id % 2,
     half=lambda d: np.where(d.t < 2, "early", "late"),
     pos=lambda d: d.t + 1,
+    **{"time point": 0.0},
 )
 
 
@@ -143,6 +144,7 @@ def test_awkward_column_names():
         ("y ~ I((t > 1) + (t > 2))", "their logical or"),
         ("y ~ DATA['t']", "columns from the table DATA"),
         ("y ~ arm:offset(x)", "a fixed term by itself"),
+        ("y ~ x + time point", "between backticks: `time point`"),
         ("y ~ x t", "Cannot read 'x t'"),
         ("y ~ " + "(" * 200 + "x" + ")" * 200, "nested more than"),
         ("y ~ " + "x + " * 9000 + "t", "The limit is 20000"),
@@ -160,7 +162,19 @@ def test_errors_name_the_fault(formula, message):
 @pytest.mark.parametrize("seed", range(4))
 def test_any_text_gives_a_model_or_our_error(seed):
     rng, made = np.random.default_rng(seed), 0
-    good = ["x", "t", "arm", "(1 | id)", "(t || id)", "I(x^2)", "0", "1", "C(site)", "x:t"]
+    good = [
+        "x",
+        "t",
+        "arm",
+        "(1 | id)",
+        "(t || id)",
+        "(1 | site/id)",
+        "I(x^2)",
+        "0",
+        "1",
+        "C(site)",
+        "x:t",
+    ]
     junk = [*"+-*/:^|()[]{}~`'\",.%$\\ ", "||", "id", "log(", "offset(", "2.5", "é", "%in%", "**"]
     for _ in range(250):
         words = list(np.ravel([(word, "+") for word in rng.choice(good, rng.integers(1, 5))])[:-1])

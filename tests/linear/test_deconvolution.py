@@ -117,7 +117,8 @@ def test_ties_do_not_collapse_a_component():
     assert rounded.error_law().sd.min() >= 0.5
     # Rounding adds noise of its own, which widens the true quantiles a little.
     assert (np.abs(rounded.params - clean.params) < clean.bse).all()
-    censored = fit(data.assign(y=data.y.clip(lower=2)), 0.9)
+    with pytest.warns(qmix.QmixWarning, match="y is 2 in 60% of the rows"):
+        censored = fit(data.assign(y=data.y.clip(lower=2)), 0.9)
     assert censored.converged
     assert "as narrow as is allowed" in " ".join(censored.notes)
 

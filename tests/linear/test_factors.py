@@ -1,11 +1,12 @@
 """Nested and crossed factors, against brute force, dense algebra and lme4."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 import qmix
 from qmix.integrals import sparse
@@ -14,7 +15,7 @@ from qmix.solvers.joint_surface import JointSurface
 
 import simulations
 from designs import STUDIES, levelled, levelled_formula
-from support import jacobian, log_density
+from support import hessian, jacobian, log_density
 
 
 def drawn(kind, outer, inner, rows, slope=False, seed=0):
@@ -26,12 +27,12 @@ NESTED, CROSSED = drawn("nested", 20, 4, 4), drawn("crossed", 20, 60, 6)
 
 def nested_llf(data, vector, q):
     """Integrate on a grid: over each patient's total effect given the clinic's, then over that."""
-    grid, (sd_a, sd_b, scale) = np.linspace(-7, 7, 561), np.exp(vector[2:])
+    grid, (sd_a, sd_b, scale) = np.linspace(-7, 7, 401), np.exp(vector[2:])
     resid = (data.y - vector[0] - vector[1] * data.x).to_numpy()[:, None] - grid
-    logs = pd.DataFrame(log_density(resid, scale, q)).groupby([data.a, data.b]).sum()
-    peaks, gap = logs.max(axis=1).to_numpy()[:, None], grid[1] - grid[0]
+    logs = log_density(resid, scale, q).reshape(16, 4, -1, len(grid)).sum(axis=2)
+    peaks, gap = logs.max(axis=2, keepdims=True), grid[1] - grid[0]
     given = np.exp(logs - peaks) @ stats.norm.pdf(grid[:, None], grid, sd_b) * gap
-    clinics = (np.log(given + 1e-300) + peaks).groupby(level=0).sum()
+    clinics = (np.log(given + 1e-300) + peaks).sum(axis=1)
     return special.logsumexp(clinics + stats.norm.logpdf(grid, 0, sd_a), axis=1, b=gap).sum()
 
 
@@ -40,8 +41,13 @@ def test_nested_estimates_are_near_the_brute_force_maximum(q, rows):
     data = drawn("nested", 16, 4, rows, seed=rows)
     res = qmix.lqmm("y ~ x + (1 | a/b)", data).fit(q)
     ours = np.r_[res.params, np.log(np.diag(res.cov_re)) / 2, np.log(res.scale)]
-    best = optimize.minimize(lambda v: -nested_llf(data, v, q), ours, options={"gtol": 0.02})
-    theirs = np.r_[best.x[:2], np.exp(best.x[2:] * [2, 2, 1])]
+    llf, best = partial(nested_llf, data, q=q), ours
+    steps = np.r_[0.035, 0.02, 0.05, 0.05, 0.05]  # The first is the grid's gap, to hide its ripple.
+    curvature = hessian(llf, ours, steps)
+    for _ in range(4):
+        best = best - (step := np.linalg.solve(curvature, jacobian(llf, best, steps)))
+    assert 0 <= -step @ curvature @ step < 1e-4
+    theirs = np.r_[best[:2], np.exp(best[2:] * [2, 2, 1])]
     table = res.tidy(effects="all")
     assert (np.abs(table.estimate - theirs) < 0.15 * table.std_error).all()
     assert res.llf == pytest.approx(nested_llf(data, ours, q), abs=0.3)

@@ -73,6 +73,10 @@ def test_summary_tidy_and_attributes_agree_call_after_call(case, which):
     expected = np.column_stack([res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(0.1)])
     np.testing.assert_array_equal(fixed, expected)
     components = res.variance_components
+    np.testing.assert_array_equal(
+        res.bse_re[: len(res.cov_re)], components.std_error[: len(res.cov_re)]
+    )
+    assert res.df_model == len(res.params) - ("Intercept" in res.params)
     equal(
         res.tidy(effects="all").set_index("term").loc[components.index, components.columns],
         components,

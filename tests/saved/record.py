@@ -59,7 +59,7 @@ if __name__ == "__main__":
     record(
         "deconvolution", model.fit([0.1, 0.9], method="deconvolution"), treated, remove_data=True
     )
-    staged = qmix.datasets.load("tlc").eval("site = id % 5")
+    staged = qmix.datasets.load("tlc").eval("site = id % 20")
     treated |= {"site": [3, 4]}
     for name, bars in {"nested": "(1 | site/id)", "crossed": "(1 | id) + (1 | week)"}.items():
         model = qmix.lqmm(f"lead ~ treatment + {bars}", staged)

@@ -1,0 +1,122 @@
+"""A model's data, under the names that statsmodels and the results look for."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from qmix.errors import NotAvailableError
+from qmix.formula.build import ready_for_new_data
+from qmix.formula.coding import Coding, all_uses
+from qmix.formula.design import Design, Rows
+from qmix.solvers.sample import Sample
+
+
+class ModelData:
+    """Views of a model's design."""
+
+    design: Design
+
+    @property
+    def rows(self) -> Rows:
+        """The data, sorted by group."""
+        if self.design.rows is None:
+            raise NotAvailableError(
+                "This needs the data, which were removed from these results. Fit the model again, "
+                "or save it with its data."
+            )
+        return self.design.rows
+
+    @property
+    def sample(self) -> Sample:
+        """The arrays that the solver reads, with any offset taken off the response."""
+        sample = self.rows.sample
+        return replace(sample, y=sample.y - sample.extra["offset"]) if sample.extra else sample
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names, where statsmodels looks for them."""
+        layout = self.design.layout
+        names = {key: list(layout.x_names) for key in ("xnames", "param_names", "cov_names")}
+        return SimpleNamespace(ynames=layout.response, **names)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from arrays."""
+        return self.design.coding.formula if self.design.coding else None
+
+    @property
+    def endog(self) -> np.ndarray:
+        """The response of the rows used, in the input's order."""
+        return self.rows.restore(self.rows.sample.y)
+
+    @property
+    def exog(self) -> np.ndarray:
+        """The design of the fixed effects, likewise."""
+        return self.rows.restore(self.rows.sample.x)
+
+    @property
+    def exog_re(self) -> np.ndarray:
+        """The design of the random effects, likewise."""
+        return self.rows.restore(self.rows.sample.z)
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The label of each row's group, likewise."""
+        return self.rows.restore(self.rows.sample.by_row(self.design.layout.labels.to_numpy()))
+
+    @property
+    def group_labels(self) -> list[Any]:
+        """The groups' labels, in order."""
+        return list(self.design.layout.labels)
+
+    @property
+    def exog_re_names(self) -> list[str]:
+        """The names of the random effects."""
+        return list(self.design.layout.z_names)
+
+    def formulas(self) -> list[str]:
+        """Return the lines that state the model."""
+        return [" ".join(self.formula.split())] if self.formula else []
+
+    def checked_coding(self) -> Coding:
+        """Return the coding, ready for new data. The check is put off until it is first needed."""
+        self.design = ready_for_new_data(self.design)
+        assert self.design.coding is not None
+        return self.design.coding
+
+    def without_data(self) -> Self:
+        """Return a copy that has no rows."""
+        self.design = ready_for_new_data(self.design)
+        bare = copy.copy(self)
+        bare.design = replace(self.design, rows=None)
+        return bare
+
+    def variables(self) -> pd.DataFrame:
+        """Return the covariates of the rows used, as new data would give them."""
+        coding, frame = self.design.coding, self.rows.frame
+        if coding is None or frame is None:
+            return pd.DataFrame(self.exog, columns=self.design.layout.x_names)
+        return frame[coding.variables(effects=True)]
+
+    def is_continuous(self, name: str) -> bool:
+        """Tell whether a numeric variable may take values between those in the data."""
+        coding = self.design.coding
+        return coding is None or name not in all_uses(each.text for each in coding.fixed).as_labels
+
+    def factor_codes(self) -> dict[str, tuple[list[Any], np.ndarray]]:
+        """Return the levels, and their columns' values, of each term of one categorical factor."""
+        coding, terms, start, found = self.design.coding, self.design.layout.terms, 0, {}
+        names = {tuple(columns): name for name, columns in terms.items()}
+        for matrix in coding.fixed if coding else ():
+            for factor, codes in matrix.codes.items():
+                columns = tuple(start + column for column in matrix.terms[factor])
+                if columns:
+                    found[names[columns]] = matrix.levels[factor], codes
+            start += len(matrix.names)
+        return found
