@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from qmix.results.multilevel import MultilevelResults
     from qmix.results.process import QuantileProcess
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CountResults",

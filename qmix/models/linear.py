@@ -110,8 +110,9 @@ class LinearQuantileMixed(GroupedModel):
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ x + (1 + t | id)"``. With no bar term the model is ordinary quantile
-            regression. A formula is run as Python, so use only formulas that you trust.
+            Such as ``"y ~ x + (1 + t | id)"``. Grouping factors may be nested or crossed, as in
+            lme4. With no bar term the model is ordinary quantile regression. A formula is run as
+            Python, so use only formulas that you trust.
         data : DataFrame or other table
         missing : {"drop", "raise"}
             What to do with a row that lacks a value that the model uses.
@@ -214,7 +215,8 @@ class LinearQuantileMixed(GroupedModel):
             stochastic approximation EM; Monte Carlo EM; or Geraci and Bottai's fixed grid, which
             for Laplace effects is Gauss-Laguerre and also answers to ``"gauss-laguerre"``. `llf`
             is the exact one for all of these. Deconvolution fits the errors' own law instead of
-            the working one, and is the method for tails when groups are small.
+            the working one, and is the method for tails when groups are small. With several
+            grouping factors the fit is always by expectation propagation.
         cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap", "none"}, optional
             The default is the sandwich. Deconvolution has only that and the bootstrap.
         start_params : array, dict or results, optional

@@ -1,0 +1,48 @@
+site_name: qmix
+site_description: Quantile regression for grouped and longitudinal data
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: "*.py"
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false # Parameters are often described together, as numpydoc allows.
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_"]
+nav:
+  - Getting started: index.md
+  - choosing.md
+  - formulas.md
+  - Models:
+      - linear.md
+      - tails.md
+      - factors.md
+      - nonlinear.md
+      - mixtures.md
+      - counts.md
+  - Results:
+      - inference.md
+      - reports.md
+      - storage.md
+  - scale.md
+  - from-r.md
+  - datasets.md
+  - Evidence:
+      - methods.md
+      - simulations.md
+      - benchmarks.md
+  - reference.md
+  - contributing.md
