@@ -36,16 +36,18 @@ class Uncertainty:
     influence: np.ndarray | None = None  # A row for each group. Its cross product is the sandwich.
     replicates: Replicates | None = None
     lonely: tuple[int, ...] = ()  # The coefficients that rest on a single group.
-    # If the fixed effects' covariance is a sum: each term, and its degrees of freedom.
+    # The parts of the fixed effects' covariance that are estimated apart, and each one's df.
     parts: tuple[np.ndarray, np.ndarray] | None = None
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """Return Satterthwaite's (1946) degrees of freedom for each row of contrasts."""
         assert self.parts is not None
         covs, dfs = self.parts
-        shares = np.einsum("ni,aij,nj->na", contrasts, covs, contrasts, optimize=True) + 1e-300
-        shares /= shares.sum(axis=1, keepdims=True)
-        return 1 / (shares**2 / dfs).sum(axis=1)
+        p = contrasts.shape[1]
+        sizes = np.einsum("ni,aij,nj->na", contrasts, covs, contrasts, optimize=True) + 1e-300
+        total = np.einsum("ni,ni->n", contrasts @ self.cov[:p, :p], contrasts)
+        shares = sizes / np.maximum(total, sizes.max(axis=1))[:, None]
+        return np.maximum(1 / (shares**2 / dfs).sum(axis=1), dfs.min())
 
 
 def analytic(
@@ -82,12 +84,12 @@ def analytic(
 def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
     """Estimate the covariance when the score is a sum of independent parts of different kinds."""
     assert derivatives.parts is not None
-    jacobian, (lengths, dfs) = derivatives.jacobian, np.array(derivatives.parts).T
+    jacobian, dfs = derivatives.jacobian, np.array([df for _, df in derivatives.parts], dtype=float)
     bread = invert_information(derivatives.information, p, 1e-5)
     spread = derivatives.scores @ bread @ jacobian.T
     if cov_type != "sandwich":
         return Uncertainty(cov_type, jacobian @ bread @ jacobian.T, spread[:, :p])
-    runs = np.split(spread[:, :p], np.cumsum(lengths[:-1]).astype(int))
+    runs = [rows @ bread @ jacobian[:p].T for rows, _ in derivatives.parts]
     covs = np.array([run.T @ run for run in runs])
     lonely: tuple[int, ...] = ()
     if (each := derivatives.group_information) is not None:

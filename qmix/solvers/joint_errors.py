@@ -17,6 +17,7 @@ from qmix.solvers.plain import bandwidth
 from qmix.solvers.record import Derivatives, Tick
 
 FEW_LEVELS = 15
+_SLIVER = 1e-4  # Of an effect's spread, in the errors' size.
 _STEP = 0.1  # Of numerical derivatives, in standard errors.
 
 
@@ -35,56 +36,80 @@ def derivatives(
     """Return the units' scores and the information, at the surface's latest reading."""
     coordinates, joint, terms = surface.coordinates, surface.joint, reading.terms
     hierarchy, panel, p = coordinates.hierarchy, coordinates.panel, coordinates.p
+    if not hierarchy.within[:, cluster].all():
+        return _in_parts(surface, reading, cluster, tick)
+    each = None
+    if hierarchy.counts[cluster] * p * p <= MOST_KEPT:
+        left = left_over(joint, terms, panel.x, joint.absorbed(terms, panel.x))
+        each = coordinates.sample.cross(left * joint.precision[:, None], panel.x)
+    scores = _scores(surface, reading, cluster, panel.x)
+    information = coordinates.mean_weight * _information(surface, reading, tick)
+    if each is not None:
+        each = _adding_up(each, coordinates.sample.weights, information[:p, :p])
+    return Derivatives(scores, information, coordinates.jacobian(reading.at.theta), each)
+
+
+def _scores(surface: JointSurface, reading: Reading, cluster: int, x: np.ndarray) -> np.ndarray:
+    """Return each cluster's scores, with those of the fixed effects taken along `x`."""
+    coordinates, rows = surface.coordinates, reading.rows
+    hierarchy, panel = coordinates.hierarchy, coordinates.panel
     inside = np.repeat(hierarchy.within[:, cluster], hierarchy.widths)
-    absorbed = joint.absorbed(terms, panel.x)
-    left = left_over(joint, terms, panel.x, absorbed, np.flatnonzero(~inside))
     by_entry = [
-        hierarchy.by_level(cluster, (panel.z[:, r] * reading.rows.pull_u[:, c])[:, None])
-        * inside[r]
+        hierarchy.by_level(cluster, (panel.z[:, r] * rows.pull_u[:, c])[:, None]) * inside[r]
         for r, c in panel.entries
     ]
-    by_beta = hierarchy.by_level(cluster, left * reading.rows.pull[:, None])
-    by_scale = hierarchy.by_level(cluster, reading.rows.penalty[:, None] - 1)
-    scores = np.hstack([by_beta, *by_entry, by_scale]) @ coordinates.chain
-    jacobian = coordinates.jacobian(reading.at.theta)
-    if inside.all():
-        each = None
-        if len(scores) * p * p <= MOST_KEPT:
-            curved = left_over(joint, terms, panel.x, absorbed) * joint.precision[:, None]
-            each = coordinates.sample.cross(curved, panel.x)
-        information = coordinates.mean_weight * _information(surface, reading, tick)
-        each = (
-            None
-            if each is None
-            else _adding_up(each, coordinates.sample.weights, information[:p, :p])
-        )
-        return Derivatives(scores, information, jacobian, each)
-    known = 1 - joint.cov[joint.links.pattern.diagonal()]
-    information = _information(surface, reading, tick)
+    by_beta = hierarchy.by_level(cluster, x * rows.pull[:, None])
+    by_scale = hierarchy.by_level(cluster, rows.penalty[:, None] - 1)
+    return np.hstack([by_beta, *by_entry, by_scale]) @ coordinates.chain
+
+
+def _in_parts(
+    surface: JointSurface, reading: Reading, cluster: int, tick: Tick | None
+) -> Derivatives:
+    """Return the clusters' scores, and rows that stand for the other factors' effects."""
+    coordinates, joint, theta = surface.coordinates, surface.joint, reading.at.theta
+    hierarchy, x, p = coordinates.hierarchy, coordinates.panel.x, coordinates.p
     others = np.flatnonzero(~hierarchy.within[:, cluster]).tolist()
+    outside = np.flatnonzero(~np.repeat(hierarchy.within[:, cluster], hierarchy.widths))
+    # A variance of zero is an estimate like any other. A sliver shows what it rests on.
+    root = coordinates.structure.root(theta[p:-1])
+    sliver = _SLIVER * coordinates.error_sd(theta, surface.q)
+    root[outside, outside] += np.copysign(sliver, root[outside, outside])
+    joint.combine(terms := reading.terms._replace(loading=coordinates.panel.z @ root))
+    absorbed, known = joint.absorbed(terms, x), 1 - joint.cov[joint.links.pattern.diagonal()]
+
     # The other effects were fitted to these same rows, which leaves the scores too small.
     used = np.array([known[hierarchy.unknowns[factor]].sum() for factor in others])
-    above, count = hierarchy.within[cluster, others], len(scores)
-    spare = len(panel.y) - sum(known[own].sum() for own in hierarchy.unknowns)
+    above, count = hierarchy.within[cluster, others], int(hierarchy.counts[cluster])
     df = max(count - max(_between(surface, cluster), 1) - used[above].sum(), 1.0)
-    scores *= np.sqrt(count / df * (1 + used[~above].sum() / max(spare, 1.0)))
-    blocks, parts = [scores], [(count, df)]
+    spare = max(len(x) - known.sum(), 1.0)
+    within = left_over(joint, terms, x, absorbed)
+    between = left_over(joint, terms, x, absorbed, outside) - within
+    # What varies within clusters loses only the degree of freedom of its own coefficient.
+    along = between + within * np.sqrt(df / max(count - 1, 1))
+    scores = _scores(surface, reading, cluster, along)
+    scores *= np.sqrt(count / df * (1 + used[~above].sum() / spare))
+
+    joint.combine(reading.terms)
+    information = _information(surface, reading, tick)
+    blocks, parts = [scores], [(scores, df)]
     for factor in others:
-        levels = hierarchy.counts[factor]
+        levels, own = hierarchy.counts[factor], hierarchy.unknowns[factor].ravel()
         df = max(levels - max(_between(surface, factor), 1), 1)
-        # Maximum likelihood shrinks a variance by the share of levels that fixed effects use up.
-        by_effects = absorbed[hierarchy.unknowns[factor].ravel()] * np.sqrt(levels / df)
-        own = p + np.flatnonzero(
+        # The data show only the sum of the effects' variance and their noise. That sum is what has
+        # few degrees of freedom, and what maximum likelihood shrinks by df / levels.
+        share = known[own, None].clip(1e-12)
+        whole = np.pad(absorbed[own] / np.sqrt(share), ((0, 0), (0, len(theta) - p)))
+        parts.append((whole * np.sqrt(levels / df), df))
+        blocks.append(whole * np.sqrt(levels / df - (1 - share)))  # The clusters have the noise.
+        spreads = p + np.flatnonzero(
             coordinates.structure.basis[:, hierarchy.columns[factor]].any(axis=(1, 2))
         )
-        values, vectors = np.linalg.eigh(information[np.ix_(own, own)])
-        block = np.zeros((len(by_effects) + len(own), scores.shape[1]))
-        block[: len(by_effects), :p] = by_effects
-        block[len(by_effects) :, own] = (vectors * np.sqrt(values.clip(0))).T
-        blocks.append(block)
-        parts.append((len(block), df))
+        values, vectors = np.linalg.eigh(information[np.ix_(spreads, spreads)])
+        blocks.append((vectors * np.sqrt(values.clip(0))).T @ np.eye(len(theta))[spreads])
     # The clusters' plain leverage serves only to find coefficients that rest on one of them.
-    each = hierarchy.cross(cluster, panel.x) if count * p * p <= MOST_KEPT and p <= 30 else None
+    each = hierarchy.cross(cluster, x) if count * p * p <= MOST_KEPT and p <= 30 else None
+    jacobian = coordinates.jacobian(theta)
     return Derivatives(np.vstack(blocks), information, jacobian, each, parts=parts)
 
 

@@ -65,9 +65,10 @@ class Derivatives:
         Each group's own information on the fixed effects.
     displacement : ndarray or None
         How far an approximate method's estimates lie from the point that the rest describes.
-    parts : list of (int, float), or None
-        If the rows of `scores` are not groups: the length and degrees of freedom of each run of
-        them. Their cross product is then the variance of the score as it stands.
+    parts : list of (ndarray, float), or None
+        Given if the rows of `scores` are not groups, and their cross product is the variance of
+        the score as it stands. Each has rows for one estimated part of it, and that part's
+        degrees of freedom.
     """
 
     scores: np.ndarray
@@ -75,7 +76,7 @@ class Derivatives:
     jacobian: np.ndarray
     group_information: np.ndarray | None = None
     displacement: np.ndarray | None = None
-    parts: list[tuple[int, float]] | None = None
+    parts: list[tuple[np.ndarray, float]] | None = None
 
 
 @dataclass(frozen=True)
