@@ -10,7 +10,7 @@ import numpy as np
 from qmix.covariance import COLLINEAR, triangle
 from qmix.errors import DataError, FormulaError, listed, warn
 from qmix.formula.factors import check_replicated
-from qmix.solvers.plain import typical_size
+from qmix.solvers.residuals import typical_size
 from qmix.solvers.sample import Sample
 
 if TYPE_CHECKING:

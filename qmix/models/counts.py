@@ -19,7 +19,8 @@ from qmix.models.base import GroupedModel
 from qmix.models.options import quantiles_of, refuse_unknown
 from qmix.results.counts import CountResults
 from qmix.results.process import QuantileProcess
-from qmix.solvers.counts import MAXITER, CountSolver
+from qmix.solvers.ascent import MAXITER
+from qmix.solvers.counts import CountSolver
 from qmix.solvers.record import Estimates, Solution, Solver
 from qmix.solvers.sample import Covariates, Sample
 from qmix.solvers.working import CORRELATIONS

@@ -26,6 +26,7 @@ from qmix.results.deconvolution import DeconvolutionResults
 from qmix.results.multilevel import MultilevelResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers import marginal
+from qmix.solvers.ascent import MAXITER
 from qmix.solvers.coordinates import Coordinates
 from qmix.solvers.curve import Curve
 from qmix.solvers.deconvolution import DeconvolutionSolver
@@ -34,8 +35,8 @@ from qmix.solvers.fixed_grid import GridSolver, grid_value
 from qmix.solvers.linear import LinearSolver
 from qmix.solvers.multilevel import MultilevelSolver
 from qmix.solvers.nonlinear import NonlinearSolver
-from qmix.solvers.plain import MAXITER, PlainSolver
-from qmix.solvers.record import Estimates, Solution, Solver, check_loss
+from qmix.solvers.plain import PlainSolver
+from qmix.solvers.record import Estimates, Solution, Solver, plain_loglike
 from qmix.solvers.saem import StochasticSolver
 from qmix.solvers.sample import Covariates
 from qmix.solvers.surface import Surface
@@ -364,8 +365,8 @@ class LinearQuantileMixed(GroupedModel):
         estimates = self._parameters(params, scale, cov_re, q)
         sample = self.sample
         if not estimates.cov_re.any():
-            loss = check_loss(sample.y - sample.x @ estimates.params, q) / scale
-            return float(sample.by_row(sample.weights) @ (np.log(q * (1 - q) / scale) - loss))
+            resid = sample.y - sample.x @ estimates.params
+            return plain_loglike(resid, sample.by_row(sample.weights), estimates)
         with serial_blas():
             if (factors := self.design.layout.factors) is not None:
                 solver = MultilevelSolver(self.structure, factors.widths, factors.cluster)

@@ -22,10 +22,10 @@ from qmix.models.base import GroupedModel
 from qmix.models.options import Stochastic, refuse_unknown
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
+from qmix.solvers.ascent import MAXITER
 from qmix.solvers.curve import Curve
 from qmix.solvers.laplace import LaplaceSolver
 from qmix.solvers.nonlinear import NonlinearSolver
-from qmix.solvers.plain import MAXITER
 from qmix.solvers.record import Estimates, Solver
 from qmix.solvers.saem import StochasticSolver
 from qmix.solvers.sample import Covariates, Sample

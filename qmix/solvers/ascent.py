@@ -16,6 +16,7 @@ import numpy as np
 
 from qmix.solvers.record import Convergence, Tick
 
+MAXITER = 500
 _MOST_TRIALS = 30
 _MOST_IDLE = 8  # Steps in a row that gain nothing beyond the noise.
 _LONGEST_STEP = 2.0  # In standardized coordinates.
@@ -102,13 +103,10 @@ class Log:
 
 _REASONS = {
     "level": "No further step would change the estimates.",
-    "exhausted": (
-        "It stopped at the limit of {maxiter} iterations. Raise maxiter=, or pass this result as "
-        "start_params= to go on from here."
-    ),
+    "exhausted": "It stopped at the limit of {maxiter} iterations. Raise maxiter=.",
     "stalled": (
         "No step improved the fit, although it is not at a maximum. Check the data for extreme "
-        "values, or try fewer random effects, cov_struct='diagonal' or other start_params=."
+        "values, or try fewer random effects or cov_struct='diagonal'."
     ),
     "halted": (
         "The scale fell towards zero: the model fits nearly every row exactly. Try fewer random "

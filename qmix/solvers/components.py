@@ -13,8 +13,8 @@ from qmix.covariance import orthonormalizer
 from qmix.errors import DataError
 from qmix.huber import huber_loss, huber_mass
 from qmix.integrals.mixture import Units
-from qmix.solvers.plain import EXACT_FIT
 from qmix.solvers.record import Derivatives, Estimates, check_loss
+from qmix.solvers.residuals import EXACT_FIT
 from qmix.solvers.sample import Sample
 
 

@@ -17,8 +17,8 @@ from qmix.covariance import Structure, orthonormalizer
 from qmix.errors import DataError
 from qmix.integrals.group import Panel, Point
 from qmix.solvers.ascent import Log, Outcome
-from qmix.solvers.plain import EXACT_FIT, weighted_quantile
 from qmix.solvers.record import Convergence, Estimates, Solution, check_loss
+from qmix.solvers.residuals import EXACT_FIT, weighted_quantile
 from qmix.solvers.sample import Sample
 
 _WEAK_EFFECTS = 25.0  # Roughly, a likelihood ratio statistic.

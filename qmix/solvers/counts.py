@@ -16,14 +16,13 @@ from scipy import special
 
 from qmix.covariance import orthonormalizer
 from qmix.errors import DataError
-from qmix.solvers.ascent import Log, Outcome
-from qmix.solvers.plain import quantile_width
+from qmix.solvers.ascent import MAXITER, Log, Outcome
 from qmix.solvers.record import Derivatives, Estimates, Solution, Tick
+from qmix.solvers.residuals import quantile_width
 from qmix.solvers.sample import Sample
 from qmix.solvers.tweedie import fit_mean
 from qmix.solvers.working import Working
 
-MAXITER = 500
 _VANISHED = -7.0  # The log of a quantile over its mean, below which it is on its way to zero.
 _RUNAWAY = 0.4  # The share of the signs' mean square that is due to their mean.
 _FALSE_ROOT = (

@@ -14,10 +14,9 @@ from scipy import linalg
 
 from qmix.covariance import Structure, orthonormalizer
 from qmix.integrals.flexible import Losses, Quantile
-from qmix.solvers.ascent import Log, Outcome, Value, ascend, outer_inverse
+from qmix.solvers.ascent import MAXITER, Log, Outcome, Value, ascend, outer_inverse
 from qmix.solvers.error_law import ErrorLaw
 from qmix.solvers.first_step import FirstStep, Fitted
-from qmix.solvers.plain import MAXITER, bandwidth, kink_information, weighted_quantile
 from qmix.solvers.record import (
     Convergence,
     Derivatives,
@@ -26,6 +25,7 @@ from qmix.solvers.record import (
     Tick,
     invert_information,
 )
+from qmix.solvers.residuals import bandwidth, kink_information, weighted_quantile
 from qmix.solvers.sample import Sample
 
 _ROUNDING = 0.02  # Of the kink, in the errors' standard deviations, where no posterior rounds it.

@@ -14,8 +14,8 @@ import numpy as np
 
 from qmix.covariance import Structure
 from qmix.integrals.flexible import Mixed, bent
-from qmix.solvers.plain import weighted_quantile
 from qmix.solvers.record import Estimates
+from qmix.solvers.residuals import weighted_quantile
 
 _PRIOR_ROWS = 1.0  # Each component is credited with this many rows, so that none dies out.
 _PRIOR_SPREAD = 2.0  # Of the log of the ratio of two components' standard deviations.

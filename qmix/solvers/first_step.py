@@ -9,11 +9,12 @@ import numpy as np
 
 from qmix.covariance import Structure
 from qmix.integrals.flexible import Frames, Integrator, Mixed, State, bent
-from qmix.solvers.ascent import Log, Outcome, Value, ascend, outer_inverse
+from qmix.solvers.ascent import MAXITER, Log, Outcome, Value, ascend, outer_inverse
 from qmix.solvers.coordinates import Coordinates
 from qmix.solvers.error_law import ErrorLaw, Family, reordered, starting_shape
-from qmix.solvers.plain import MAXITER, PlainProblem, typical_size, weighted_quantile
+from qmix.solvers.plain import PlainProblem
 from qmix.solvers.record import Estimates, Tick
+from qmix.solvers.residuals import typical_size, weighted_quantile
 from qmix.solvers.sample import Sample
 
 MOST_COMPONENTS = 6

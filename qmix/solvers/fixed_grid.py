@@ -12,10 +12,9 @@ from functools import partial
 import numpy as np
 
 from qmix.integrals.grid import Grid, grid_likelihood
-from qmix.solvers.ascent import Log, Value, ascend, outer_inverse
+from qmix.solvers.ascent import MAXITER, Log, Value, ascend, outer_inverse
 from qmix.solvers.coordinates import Coordinates
 from qmix.solvers.linear import End, LinearProblem, LinearSolver
-from qmix.solvers.plain import MAXITER
 from qmix.solvers.record import Estimates, Solution, Tick
 from qmix.solvers.sample import Sample
 from qmix.solvers.surface import Surface

@@ -13,8 +13,8 @@ import numpy as np
 from qmix.integrals.exact import MOST_KEPT
 from qmix.solvers.hierarchy import Hierarchy
 from qmix.solvers.joint_surface import JointSurface, Reading, left_over
-from qmix.solvers.plain import bandwidth
 from qmix.solvers.record import Derivatives, Tick
+from qmix.solvers.residuals import bandwidth
 
 FEW_LEVELS = 15
 _SLIVER = 1e-4  # Of an effect's spread, in the errors' size.

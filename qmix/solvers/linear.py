@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qmix.covariance import Structure
-from qmix.solvers.ascent import Ascent, Log, Outcome, Value, ascend, outer_inverse
+from qmix.solvers.ascent import MAXITER, Ascent, Log, Outcome, Value, ascend, outer_inverse
 from qmix.solvers.coordinates import Coordinates, Posterior
-from qmix.solvers.plain import MAXITER, PlainProblem
+from qmix.solvers.plain import PlainProblem
 from qmix.solvers.record import Estimates, Solution, Tick
 from qmix.solvers.sample import Sample
 from qmix.solvers.surface import Surface, Survey

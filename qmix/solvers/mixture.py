@@ -16,8 +16,8 @@ from scipy import optimize
 from qmix.errors import DataError
 from qmix.solvers.ascent import Log
 from qmix.solvers.components import Basis, Law, Mixture
-from qmix.solvers.plain import EXACT_FIT
 from qmix.solvers.record import Estimates, Solution, Tick
+from qmix.solvers.residuals import EXACT_FIT
 from qmix.solvers.sample import Sample
 from qmix.solvers.search import Found, Run, Search
 from qmix.workers import Workers

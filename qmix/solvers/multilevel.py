@@ -12,13 +12,13 @@ from qmix.errors import DataError
 from qmix.integrals.exact import ExactLikelihood
 from qmix.integrals.group import Panel
 from qmix.integrals.joint import Joint, Terms
-from qmix.solvers.ascent import Log, ascend
+from qmix.solvers.ascent import MAXITER, Log, ascend
 from qmix.solvers.coordinates import Coordinates, MeanFit
 from qmix.solvers.hierarchy import Hierarchy
 from qmix.solvers.joint_errors import derivatives
 from qmix.solvers.joint_surface import JointSurface, Reading, left_over
-from qmix.solvers.plain import EXACT_FIT, MAXITER
 from qmix.solvers.record import Convergence, Estimates, Solution, Tick
+from qmix.solvers.residuals import EXACT_FIT
 from qmix.solvers.sample import Sample
 
 _TOLERANCE = 1e-4  # The squared distance to the maximum, in standard errors.

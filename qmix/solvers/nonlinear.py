@@ -13,12 +13,11 @@ import numpy as np
 
 from qmix.covariance import Structure
 from qmix.errors import DataError
-from qmix.solvers.ascent import Ascent, Log, Outcome, ascend, newton_inverse, outer_inverse
+from qmix.solvers.ascent import MAXITER, Ascent, Log, Outcome, ascend, newton_inverse, outer_inverse
 from qmix.solvers.coordinates import Posterior
 from qmix.solvers.curve import Curve
-from qmix.solvers.plain import MAXITER
 from qmix.solvers.pooled import least_squares, quantile_regression, why_unidentified
-from qmix.solvers.record import Derivatives, Estimates, Solution, Tick, check_loss
+from qmix.solvers.record import Derivatives, Estimates, Solution, Tick, plain_loglike
 from qmix.solvers.sample import Sample
 from qmix.solvers.sampled import CurveCoordinates, SampledSurface
 
@@ -100,11 +99,8 @@ class NonlinearProblem:
         """Return the log-likelihood at any estimates."""
         sample, q = self.sample, estimates.q
         if not estimates.cov_re.any():
-            loss = check_loss(sample.y - self.solver.curve.value(sample, estimates.params), q)
-            return float(
-                sample.by_row(sample.weights)
-                @ (np.log(q * (1 - q) / estimates.scale) - loss / estimates.scale)
-            )
+            resid = sample.y - self.solver.curve.value(sample, estimates.params)
+            return plain_loglike(resid, sample.by_row(sample.weights), estimates)
         coordinates = self._at(estimates.params)
         surface = SampledSurface(coordinates, q, theta := coordinates.theta(estimates))
         surface.draws *= 4

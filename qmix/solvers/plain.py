@@ -11,17 +11,21 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from qmix.covariance import orthonormalizer
 from qmix.errors import DataError
-from qmix.integrals.exact import MOST_KEPT
-from qmix.solvers.ascent import Log, Outcome
+from qmix.solvers.ascent import MAXITER, Log, Outcome
 from qmix.solvers.record import Derivatives, Estimates, Solution, Tick, check_loss
+from qmix.solvers.residuals import (
+    EXACT_FIT,
+    bandwidth,
+    density_at_zero,
+    kink_information,
+    typical_size,
+)
 from qmix.solvers.sample import Sample
 
 _GAP = 1e-11  # The duality gap at which to stop, relative to the loss.
-MAXITER = 500
 
 
 class Regression(NamedTuple):
@@ -96,54 +100,6 @@ def _shortened(values: np.ndarray, change: np.ndarray) -> np.ndarray:
     return _longest(values, change) * change
 
 
-def typical_size(values: np.ndarray) -> float:
-    """Return the median size of the values that are not zero."""
-    sizes = np.abs(values[values != 0])
-    return float(np.median(sizes)) if len(sizes) else 0.0
-
-
-def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """Return quantiles that count a value of weight 2 as two values."""
-    order = np.argsort(values)
-    reached = np.cumsum(weights[order]) / weights.sum()
-    places = np.searchsorted(reached, [q - 1e-12, q + 1e-12]).clip(max=len(values) - 1)
-    return values[order[places]].mean(axis=0)
-
-
-def quantile_width(q: float, count: float) -> float:
-    """Return Hall and Sheather's (1988) half-width in q, for estimating a density at a quantile."""
-    normal = special.ndtri(q)
-    density = np.exp(-0.5 * normal**2) / np.sqrt(2 * np.pi)
-    width = (1.96**2 * 1.5 * density**2 / (2 * normal**2 + 1) / count) ** (1 / 3)
-    return min(width, 0.9 * min(q, 1 - q))
-
-
-def bandwidth(resid: np.ndarray, weights: np.ndarray, q: float, count: float) -> float:
-    """Return that half-width on the scale of the residuals."""
-    width = quantile_width(q, count)
-    low, high = weighted_quantile(resid, weights, np.array([0.25, 0.75]))
-    spread = (high - low) / 1.349
-    size = np.average(np.abs(resid), weights=weights)
-    if spread < 1e-3 * typical_size(resid[np.abs(resid) > 1e-9 * size]):  # Ties fill the middle.
-        spread = 1.25 * size
-    return float(spread * (special.ndtri(q + width) - special.ndtri(q - width)))
-
-
-def density_at_zero(resid: np.ndarray, width: float) -> np.ndarray:
-    """Return each row's share of Powell's (1991) estimate, with Epanechnikov's kernel."""
-    return 0.75 / width * (1 - np.minimum(np.abs(resid) / width, 1) ** 2)
-
-
-def kink_information(
-    sample: Sample, x: np.ndarray, curvature: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Sum each row's curvature into the information: in total, and by group if that is small."""
-    curved = x * curvature[:, None]
-    total = (curved.T * sample.by_row(sample.weights)) @ x
-    small = sample.n_groups * x.shape[1] ** 2 <= MOST_KEPT
-    return total, sample.cross(curved, x) if small else None
-
-
 @dataclass(frozen=True)
 class PlainSolver:
     """The options of ordinary quantile regression."""
@@ -205,9 +161,3 @@ class PlainProblem:
         jacobian = np.zeros((p + k * k + 1, p + 1))
         jacobian[:p, :p], jacobian[p:-1], jacobian[-1, -1] = self.to_params, np.nan, scale
         return Derivatives(sample.by_group(by_row) / scale, information, jacobian, by_group)
-
-
-EXACT_FIT = (
-    "The model fits every row exactly, so there is no spread of which to take a quantile. Check "
-    "that the response is not computed from the covariates, and that it varies within groups."
-)

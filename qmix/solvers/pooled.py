@@ -10,10 +10,11 @@ from scipy import optimize
 
 from qmix.covariance import orthonormalizer
 from qmix.errors import DataError
-from qmix.solvers.ascent import Log, Value, ascend
+from qmix.solvers.ascent import MAXITER, Log, Value, ascend
 from qmix.solvers.curve import Curve
-from qmix.solvers.plain import EXACT_FIT, MAXITER, PlainProblem, typical_size
+from qmix.solvers.plain import PlainProblem
 from qmix.solvers.record import Solution, Tick, check_loss
+from qmix.solvers.residuals import EXACT_FIT, typical_size
 from qmix.solvers.sample import Sample
 
 COLLINEAR = 1e-6  # Derivatives by differences hold little more than this.

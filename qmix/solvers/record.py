@@ -133,6 +133,12 @@ def check_loss(resid: np.ndarray, q: float) -> np.ndarray:
     return resid * (q - (resid < 0))
 
 
+def plain_loglike(resid: np.ndarray, weights: np.ndarray, estimates: Estimates) -> float:
+    """Return the log-likelihood of a model with no effects, given its rows' residuals."""
+    q, scale = estimates.q, estimates.scale
+    return float(weights @ (np.log(q * (1 - q) / scale) - check_loss(resid, q) / scale))
+
+
 def invert_information(information: np.ndarray, p: int, floor: float) -> np.ndarray:
     """Invert, holding fixed any direction of the other parameters with curvature below `floor`.
 

@@ -15,9 +15,9 @@ from qmix.solvers.coordinates import Coordinates, MeanFit
 from qmix.solvers.curve import Curve
 from qmix.solvers.importance import Estimate, Guide, integrate
 from qmix.solvers.modes import Smoothed, find_modes
-from qmix.solvers.plain import EXACT_FIT
 from qmix.solvers.pooled import COLLINEAR
 from qmix.solvers.record import Derivatives
+from qmix.solvers.residuals import EXACT_FIT
 from qmix.solvers.sample import Sample
 from qmix.solvers.surface import Surface
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from qmix.integrals.mixture import Loss, Work, climb
-from qmix.solvers.ascent import Log
+from qmix.solvers.ascent import MAXITER, Log
 from qmix.solvers.components import Basis, Law, Parts
-from qmix.solvers.plain import MAXITER, regress
+from qmix.solvers.plain import regress
 from qmix.solvers.record import Tick, check_loss
 from qmix.workers import Workers
 

@@ -10,8 +10,8 @@ from qmix.integrals.exact import ExactLikelihood, Integral
 from qmix.integrals.group import Moments
 from qmix.solvers.ascent import Value, newton_inverse
 from qmix.solvers.coordinates import Coordinates
-from qmix.solvers.plain import bandwidth, density_at_zero, kink_information
 from qmix.solvers.record import Derivatives
+from qmix.solvers.residuals import bandwidth, density_at_zero, kink_information
 
 _TOLERANCE = 1.2e-3  # Of a group's log-likelihood, for two effects.
 _EP_TOLERANCE = 1e-3
