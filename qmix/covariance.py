@@ -142,6 +142,17 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
     return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
 
 
+def constant_dimensions(matrix: np.ndarray, firsts: np.ndarray) -> int:
+    """Count the dimensions of a design that are constant within groups, however it is coded.
+
+    `firsts` has, for each row, one row of its group.
+    """
+    within = matrix - matrix[firsts]
+    gram = within.T @ within
+    lengths = np.sqrt(np.diag(gram)).clip(1e-150)
+    return int((np.linalg.eigvalsh(gram / lengths / lengths[:, None]) < 1e-12).sum())
+
+
 def orthonormalizer(matrix: np.ndarray) -> np.ndarray:
     """Return the T for which ``matrix @ T`` has orthogonal columns of mean square one."""
     rows, columns = matrix.shape
@@ -149,5 +160,8 @@ def orthonormalizer(matrix: np.ndarray) -> np.ndarray:
         return np.zeros((0, 0))
     upper = triangle(matrix)
     if rows < columns or (np.diag(upper) <= COLLINEAR * np.linalg.norm(upper, axis=0)).any():
-        raise DataError("A column of the design is zero, or a combination of the others.")
+        raise DataError(
+            "A column of the design is zero, or a combination of the others. An extreme value in "
+            "the data can cause that."
+        )
     return linalg.solve_triangular(upper, np.eye(columns)) * np.sqrt(rows)

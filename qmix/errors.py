@@ -3,13 +3,24 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Integral, Real
 from types import FrameType
+from typing import Any
 
 _OURS = ("qmix", "functools", "contextlib")  # The last two wrap some of our functions.
+_R_NAMES = {
+    "tau": "q",
+    "p": "q",
+    "quantile": "q",
+    "nK": "nodes",
+    "R": "n_boot",
+    "covariance": "cov_struct",
+    "MaxIter": "maxiter",
+}
 
 
 class QmixError(Exception):
@@ -26,6 +37,10 @@ class DataError(QmixError, ValueError):
 
 class OptionError(QmixError, ValueError):
     """An option has a value that is not allowed, or that does not apply to this model."""
+
+
+class UnknownOption(OptionError, TypeError):
+    """An option that does not exist. Python's own error for that is a `TypeError`."""
 
 
 class StorageError(QmixError, ValueError):
@@ -107,3 +122,28 @@ def check_share(name: str, value: object) -> None:
         percent = isinstance(value, Real) and 1 < float(value) < 100
         hint = f" For {value}%, write {float(value) / 100:g}." if percent else ""  # type: ignore[arg-type]
         raise OptionError(f"{name} must be a number strictly between 0 and 1, not {value!r}.{hint}")
+
+
+def check_alpha(alpha: object) -> None:
+    """Check one less the level of an interval. R's users are apt to give the level itself."""
+    hint = "alpha is one less the level: for a 95% interval, write alpha=0.05."
+    if isinstance(alpha, bool) or not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise OptionError(f"alpha must be a number strictly between 0 and 1, not {alpha!r}. {hint}")
+    if float(alpha) >= 0.8:
+        warn(f"alpha={alpha} gives a {100 * (1 - float(alpha)):g}% interval. {hint}")
+
+
+def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
+    """Raise an error for the first option that `function` does not have, with the likely one."""
+    for name in unknown:
+        known = [each for each in inspect.signature(function).parameters if each != "unknown"]
+        if _R_NAMES.get(name) == "q" or name == "q":
+            hint = "The quantile is q, and goes to fit(), as in fit(q=0.9)."
+        elif name in ("newdata", "data") and "exog" in known:
+            hint = "New data go first, as in predict(new)."
+        elif name in ("random", "group", "re_formula", "vc_formula"):
+            hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
+        else:
+            hint = suggestion(_R_NAMES.get(name, name), known)
+        owner = "The model" if function.__name__ == "from_formula" else f"{function.__name__}()"
+        raise UnknownOption(f"{owner} has no option {name!r}. {hint}")

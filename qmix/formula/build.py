@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmix.errors import FormulaError, OptionError
+from qmix.errors import FormulaError, OptionError, listed
 from qmix.formula import engine
 from qmix.formula.bars import Part, Plan
 from qmix.formula.coding import Coding, all_uses
@@ -76,6 +76,7 @@ def build_design(
     )
     _check_text(frame, covariates | engine.Uses(read=outcome.read))
 
+    _check_sums(frame, covariates | outcome)
     keys = {
         name: plain(engine.evaluate(text, frame, scope), whole=True)
         for name, text in zip(group_names, plan.group, strict=True)
@@ -124,6 +125,15 @@ def _check_text(frame: pd.DataFrame, used: engine.Uses) -> None:
         if name in used.bare or name not in used.as_labels:
             check_text_covariate(name, frame[name], bare=name not in used.read)
         check_labels(name, frame[name])
+
+
+def _check_sums(frame: pd.DataFrame, used: engine.Uses) -> None:
+    for names in sorted(map(sorted, used.summed)):
+        if all(name in frame and frame[name].dtype == bool for name in names):
+            raise FormulaError(
+                f"The formula adds or subtracts {listed(names)} as True and False, and Python "
+                f"would not count them as 1 and 0. Begin the sum with 1 *, as in I(1 * a + b)."
+            )
 
 
 def _learn(

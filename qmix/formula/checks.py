@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qmix.covariance import COLLINEAR, triangle
-from qmix.errors import DataError, FormulaError, listed, warn
+from qmix.errors import DataError, FormulaError, listed
 from qmix.formula.factors import check_replicated
-from qmix.solvers.residuals import typical_size
+from qmix.formula.values import check_covariates, check_response
 from qmix.solvers.sample import Sample
 
 if TYPE_CHECKING:
@@ -20,8 +20,6 @@ MOST_LEVELS = 2000
 _MOST_COLUMNS = 5000
 _MOST_CELLS = 500_000_000  # 4 GB, of which a fit holds several copies.
 _MOST_EFFECTS = 12
-_HEAVY_TIES = 0.2  # The chance that two rows have the same response.
-_EXTREME = 1e6  # In typical distances from the median.
 
 
 def check_size(columns: Mapping[str, int], rows: int) -> None:
@@ -45,7 +43,7 @@ def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None
             f"There are {layout.n_rows} complete rows for {len(layout.x_names)} coefficients. A "
             "fit needs more rows than coefficients."
         )
-    _check_response(layout.response, sample.y)
+    check_response(layout.response, sample.y)
     if layout.group_name is not None and sample.n_groups < 2:
         raise DataError(
             f"{layout.group_name} has only the group {listed(layout.labels)}. Random effects and "
@@ -61,50 +59,9 @@ def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None
             f"The random effect {listed(twice)} is in two bar terms. Each term has an intercept "
             "unless it says otherwise: write (1 | id) + (0 + t | id)."
         )
+    check_covariates({**dict(zip(layout.x_names, sample.x.T, strict=True)), **sample.extra})
     _check_parts(sample.x, layout.x_names, x_parts, "fixed")
     _check_parts(sample.z, layout.z_names, layout.term_sizes, "random")
-
-
-def check_response_varies(layout: Layout, sample: Sample, continuous: bool) -> None:
-    """Warn of a response whose repeated values would make a fit look surer than it is."""
-    y, name = sample.y, layout.response
-    repeated = layout.z_names and layout.factors is None and sample.sizes.max() > 1
-    if repeated and (y == sample.by_row(y[sample.offsets[:-1]])).all():
-        warn(
-            f"The response {name} is constant within each group of {layout.group_name}, so the "
-            "errors have no spread to fit. Keep one row of each group, and leave out the bar term."
-        )
-    elif continuous and layout.ties > _HEAVY_TIES:
-        values, counts = np.unique(y, return_counts=True)
-        warn(
-            f"The response {name} is {values[counts.argmax()]:g} in {counts.max() / len(y):.0%} of "
-            "the rows, but the model is for a continuous one. Estimates can stick at tied values, "
-            "with too small an error. For counts or amounts with zeros, use glqmm."
-        )
-
-
-def _check_response(name: str, y: np.ndarray) -> None:
-    if y.min() == y.max():
-        raise DataError(
-            f"The response {name} is {y[0]:g} in every row, so there is nothing to fit."
-        )
-    distance = np.abs(y - np.median(y))
-    if not 1e-100 < distance.max() < 1e100:
-        raise DataError(f"The response {name} varies by {distance.max():g}. Rescale it.")
-    if (far := distance > _EXTREME * typical_size(distance)).any():
-        warn(
-            f"The response {name} has the value {listed(y[far])}, over a million times further "
-            "from the median than is typical. It will dominate the scale and any random effects. "
-            "If it is an error or a code for a missing value, set it to NaN."
-        )
-    elif distance.max() > max(
-        distance.sum() / 2, 100 * np.quantile(distance, 0.9), 100 * typical_size(distance)
-    ):
-        warn(
-            f"The response {name} has the value {y[distance.argmax()]:g}, further from the median "
-            "than all the others together. It will dominate the scale and any random effects. If "
-            "it is an error or a code for a missing value, set it to NaN."
-        )
 
 
 def _check_parts(matrix: np.ndarray, names: list[str], widths: Sequence[int], role: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 import sys
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
 from types import ModuleType
@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qmix.errors import DataError, FormulaError, NotAvailableError, listed
+from qmix.errors import DataError, FormulaError, NotAvailableError, listed, warn
 from qmix.formula import engine
-from qmix.formula.columns import as_frame, check_finite, kind_of, numbers, plain
+from qmix.formula.columns import as_frame, check_finite, check_new_labels, kind_of, numbers, plain
 from qmix.formula.engine import Matrix, Uses
 from qmix.formula.scope import callers_names, column_of, no_column
 
 _PROBE_ROWS = 5
+_MOST_LABELS = 30  # More are names or codes, of which new data may well have others.
 
 
 class NewRows(NamedTuple):
@@ -72,6 +73,7 @@ class Coding:
     probe: Probe | None = None
     unstable: list[str] | None = None  # Terms that depend on other rows. None until checked.
     response: str | None = None
+    labels: dict[str, list[Any]] = field(default_factory=dict)  # Of text that only code reads.
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -107,7 +109,14 @@ class Coding:
                 probe.codes[text] = code(probe.frame)
             except (DataError, FormulaError):
                 continue  # The made-up rows hold a combination that the terms refuse.
-        return replace(self, probe=probe, unstable=unstable)
+        used = all_uses(self._texts(effects=True))
+        labels = {
+            name: list(distinct)
+            for name in sorted(used.read - used.as_labels - used.bare)
+            if self.kinds.get(name) == "label"
+            and len(distinct := frame[name].unique()) <= _MOST_LABELS
+        }
+        return replace(self, probe=probe, unstable=unstable, labels=labels)
 
     def _coders(self, scope: Mapping[str, Any]) -> dict[str, Any]:
         coders: dict[str, Any] = {
@@ -161,7 +170,11 @@ class Coding:
             for name, text in self.extra.items()
         }
         for name, values in extra.items():
-            check_finite(values, [name], table.index[complete])
+            check_finite(
+                values,
+                [f"{name} ({self.extra[name]})" if name == "offset" else name],
+                table.index[complete],
+            )
         labels = [
             engine.evaluate(text, frame, scope) if text in given else None for text in self.group
         ]
@@ -196,6 +209,13 @@ class Coding:
     def _as_fitted(self, name: str, column: pd.Series) -> pd.Series:
         """Give labels their fitted type, so that code that compares ordered ones still works."""
         assert self.probe is not None
+        seen = self.labels.get(name)
+        if seen and (unseen := [label for label in column.unique() if label not in seen]):
+            check_new_labels(name, unseen, seen, "level")
+            warn(
+                f"{name} has the label {listed(unseen)}, which the fit did not see, so no "
+                f"comparison in the formula will match it. The fit had {listed(seen, 12)}."
+            )
         fitted = self.probe.frame[name].dtype
         known = isinstance(fitted, pd.CategoricalDtype) and column.isin(fitted.categories).all()
         return column.astype(fitted if known else object)

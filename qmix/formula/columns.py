@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from qmix.errors import DataError, listed, warn
 _NUMBER_LIKE = r"[<>≤≥~]?=?\s*[-+−]?[$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?"
 _DATE_LIKE = r"\d{4}[-/]\d\d|\d\d?[-/.]\w\w?\w?[-/.]\d\d|\d{4}Q\d"
 _BLANKS = ("", ".", "?", "nan", "NaN", "<NA>", "NaT")
+_PERHAPS_BLANKS = ("NA", "N/A", "#N/A", "NULL", "-")
 _FEW_LEVELS = 12
 
 
@@ -116,7 +117,13 @@ def _text_message(name: str, column: pd.Series) -> str:
     texts = _texts(column)
     unreadable = texts[pd.to_numeric(texts, errors="coerce").isna()]
     odd = unreadable[~unreadable.str.strip().str.fullmatch(_NUMBER_LIKE).astype(bool)]
-    shown = next((part for part in (odd, unreadable, texts) if len(part)), column.unique())
+    if len(texts) and not len(unreadable):
+        return (
+            f"{name} holds text or labels, such as {listed(texts)}, where numbers are expected. A "
+            "row that is not used, such as one of units under the header, can cause that. Convert "
+            "the column with pandas.to_numeric(errors='coerce')."
+        )
+    shown = next((part for part in (odd, unreadable) if len(part)), column.unique())
     return (
         f"{name} holds text or labels, such as {listed(shown)}, where numbers are expected. Read "
         "the file with the right decimal=, thousands= and na_values=, or convert the column with "
@@ -154,10 +161,12 @@ def _check_meant_as_categories(name: str, column: pd.Series) -> None:
     values = pd.Series(list(column.unique()), dtype=object)
     if len(values) <= _FEW_LEVELS:
         return
-    kind = "dates" if values.astype(str).str.match(_DATE_LIKE).mean() > 0.5 else "numbers"
-    if kind == "dates" or (
-        isinstance(values[0], str) and len(values) > 50 and looks_numeric(values)
-    ):
+    texts = values.astype(str).str.strip()
+    kind = "dates" if texts.str.match(_DATE_LIKE).mean() > 0.5 else "numbers"
+    units = texts.str.extract(r"^-?[\d.,]+\s*([^\d\s]+)$")[0]
+    with_unit = units.notna().all() and units.nunique() <= 2
+    many = isinstance(values[0], str) and len(values) > 50 and looks_numeric(values)
+    if kind == "dates" or with_unit or many:
         warn(
             f"{name} is used as {len(values)} categories, but holds {kind} "
             f"({listed(values, 3)}). Write C({name}) to say so, or convert it to a number to fit a "
@@ -191,18 +200,57 @@ def check_labels(name: str, column: pd.Series) -> None:
             "Replace it by NaN (na_values= in read_csv) to drop those rows, or give it a name."
         )
     if (twins := stripped.duplicated(keep=False)).any():
+        found = values[twins].sort_values(key=lambda _: stripped[twins])
+        spaces = found.astype(str).str.strip().nunique() == stripped[twins].nunique()
+        first, second = found.iloc[:2]
+        cure = "astype(str).str.strip()" if spaces else f"replace({{{second!a}: {first!a}}})"
         raise DataError(
             f"{name} has labels that differ only by spaces, by type or by unseen characters: "
-            f"{listed(values[twins].sort_values(key=lambda _: stripped[twins]))}. Make them one "
-            f"with data[{name!r}].astype(str).str.strip(), or rename them."
+            f"{listed(found)}. Make them one with data[{name!r}].{cure}, or rename them."
         )
-    folded = stripped.str.casefold()
-    if (twins := folded.duplicated(keep=False)).any():
+    if (blank := stripped.str.upper().isin(_PERHAPS_BLANKS)).any():
         warn(
-            f"{name} has labels that differ only by case, and they are kept apart: "
-            f"{listed(values[twins].sort_values(key=lambda _: folded[twins]))}. If they mean the "
-            f"same, use data[{name!r}].str.lower()."
+            f"{name} has the label {listed(values[blank])}, which is kept as a label of its own. "
+            "If it stands for a missing value, replace it by NaN to drop those rows."
         )
+    folded = stripped.map(_folded)
+    if (twins := folded.duplicated(keep=False)).any():
+        by_case = stripped[twins].str.casefold().nunique() == folded[twins].nunique()
+        how, cure = ("case", "str.lower()") if by_case else ("zeros", "astype(float)")
+        warn(
+            f"{name} has labels that differ only by {how}, and they are kept apart: "
+            f"{listed(values[twins].sort_values(key=lambda _: folded[twins]))}. If they mean the "
+            f"same, use data[{name!r}].{cure}."
+        )
+
+
+def _folded(text: str) -> str:
+    return text.casefold().removesuffix(".0").removesuffix(" 00:00:00").lstrip("0")
+
+
+def loosely(label: Any) -> Any:
+    """Return what is left of a label without its type, case, spaces, zeros and time zone."""
+    if isinstance(label, tuple):
+        return tuple(map(loosely, label))
+    return _folded(as_seen(label.tz_localize(None) if isinstance(label, pd.Timestamp) else label))
+
+
+def check_new_labels(
+    name: str | None, unknown: Iterable[Any], known: Iterable[Any], noun: str
+) -> None:
+    """Refuse a label in new data that is only another spelling of one in the fit."""
+    fitted = {loosely(label): label for label in known}
+    if twins := [label for label in unknown if loosely(label) in fitted]:
+        raise DataError(
+            f"{name} has the label {listed(twins)}, which differs from a {noun} of the fit only by "
+            f"its type, case, spaces or leading zeros: {listed([fitted[loosely(twins[0])]])}. "
+            "Write it as it was in the fit, or make a new one clearly new."
+        )
+
+
+def blanks(labels: Iterable[Any]) -> list[Any]:
+    """Return the labels that look like a missing value."""
+    return [label for label in labels if as_seen(label) in (*_BLANKS, *_PERHAPS_BLANKS, "inf")]
 
 
 def numbers(name: str, column: pd.Series) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from qmix.covariance import constant_dimensions
 from qmix.errors import DataError, OptionError, check_choice, listed, warn
 from qmix.formula.checks import check_design
 from qmix.formula.columns import check_finite, numbers
@@ -142,11 +143,12 @@ def _group_weights(
 
 
 def _between_columns(sample: Sample, widths: list[int]) -> int:
-    """Count the columns of x that are constant within groups, in the part that has the most."""
-    constant = [
-        (column == sample.by_row(column[sample.offsets[:-1]])).all() for column in sample.x.T
-    ]
-    return int(max(part.sum() for part in np.split(constant, np.cumsum(widths)[:-1])))
+    """Count the dimensions of x that are constant within groups, in the part that has the most."""
+    firsts, parts = (
+        sample.by_row(sample.offsets[:-1]),
+        np.split(sample.x, np.cumsum(widths)[:-1], 1),
+    )
+    return max(constant_dimensions(part, firsts) for part in parts)
 
 
 def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tuple[Layout, Rows]:

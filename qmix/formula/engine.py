@@ -21,6 +21,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from qmix.errors import DataError, FormulaError, QmixError, listed
 from qmix.formula.checks import MOST_LEVELS, check_size
+from qmix.formula.columns import as_seen
 from qmix.formula.text import fault, inside, scan, split
 from qmix.formula.transforms import BUILT_IN
 
@@ -32,6 +33,7 @@ class Uses(NamedTuple):
     read: frozenset[str] = frozenset()  # Names that code reads.
     called: frozenset[str] = frozenset()
     as_labels: frozenset[str] = frozenset()  # Names that code takes as categories or positions.
+    summed: frozenset[Any] = frozenset()  # Sets of names that are added as they stand.
 
     def __or__(self, other: Uses) -> Uses:
         return Uses(*(mine | theirs for mine, theirs in zip(self, other, strict=True)))
@@ -48,6 +50,11 @@ def _translated(doing: str) -> Iterator[None]:
     except Exception as error:
         cause = error.__cause__ or error
         detail = re.sub(r"\x1b\[[0-9;]*m", "", str(cause)).strip()
+        if "extend beyond upper" in detail:
+            detail = (
+                "some values lie outside the spline's range. Use ns(), which goes on in a straight "
+                "line, or fit with bs(x, ..., extrapolation='extend')."
+            )
         raise FormulaError(f"Cannot {doing}: {detail or type(cause).__name__}") from error
 
 
@@ -113,17 +120,19 @@ def _code_uses(code: str) -> Uses:
     aliases = iter(quoted)
     with _translated(f"read {code!r}"):
         nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), code).strip())))
+    summed = set()
     for node in nodes:
-        sides = (
-            (node.left, node.right)
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
-            else ()
-        )
-        if sides and all(isinstance(side, ast.Compare) for side in sides):
+        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)):
+            continue
+        sides = [side for side in (node.left, node.right) if not isinstance(side, ast.Compare)]
+        if not sides and isinstance(node.op, ast.Add):
             raise FormulaError(
                 f"In {code}, Python would take the sum of two comparisons as their logical or. "
                 "Write 1 * (a > b) + (c > d) to count them, or (a > b) | (c > d)."
             )
+        own = [quoted.get(side.id, side.id) for side in sides if isinstance(side, ast.Name)]
+        if own and len(own) == len(sides):
+            summed.add(frozenset(own))
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     heads = {call.func for call in calls}
     names = [node for node in nodes if isinstance(node, ast.Name)]
@@ -136,7 +145,11 @@ def _code_uses(code: str) -> Uses:
             read.add(str(getattr(call.args[0], "value", "")))
     labelled = called & {"C", "factor"} or any(isinstance(node, ast.Subscript) for node in nodes)
     return Uses(
-        frozenset(), frozenset(read), frozenset(called), frozenset(read if labelled else ())
+        frozenset(),
+        frozenset(read),
+        frozenset(called),
+        frozenset(read if labelled else ()),
+        frozenset(summed),
     )
 
 
@@ -208,7 +221,7 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
             if pd.isna(present).any():
                 raise DataError(f"{name} gives a missing value for a row that has none.")
             _refuse_unseen(name, present, known)
-            with _translated(f"code {name}"):
+            with _translated(f"code {name}, whose levels are {listed(present, most=12)}"):
                 if known is None and "levels" in name:  # The user may have left a level out.
                     _refuse_unseen(name, present, _nominated(factor, spec))
                 return super()._encode_evaled_factor(factor, spec, *args, **kwargs)
@@ -247,9 +260,11 @@ def _nominated(factor: Any, spec: ModelSpec) -> list[Any] | None:
 
 def _refuse_unseen(name: str, present: Any, known: list[Any] | None) -> None:
     if known is not None and (unseen := [level for level in present if level not in set(known)]):
+        alike = [level for level in known if as_seen(level) == as_seen(unseen[0])]
+        hint = f" {unseen[0]!a} is not the same as {alike[0]!a}." if alike else ""
         raise DataError(
             f"{name} has the level {listed(unseen)}, which the model does not know. Its levels "
-            f"are {listed(known, most=12)}."
+            f"are {listed(known, most=12)}.{hint}"
         )
 
 

@@ -96,7 +96,8 @@ def several(
         codes, labels = group_codes(own, len(z))
         each.append(Factor(":".join(own), labels, keys, effects))
         levels.append(codes)
-    hierarchy = Hierarchy(np.column_stack(levels), [len(factor.effects) for factor in each])
+    widths = [len(factor.effects) for factor in each]
+    hierarchy = Hierarchy(np.column_stack(levels), widths, [factor.name for factor in each])
     _check(each, hierarchy, z)
     if weighted and hierarchy.outermost is None:
         raise DataError(

@@ -16,7 +16,7 @@ import pandas as pd
 from qmix.errors import FormulaError, QmixError, listed, suggestion
 from qmix.formula.bars import Part, Plan, right_side, sides, single_group
 from qmix.formula.expression import FUNCTIONS, Expression
-from qmix.formula.scope import callers_names, column_of
+from qmix.formula.scope import callers_names, column_of, no_column, unsplit
 from qmix.formula.text import fault, pythonic, split
 
 
@@ -124,6 +124,8 @@ def _resolve(
             columns.append(name)
         elif isinstance(callers.get(name), Real) and name not in (*parameters, *started):
             scope[name] = float(callers[name])
+        elif name not in parameters and unsplit(table):
+            raise FormulaError(no_column(name, table))
         elif name not in parameters:
             near = "" if name in started else suggestion(name, [*table.columns, *parameters])
             advice = f"If it is a parameter, add '{name} ~ 1' to parameters=. {near}".strip()

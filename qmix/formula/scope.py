@@ -14,7 +14,7 @@ import pandas as pd
 from qmix.errors import DataError, FormulaError, suggestion, user_frame
 from qmix.formula.columns import seen_name
 from qmix.formula.engine import Uses
-from qmix.formula.transforms import BUILT_IN
+from qmix.formula.transforms import BUILT_IN, IN_R
 
 _VECTORS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
 
@@ -43,12 +43,16 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series | None:
     return column.rename(name)
 
 
+def unsplit(table: pd.DataFrame) -> str | None:
+    """Return a hint if the table looks like a file that was read with the wrong separator."""
+    if table.shape[1] == 1 and any(mark in str(table.columns[0]) for mark in ";,\t|"):
+        return f"Its only column is {table.columns[0]!r}: read the file with the right sep=."
+    return None
+
+
 def no_column(name: str, table: pd.DataFrame) -> str:
     """Return the message for a name that is not a column."""
-    if table.shape[1] == 1 and any(mark in str(table.columns[0]) for mark in ";,\t|"):
-        hint = f"Its only column is {table.columns[0]!r}: read the file with the right sep=."
-    else:
-        hint = suggestion(name, table.columns)
+    hint = unsplit(table) or suggestion(name, table.columns)
     return f"The data have no column {name!r}. {hint}".strip()
 
 
@@ -105,8 +109,8 @@ def resolve(
                 "offset() must be a fixed term by itself, as in 'y ~ x + offset(w)'."
             )
         elif name not in BUILT_IN and not hasattr(builtins, name):
+            cure = f"Define or import it where you make the model. {suggestion(name, BUILT_IN)}"
             raise FormulaError(
-                f"The formula calls {name}(), which is not defined. Define or import it where you "
-                f"make the model. {suggestion(name, BUILT_IN)}"
+                f"The formula calls {name}(), which is not defined. {IN_R.get(name, cure)}"
             )
     return columns, scope

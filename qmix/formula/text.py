@@ -11,6 +11,10 @@ from qmix.formula.columns import seen_name
 
 LONGEST = 20_000
 _DEEPEST = 30
+_ONLY_IN_R = {
+    r"%in%": "For R's %in%, write x.isin(['a', 'b']), or a/b for nesting.",
+    r"(?<![\w.])as\.(numeric|integer)\(": "For a number, write I(x.astype(float)).",
+}
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -86,12 +90,16 @@ def pythonic(text: str, columns: Iterable[object]) -> str:
     names = {name for name in map(seen_name, columns) if name}
     dotted = {name for name in names if "." in name}
     spaced = [name for name in names if re.fullmatch(r"[^\W\d][\w.]*( +[\w.]+)+", name)]
-    plain = {mark.place for mark in scan(text)} - code if spaced else set()
+    unquoted = {mark.place for mark in scan(text)}
     for name in sorted(spaced, key=len, reverse=True):
         if (
             found := re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
-        ) and found.start() in plain:
+        ) and found.start() in unquoted - code:
             raise fault(text, found.start(), f"Put a name with spaces between backticks: `{name}`.")
+
+    for pattern, cure in _ONLY_IN_R.items():
+        if (found := re.search(pattern, text)) and found.start() in unquoted:
+            raise fault(text, found.start(), cure)
 
     def rewrite(match: re.Match[str]) -> str:
         word = match.group()

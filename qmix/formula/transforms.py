@@ -49,6 +49,18 @@ BUILT_IN: dict[str, Any] = {
     "ifelse": np.where,
     "log": log,
     "ns": ns,
+    "pmax": np.maximum,
+    "pmin": np.minimum,
     "TRUE": True,
     "FALSE": False,
+}
+
+# What to write in place of R's functions.
+IN_R = {
+    "c": "Write a list, as in [2, 3].",
+    "relevel": "Set the reference as in C(x, Treatment('b')).",
+    "cut": "Make the column before the fit, with pandas.cut.",
+    "mean": "To centre a column, write center(x).",
+    "sd": "To standardize a column, write scale(x).",
+    "interaction": "Write a:b.",
 }

@@ -41,11 +41,10 @@ class Uncertainty:
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """Return Satterthwaite's (1946) degrees of freedom for each row of contrasts."""
-        assert self.parts is not None
+        assert self.parts is not None and self.influence is not None
         covs, dfs = self.parts
-        p = contrasts.shape[1]
         sizes = np.einsum("ni,aij,nj->na", contrasts, covs, contrasts, optimize=True) + 1e-300
-        total = np.einsum("ni,ni->n", contrasts @ self.cov[:p, :p], contrasts)
+        total = np.einsum("ni,ni->n", contrasts @ (self.influence.T @ self.influence), contrasts)
         shares = sizes / np.maximum(total, sizes.max(axis=1))[:, None]
         return np.maximum(1 / (shares**2 / dfs).sum(axis=1), dfs.min())
 
@@ -87,15 +86,14 @@ def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
     jacobian, dfs = derivatives.jacobian, np.array([df for _, df in derivatives.parts], dtype=float)
     bread = invert_information(derivatives.information, p, 1e-5)
     spread = derivatives.scores @ bread @ jacobian.T
-    if cov_type != "sandwich":
-        return Uncertainty(cov_type, jacobian @ bread @ jacobian.T, spread[:, :p])
+    cov = spread.T @ spread if cov_type == "sandwich" else jacobian @ bread @ jacobian.T
     runs = [rows @ bread @ jacobian[:p].T for rows, _ in derivatives.parts]
     covs = np.array([run.T @ run for run in runs])
     lonely: tuple[int, ...] = ()
     if (each := derivatives.group_information) is not None:
         plain = Derivatives(derivatives.scores[: len(each)], each.sum(axis=0), jacobian, each)
         lonely = _corrected_scores(plain, p, np.ones(len(each)), np.ones(len(each)))[1]
-    return Uncertainty(cov_type, spread.T @ spread, spread[:, :p], None, lonely, (covs, dfs))
+    return Uncertainty(cov_type, cov, spread[:, :p], None, lonely, (covs, dfs))
 
 
 def _corrected_scores(

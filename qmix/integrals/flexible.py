@@ -92,7 +92,7 @@ class Quantile(NamedTuple):
 
     resid: np.ndarray  # (rows,): the response less the line, with no effects
     q: float
-    width: float  # The least standard deviation by which the kink is rounded.
+    width: np.ndarray  # (rows,): the least standard deviation by which the kink is rounded.
 
 
 class Losses(NamedTuple):
@@ -384,7 +384,8 @@ def _losses(
                 mean += weights[n] * resid[n]
             for n in range(len(resid)):
                 var += weights[n] * (resid[n] - mean) ** 2
-            blur = _BLUR**2 * var if _BLUR**2 * var > line.width**2 else line.width**2
+            least = line.width[row] ** 2
+            blur = _BLUR**2 * var if _BLUR**2 * var > least else least
             shrink = math.sqrt(1.0 - blur / var) if var > blur else 0.0
             centre, half = line.resid[row] + mean, _ROOT_5 * math.sqrt(blur)
             for n in range(len(resid)):

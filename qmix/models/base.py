@@ -26,8 +26,8 @@ from qmix.errors import (
     warn,
 )
 from qmix.formula.arrays import array_rows
-from qmix.formula.checks import check_response_varies
 from qmix.formula.design import Design
+from qmix.formula.values import check_response_varies
 from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles

@@ -9,14 +9,14 @@ from typing import Any, Self, overload
 
 import numpy as np
 
-from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed
+from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed, refuse_unknown
 from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design, option_column
 from qmix.formula.checks import check_replication
 from qmix.formula.columns import as_frame, numbers
 from qmix.inference.covariance import Uncertainty
 from qmix.models.base import GroupedModel
-from qmix.models.options import quantiles_of, refuse_unknown
+from qmix.models.options import quantiles_of
 from qmix.results.counts import CountResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.ascent import MAXITER
@@ -102,7 +102,7 @@ class TweedieQuantileMixed(GroupedModel):
                 column = option_column(option, value, table)
                 if not isinstance(value, str) and option in table.columns:
                     raise OptionError(f"The data have a column {option!r}. Pass {option}= by name.")
-                values = numbers(option, column.dropna())
+                values = numbers(str(column.name), column.dropna())
                 if option == "exposure" and (values <= 0).any():
                     raise DataError(
                         f"exposure must be positive, but has {listed(values[values <= 0])}."
@@ -130,6 +130,7 @@ class TweedieQuantileMixed(GroupedModel):
             "power": float(power),
             "observation_effects": bool(observation_effects),
             "corr": corr,
+            "timed": time is not None,
         }
         model = cls.from_design(design, options)
         model._check()
@@ -305,10 +306,18 @@ class TweedieQuantileMixed(GroupedModel):
 
     def own_notes(self) -> list[str]:
         """Return what the reader of any of this model's fits should know."""
+        notes = []
+        if self.options["corr"] in ("stationary", "ar1") and not self.options.get("timed", True):
+            notes.append("Without time=, a subject's rows are taken as evenly spaced, in order.")
         if self._two_levels:
-            return ["Each response helps to predict its own effect, so the share under is not q."]
-        gamma = "With power=2, a row's effect cannot be told from its error, so there is one level."
-        return [gamma] if self.options["observation_effects"] else []
+            notes.append(
+                "Each response helps to predict its own effect, so the share under is not q."
+            )
+        elif self.options["observation_effects"]:
+            notes.append(
+                "With power=2, a row's effect cannot be told from its error, so there is one level."
+            )
+        return notes
 
 
 def _gamma(mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, Self, overload
 import numpy as np
 from scipy import special
 
-from qmix.errors import OptionError, check_choice, check_count
+from qmix.errors import OptionError, check_choice, check_count, refuse_unknown
 from qmix.formula.arrays import array_design
 from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design
@@ -19,7 +19,7 @@ from qmix.integrals.grid import Grid
 from qmix.integrals.group import LAPLACE_SLOPE
 from qmix.integrals.threads import serial_blas
 from qmix.models.base import GroupedModel
-from qmix.models.options import Stochastic, refuse_unknown
+from qmix.models.options import Stochastic
 from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults
 from qmix.results.deconvolution import DeconvolutionResults

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 
-from qmix.covariance import orthonormalizer
 from qmix.distributions import ald, alid
 from qmix.errors import (
     DataError,
@@ -19,6 +18,7 @@ from qmix.errors import (
     check_count,
     check_share,
     listed,
+    refuse_unknown,
 )
 from qmix.formula.arrays import array_design
 from qmix.formula.bars import Part, linear_plan
@@ -26,7 +26,6 @@ from qmix.formula.build import build_design
 from qmix.formula.columns import as_frame
 from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
-from qmix.models.options import refuse_unknown
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers import marginal
@@ -154,8 +153,8 @@ class QuantileMixture(GroupedModel):
                 f"There are {most} components for {sample.n_groups} groups. A mixture cannot have "
                 f"more components than groups, or more than {_MOST_COMPONENTS}."
             )
-        x = sample.x @ orthonormalizer(sample.x)
-        left = sample.z - x @ (x.T @ sample.z) / len(x)
+        x = np.linalg.qr(sample.x)[0]
+        left = sample.z - x @ (x.T @ sample.z)
         if (
             outside := np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(sample.z, axis=0)
         ).any():

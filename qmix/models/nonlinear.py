@@ -9,7 +9,15 @@ from typing import Any, Self, overload
 
 import numpy as np
 
-from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed, suggestion
+from qmix.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    listed,
+    refuse_unknown,
+    suggestion,
+)
 from qmix.formula import nonlinear
 from qmix.formula.build import build_design
 from qmix.formula.checks import check_replication
@@ -19,7 +27,7 @@ from qmix.formula.expression import Expression
 from qmix.formula.selfstart import SELF_STARTING
 from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
-from qmix.models.options import Stochastic, refuse_unknown
+from qmix.models.options import Stochastic
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.ascent import MAXITER

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmix.errors import OptionError, check_choice, check_count, check_share, listed, suggestion
+from qmix.errors import OptionError, check_choice, check_count, check_share, listed
 from qmix.results.process import SAME_Q
 from qmix.solvers.saem import Schedule
 
@@ -17,33 +16,6 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "saem": {"maxiter": 2000, "cut": 0.2, "errors": 2e-3, "relative": 2e-4},
     "mcem": {"maxiter": 600, "cut": 0.5, "errors": 0.1, "relative": 1e-2},
 }
-_R_NAMES = {
-    "tau": "q",
-    "p": "q",
-    "quantile": "q",
-    "nK": "nodes",
-    "R": "n_boot",
-    "covariance": "cov_struct",
-    "MaxIter": "maxiter",
-}
-
-
-def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> None:
-    """Raise an error for the first option that `function` does not have, with the likely one."""
-    for name in unknown:
-        known = [each for each in inspect.signature(function).parameters if each != "unknown"]
-        if _R_NAMES.get(name) == "q" or name == "q":
-            hint = "The quantile is q, and goes to fit(), as in fit(q=0.9)."
-        elif name in ("random", "group", "re_formula", "vc_formula"):
-            hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
-        else:
-            hint = suggestion(_R_NAMES.get(name, name), known)
-        owner = "fit()" if function.__name__ == "fit" else "The model"
-        raise UnknownOption(f"{owner} has no option {name!r}. {hint}")
-
-
-class UnknownOption(OptionError, TypeError):
-    """An option that does not exist. Python's own error for that is a `TypeError`."""
 
 
 def quantiles_of(q: Any) -> tuple[list[float], bool]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qmix.errors import NotAvailableError, check_choice, check_share
+from qmix.errors import NotAvailableError, check_alpha, check_choice
 from qmix.inference.covariance import Uncertainty
 from qmix.results import components
 from qmix.solvers.record import Solution
@@ -89,7 +89,13 @@ class Attributes:
     def _components(self, alpha: float) -> pd.DataFrame:
         fit, names = self._fit, self._layout.z_names
         pairs = self.model.correlated_pairs()
-        return components.table(fit.solution, fit.uncertainty, names, pairs, self.df_resid, alpha)
+        own, firsts = self._effect_df(), [first for first, _ in pairs]
+        df = np.r_[own, own[firsts], own[firsts], self.df_resid]
+        return components.table(fit.solution, fit.uncertainty, names, pairs, df, alpha)
+
+    def _effect_df(self) -> np.ndarray:
+        """Return the degrees of freedom of each random effect's variance."""
+        return np.full(len(self._layout.z_names), self.df_resid)
 
     @property
     def random_effects(self) -> dict[Hashable, pd.Series]:
@@ -294,7 +300,7 @@ class Attributes:
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         replicates = self._fit.uncertainty.replicates
         interval = interval or (replicates.interval if replicates else "normal")
         check_choice("interval", interval, ("normal", "percentile"))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from qmix.errors import NotAvailableError, check_choice, check_seed, warn
+from qmix.errors import NotAvailableError, check_choice, check_seed, refuse_unknown, warn
 from qmix.formula.coding import NewRows
 from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
 from qmix.results import notes, prediction, storage, summary
@@ -93,6 +93,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         new_groups: str = "zero",
         groups: Any = None,
         exog_re: Any = None,
+        **unknown: Any,
     ) -> pd.Series:
         """Predict the quantile.
 
@@ -115,6 +116,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         Series
             On the index of the new data.
         """
+        refuse_unknown(self.predict, unknown)
         return prediction.locate(self, exog, level, new_groups, groups, exog_re).predicted()
 
     def get_prediction(
@@ -125,8 +127,10 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         new_groups: str = "zero",
         groups: Any = None,
         exog_re: Any = None,
+        **unknown: Any,
     ) -> prediction.PredictionResults:
         """Predict the quantile with standard errors. The parameters are those of `predict`."""
+        refuse_unknown(self.get_prediction, unknown)
         return prediction.locate(self, exog, level, new_groups, groups, exog_re).with_errors()
 
     def _own_groups(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qmix.errors import check_share
+from qmix.errors import check_alpha
 from qmix.inference.covariance import Uncertainty
 from qmix.solvers.record import Solution
 
@@ -28,7 +28,7 @@ def table(
     uncertainty: Uncertainty,
     names: Sequence[str],
     pairs: Sequence[tuple[int, int]],
-    df: float,
+    df: np.ndarray,
     alpha: float,
 ) -> pd.DataFrame:
     """Return each component with its error and interval.
@@ -36,7 +36,7 @@ def table(
     A component on the boundary has no normal approximation, and one that the design leaves open
     has no error at all. Both get NaN, except that the bootstrap serves the first.
     """
-    check_share("alpha", alpha)
+    check_alpha(alpha)
     estimates, k, p = solution.estimates, len(names), len(solution.estimates.params)
     labels = [f"var({name})" for name in names]
     labels += [f"{kind}({names[i]}, {names[j]})" for kind in ("cov", "corr") for i, j in pairs]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from qmix.results import prediction
 from qmix.results.base import QuantileResults
 from qmix.solvers.error_law import ErrorLaw
 from qmix.solvers.first_step import SELECTION
@@ -38,6 +39,28 @@ class DeconvolutionResults(QuantileResults):
         means, sds = law.at(self._fit.solution.details["mean_row"][None])
         values = np.column_stack([law.masses, means[0], sds[0]])
         return pd.DataFrame(values, columns=["mass", "mean", "sd"]).rename_axis("component")
+
+    def _group_variance(
+        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
+    ) -> np.ndarray:
+        """Let the effects make up for the error in the first step's mean, not in the quantile."""
+        estimates, uncertainty = self._fit.solution.estimates, self._fit.uncertainty
+
+        def lines(vector: np.ndarray) -> np.ndarray:
+            law = ErrorLaw.of(moved := estimates.with_vector(vector))
+            return np.r_[moved.params, law.masses @ law.means[:, 1:]]
+
+        if (replicates := uncertainty.replicates) and replicates.succeeded.sum() > 1:
+            cov = np.cov(
+                [lines(each) for each in replicates.draws[replicates.succeeded]], rowvar=False
+            )
+        else:  # The lines are linear in each estimate, so differences are exact.
+            centre, steps = estimates.vector(), np.abs(estimates.vector()) + 1
+            jacobian = np.array([lines(centre + step) - lines(centre) for step in np.diag(steps)])
+            cov = (jacobian.T / steps) @ uncertainty.cov @ (jacobian / steps[:, None])
+        falls = self._by_row(prediction.sensitivity(self), group)
+        slopes = np.hstack([by_params, -np.einsum("ni,nij->nj", by_effects, falls)])
+        return np.einsum("ni,ni->n", slopes @ cov, slopes)
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("Error Components", str(self.n_components))]

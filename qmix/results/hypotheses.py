@@ -17,8 +17,8 @@ from statsmodels.stats.multitest import multitest_alias
 from qmix.errors import (
     NotAvailableError,
     OptionError,
+    check_alpha,
     check_choice,
-    check_share,
     listed,
     suggestion,
 )
@@ -200,7 +200,7 @@ class Hypotheses:
         statsmodels.stats.contrast.MultiCompResult
             Its ``result_frame`` has a row for each pair.
         """
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         factors = self.model.factor_codes()
         if term_name not in factors:
             known = f"Choose from {listed(factors, 12)}." if factors else "This model has none."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from qmix.errors import DataError, NotAvailableError, OptionError, check_share
+from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha
 from qmix.formula.arrays import array_rows
 from qmix.formula.columns import check_finite, numbers
 from qmix.formula.factors import group_codes
@@ -83,7 +83,7 @@ class MixtureResults(QuantileResults):
 
     def components(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the locations and masses with errors, and intervals at level ``1 - alpha``."""
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         estimates, uncertainty = self._fit.solution.estimates, self._fit.uncertainty
         values = estimates.auxiliary[:-1]
         at = slice(-len(values) - 1, -1)

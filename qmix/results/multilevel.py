@@ -104,7 +104,15 @@ class MultilevelResults(QuantileResults):
             prior = solution.estimates.cov_re * (self._factors.owners == place)
             cov = np.where((codes >= 0)[:, None, None], solution.effects_cov[codes], prior)
             variance += np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
+        if solution.effects_shared is not None:
+            shared = self._by_row(solution.effects_shared, group) * by_effects[:, :, None]
+            owners = self._factors.owners
+            variance += np.einsum("nir,ij,njr->n", shared, owners[:, None] != owners, shared)
         return variance
+
+    def _effect_df(self) -> np.ndarray:
+        most = np.repeat(self.group_counts.to_numpy() - 1, self._factors.widths)
+        return super()._effect_df() if self._fit.uncertainty.parts is None else most.clip(1)
 
     def _check_resampling(self) -> None:
         factors = self._factors
@@ -155,7 +163,7 @@ class MultilevelResults(QuantileResults):
             "With several grouping factors the fit is by expectation propagation, and the "
             "log-likelihood and the criteria are approximate."
         ]
-        if few := [name for name, count in self.group_counts.items() if count < 6]:
+        if few := [name for name, count in self.group_counts.items() if count < 10]:
             notes.append(
                 f"{listed(few)} has so few levels that its variance, and the error of any effect "
                 "that is constant within it, are only a rough guide. Consider fixed effects for it."

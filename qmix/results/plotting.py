@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qmix.errors import check_share
+from qmix.errors import check_alpha
 from qmix.formula.columns import kind_of
 from qmix.results.drawing import (
     GUIDE,
@@ -61,7 +61,7 @@ class Plots:
 
     def plot_ranef(self: Any, *, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Plot each group's predicted effects in order, with intervals at level ``1 - alpha``."""
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         tables = self._effect_tables()
         effects = [(name, place) for name in tables for place in range(tables[name].shape[1] // 2)]
         figure, axes = panels(ax, len(effects), (3.8, 5.2))

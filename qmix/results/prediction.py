@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qmix.errors import DataError, OptionError, check_choice, check_share, listed, warn
+from qmix.errors import DataError, OptionError, check_alpha, check_choice, listed, warn
 from qmix.formula.arrays import array_rows
-from qmix.formula.columns import as_seen
+from qmix.formula.columns import blanks, check_new_labels
 from qmix.solvers.record import Estimates
 from qmix.solvers.sample import Covariates
 
@@ -43,7 +43,7 @@ class PredictionResults:
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Return the lower and upper limits at level ``1 - alpha``, shape (rows, 2)."""
-        check_share("alpha", alpha)
+        check_alpha(alpha)
         if self._draws is not None:
             return np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
         half = (stats.t.isf(alpha / 2, self._df) * self.se.to_numpy())[:, None] * [-1, 1]
@@ -109,7 +109,13 @@ class Located:
 
     def predicted(self) -> pd.Series:
         """Return the predictions."""
-        return pd.Series(self._curve(self.results._fit.solution.estimates), index=self.labels)
+        values = self._curve(self.results._fit.solution.estimates)
+        if len(lost := self.places[~np.isfinite(values[self.places])]):
+            warn(
+                f"The curve is infinite or undefined in {len(lost)} of the rows (index "
+                f"{listed(self.labels[lost])}). Look for values outside its domain."
+            )
+        return pd.Series(values, index=self.labels)
 
     def with_errors(self) -> PredictionResults:
         """Return the predictions with errors by the delta method.
@@ -120,15 +126,24 @@ class Located:
         results, draws = self.results, None
         estimates, replicates = results._fit.solution.estimates, results._fit.uncertainty.replicates
         predicted = self.predicted()
-        if self.group is None and replicates and replicates.interval == "percentile":
+        percentile = replicates is not None and replicates.interval == "percentile"
+        if replicates and self.group is None and (percentile or self.marginal):
             drawn = replicates.draws[replicates.succeeded]
             draws = [self._curve(estimates.with_vector(vector)) for vector in drawn] or None
-        errors = self._marginal_errors() if self.marginal else self._conditional_errors()
-        se = pd.Series(errors, index=self.labels)
+        if not self.marginal:
+            errors = self._conditional_errors()
+        elif draws and len(draws) > 1:
+            # Components change places between replicates, so only the curves can be compared.
+            errors = np.std(draws, axis=0, ddof=1)
+        else:
+            errors = self._marginal_errors()
+        se = pd.Series(np.where(np.isfinite(predicted), errors, np.nan), index=self.labels)
         df = self._spread(results._df(self.rows.x))
         if self.group is not None:  # There the effects' own error prevails.
             df[:] = results.df_resid
-        return PredictionResults(predicted, se, df, results.model.log_link, draws)
+        return PredictionResults(
+            predicted, se, df, results.model.log_link, draws if percentile else None
+        )
 
     def _conditional_errors(self) -> np.ndarray:
         results, group, solution = self.results, self.group, self.results._fit.solution
@@ -223,17 +238,10 @@ def match(
     unknown = given[group < 0].unique()
     if new_groups == "raise":
         raise DataError(f"{name} has the group {listed(unknown)}, which was not in the fit.")
-    known = {_as_text(label): label for label in labels}
-    if twins := [label for label in unknown if _as_text(label) in known]:
-        raise DataError(
-            f"{name} has the label {listed(twins)}, which differs from a group of the fit only by "
-            f"its type, case, spaces or leading zeros: {listed([known[_as_text(twins[0])]])}. "
-            "Write it as it was in the fit, or give a new group a clearly new label."
+    check_new_labels(name, unknown, labels, "group")
+    if empty := blanks(unknown):
+        warn(
+            f"{name} has the label {listed(empty)}, which is taken for a new group. If it stands "
+            "for a missing value, replace it by NaN."
         )
     return group
-
-
-def _as_text(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return tuple(map(_as_text, label))
-    return as_seen(label).casefold().removesuffix(".0").removesuffix(" 00:00:00").lstrip("0")

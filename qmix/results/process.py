@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from qmix.errors import CrossingWarning, NotAvailableError, OptionError, listed, suggestion, warn
+from qmix.errors import (
+    CrossingWarning,
+    NotAvailableError,
+    OptionError,
+    listed,
+    refuse_unknown,
+    suggestion,
+    warn,
+)
 from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.results import drawing, prediction, storage, summary
 from qmix.results.base import QuantileResults, bootstrapped
@@ -197,6 +205,7 @@ class QuantileProcess:
         rearrange: bool = False,
         groups: Any = None,
         exog_re: Any = None,
+        **unknown: Any,
     ) -> pd.DataFrame:
         """Predict every quantile: rows by quantiles.
 
@@ -204,6 +213,7 @@ class QuantileProcess:
         `CrossingWarning`, unless ``rearrange=True`` sorts each row (Chernozhukov, Fernández-Val and
         Galichon 2010). The other parameters are those of `QuantileResults.predict`.
         """
+        refuse_unknown(self.predict, unknown)
         located = prediction.locate(self._results[0], exog, level, new_groups, groups, exog_re)
         values = np.column_stack([located.at(result).predicted() for result in self])
         crossed = np.diff(values, axis=1) < -1e-9 * np.abs(values[:, 1:])

@@ -100,7 +100,8 @@ class CountProblem:
             ),
         )
         if not self.mean.converged:
-            reason = "The mean model's dispersions did not settle. Try observation_effects=False."
+            cure = "Try observation_effects=False." * self.solver.two_levels
+            reason = f"The mean model did not settle. Look for extreme values. {cure}".strip()
             convergence = replace(convergence, converged=False, reason=reason)
         own = np.append(self.to_params @ self.mean.beta, observation)
         under = float(np.average(self.logs < sample.x @ root.beta, weights=self.weights))

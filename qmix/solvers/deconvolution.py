@@ -25,7 +25,7 @@ from qmix.solvers.record import (
     Tick,
     invert_information,
 )
-from qmix.solvers.residuals import bandwidth, kink_information, weighted_quantile
+from qmix.solvers.residuals import bandwidth, kink_information, stretch, weighted_quantile
 from qmix.solvers.sample import Sample
 
 _ROUNDING = 0.02  # Of the kink, in the errors' standard deviations, where no posterior rounds it.
@@ -35,6 +35,10 @@ _VANISHED = 0.02  # An effect's spread, in the errors', that the data cannot tel
 _COLLAPSED = (
     "Part of the errors' law is as narrow as is allowed, as happens when responses are tied or "
     "pile up at a limit. Check the standard errors with bootstrap()."
+)
+_PULLED_IN = (
+    "{count} of the responses lie so far out that they were pulled in while the errors' law was "
+    "fitted. A quantile that reaches them is not to be trusted."
 )
 _SPIKY = (
     "The errors' law has peaks too narrow to integrate well, so the sandwich errors may be far "
@@ -90,18 +94,15 @@ class DeconvolutionProblem:
             first.panel.z * self.sample.by_row(fit.state.moments.mean @ fit.state.law.root.T)
         ).sum(axis=1)
         beta = self._start(y - effects, q)
-        width = max(
-            bandwidth(y - effects - self.x @ beta, weights, q, len(y)) / 5**0.5,
-            _ROUNDING * first.spread,
-        )
+        resid, rounding = y - effects - self.x @ beta, np.full(len(y), _ROUNDING * first.spread)
+        width = bandwidth(resid, weights, q, len(y)) / 5**0.5 * stretch(resid, self.x, weights)
+        width = np.maximum(width, rounding)
         density = self._losses(fit, fit.at.theta, Quantile(y - self.x @ beta, q, width)).density
         density += 0.1 * density.mean() + 1e-6
         size = q * (1 - q) / density.mean()  # Over this, the loss curves as a log-likelihood does.
 
         def objective(beta: np.ndarray) -> Value:
-            found = self._losses(
-                fit, fit.at.theta, Quantile(y - self.x @ beta, q, _ROUNDING * first.spread)
-            )
+            found = self._losses(fit, fit.at.theta, Quantile(y - self.x @ beta, q, rounding))
             total = -float(weights @ found.loss) / size
             return Value(
                 beta, total, (weights * found.pull) @ self.x / size, found.pull, 1e-13 * abs(total)
@@ -110,7 +111,7 @@ class DeconvolutionProblem:
         curvature = (self.x.T * (weights * density)) @ self.x / size
         log = Log(self.solver.maxiter, tick)
         end = ascend(objective, objective(beta), np.linalg.inv(curvature), _TOLERANCE, log)
-        line = Quantile(self.y - self.x @ end.at.theta, q, _ROUNDING * first.spread)
+        line = Quantile(self.y - self.x @ end.at.theta, q, rounding)
         found = self._losses(fit, fit.at.theta, line)
         scale = float(np.average(found.loss, weights=weights))
         root, law = first.natural(fit.family, self._snapped(fit))
@@ -119,6 +120,7 @@ class DeconvolutionProblem:
             q, params, root @ root.T, scale * first.coordinates.unit, law.vector()
         )
         wanted = self.solver.errors and not self.replicate
+        notes, alarms = self._remarks(fit, law, q)
         return Solution(
             estimates,
             llf=first.llf(fit),
@@ -131,13 +133,24 @@ class DeconvolutionProblem:
             if wanted
             else None,
             undetermined=first.coordinates.undetermined,
-            notes=(_COLLAPSED,) if self._collapsed(law) else (),
-            alarms=() if fit.settled or fit.outcome != "level" else (_SPIKY,),
+            notes=notes,
+            alarms=alarms,
             details={
                 "selection": self.selection,
                 "mean_row": weights @ self.sample.x / weights.sum(),
             },
         )
+
+    def _remarks(
+        self, fit: Fitted, law: ErrorLaw, q: float
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return the notes and the alarms."""
+        notes = [_COLLAPSED] if self._collapsed(law) else []
+        alarms = [_SPIKY] if fit.outcome == "level" and not fit.settled else []
+        if count := int((self.first.coordinates.sample.y != self.sample.y).sum()):
+            near = count > 0.2 * min(q, 1 - q) * len(self.y)
+            (alarms if near else notes).append(_PULLED_IN.format(count=count))
+        return tuple(notes), tuple(alarms)
 
     def _collapsed(self, law: ErrorLaw) -> bool:
         """Tell whether a tenth of the rows' errors fall in components that the floor holds open."""

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from qmix.covariance import Structure
+from qmix.covariance import Structure, orthonormalizer
 from qmix.integrals.flexible import Frames, Integrator, Mixed, State, bent
 from qmix.solvers.ascent import MAXITER, Log, Outcome, Value, ascend, outer_inverse
 from qmix.solvers.coordinates import Coordinates
 from qmix.solvers.error_law import ErrorLaw, Family, reordered, starting_shape
 from qmix.solvers.plain import PlainProblem
 from qmix.solvers.record import Estimates, Tick
-from qmix.solvers.residuals import typical_size, weighted_quantile
+from qmix.solvers.residuals import stretch, typical_size, weighted_quantile
 from qmix.solvers.sample import Sample
 
 MOST_COMPONENTS = 6
@@ -52,16 +52,33 @@ def _tamed(sample: Sample) -> np.ndarray:
     if np.linalg.matrix_rank(few.x) < few.x.shape[1]:
         few = sample
     centre = sample.x @ PlainProblem(few, MAXITER, True).solve(0.5, None).estimates.params
-    sizes = np.abs(sample.y - centre)
+    resid = sample.y - centre
+    sizes = np.abs(resid)
     reach = _FAR * max(
         np.quantile(sizes, 0.9), typical_size(sizes[sample.y != np.median(sample.y)])
     )
-    return sample.y.clip(centre - reach, centre + reach)
+    if sizes.max() <= reach:
+        return sample.y
+    # A whole group that lies apart has an effect, and a whole level that is wide has a spread.
+    own = sample.by_row(_middles(sample, resid).clip(-100 * reach, 100 * reach))
+    wider = stretch(resid, sample.x @ orthonormalizer(sample.x), sample.by_row(sample.weights))
+    reach = reach * wider + np.abs(own)
+    return sample.y.clip(centre + own - reach, centre + own + reach)
+
+
+def _middles(sample: Sample, values: np.ndarray) -> np.ndarray:
+    """Return each group's median. Of two middle values it takes the one nearer to zero."""
+    rising = values[np.lexsort([values, sample.by_row(np.arange(sample.n_groups))])]
+    low, high = (rising[sample.offsets[:-1] + (sample.sizes - less) // 2] for less in (1, 0))
+    return np.clip(0.0, low, high) * (sample.sizes > 1)
 
 
 def _rounding(y: np.ndarray) -> float:
-    """Return the typical gap between neighbouring values of the response."""
-    return float(np.median(np.diff(values))) if len(values := np.unique(y)) > 2 else 0.0
+    """Return the typical gap between neighbouring values, if ties show that they are rounded."""
+    values, counts = np.unique(y, return_counts=True)
+    return (
+        float(np.median(np.diff(values))) if len(values) > 2 and np.mean(counts > 1) > 0.2 else 0.0
+    )
 
 
 def _has_run(log: Log, stop: int, theta: np.ndarray) -> bool:
@@ -87,7 +104,8 @@ class FirstStep:
         # The errors' typical standard deviation. Ties may fill the whole middle.
         self.spread = max((high - low) / 2.56, 0.2 * float(np.abs(errors).mean()))
         # Components half a rounding step wide gain nothing by sitting on the rounded values.
-        self.floor = max(_FLOOR * self.spread, 0.5 * _rounding(sample.y) / self.coordinates.unit)
+        step = _rounding(sample.y) / self.coordinates.unit
+        self.floor = float(np.clip(0.5 * step, _FLOOR * self.spread, self.spread))
         zx = sample.cross(self.panel.z, self.panel.x)
         self.integrate = Integrator(self.panel, self.coordinates.z_cross, zx, self.spread**-2)
 

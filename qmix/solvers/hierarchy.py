@@ -26,19 +26,22 @@ class Hierarchy:
         Each row's level of each factor, from 0, with none unused.
     widths : sequence of int
         How many of the columns of z, in order, each factor has.
+    names : sequence of str, optional
+        They break ties in size, so that the order of the factors does not matter.
     """
 
-    def __init__(self, levels: np.ndarray, widths: Sequence[int]) -> None:
+    def __init__(
+        self, levels: np.ndarray, widths: Sequence[int], names: Sequence[str] = ()
+    ) -> None:
         self.levels, self.widths = levels, list(widths)
         self.counts = levels.max(axis=0).astype(np.int64) + 1
         ends, factors = np.cumsum(widths).tolist(), range(len(widths))
         self.columns = [slice(end - width, end) for end, width in zip(ends, widths, strict=True)]
         # `within[i, j]` says that each level of factor i lies in one level of factor j.
         self.within = np.array([[self._lies_in(i, j) for j in factors] for i in factors])
-        finest_first, largest = (
-            np.argsort(-self.counts, kind="stable").tolist(),
-            np.argmax(self.counts * widths),
-        )
+        ranked = np.argsort(names).tolist() if names else factors
+        finest_first = sorted(ranked, key=lambda factor: -self.counts[factor])
+        largest = max(ranked, key=lambda factor: self.counts[factor] * widths[factor])
         self.chain = [next(factor for factor in finest_first if self.within[factor, largest])]
         for factor in finest_first:
             if factor not in self.chain and self.within[self.chain[-1], factor]:
@@ -52,11 +55,8 @@ class Hierarchy:
         return rows
 
     def _lies_in(self, inner: int, outer: int) -> bool:
-        return self.is_constant(self.levels[:, outer], inner)
-
-    def is_constant(self, values: np.ndarray, factor: int) -> bool:
-        """Tell whether the rows of each level share one value."""
-        return bool((values[self.firsts(factor)][self.levels[:, factor]] == values).all())
+        codes = self.levels[:, outer]
+        return bool((codes[self.firsts(inner)][self.levels[:, inner]] == codes).all())
 
     @property
     def outermost(self) -> int | None:

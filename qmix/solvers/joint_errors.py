@@ -10,11 +10,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from qmix.covariance import constant_dimensions
 from qmix.integrals.exact import MOST_KEPT
 from qmix.solvers.hierarchy import Hierarchy
 from qmix.solvers.joint_surface import JointSurface, Reading, left_over
 from qmix.solvers.record import Derivatives, Tick
-from qmix.solvers.residuals import bandwidth
+from qmix.solvers.residuals import bandwidth, stretch
 
 FEW_LEVELS = 15
 _SLIVER = 1e-4  # Of an effect's spread, in the errors' size.
@@ -71,6 +72,7 @@ def _in_parts(
     hierarchy, x, p = coordinates.hierarchy, coordinates.panel.x, coordinates.p
     others = np.flatnonzero(~hierarchy.within[:, cluster]).tolist()
     outside = np.flatnonzero(~np.repeat(hierarchy.within[:, cluster], hierarchy.widths))
+    information = _information(surface, reading, tick)  # First, to take spikes out of the sites.
     # A variance of zero is an estimate like any other. A sliver shows what it rests on.
     root = coordinates.structure.root(theta[p:-1])
     sliver = _SLIVER * coordinates.error_sd(theta, surface.q)
@@ -90,8 +92,6 @@ def _in_parts(
     scores = _scores(surface, reading, cluster, along)
     scores *= np.sqrt(count / df * (1 + used[~above].sum() / spare))
 
-    joint.combine(reading.terms)
-    information = _information(surface, reading, tick)
     blocks, parts = [scores], [(scores, df)]
     for factor in others:
         levels, own = hierarchy.counts[factor], hierarchy.unknowns[factor].ravel()
@@ -114,9 +114,10 @@ def _in_parts(
 
 
 def _between(surface: JointSurface, factor: int) -> int:
-    """Count the fixed effects whose columns are constant within a factor's levels."""
-    coordinates = surface.coordinates
-    return sum(coordinates.hierarchy.is_constant(each, factor) for each in coordinates.sample.x.T)
+    """Count the dimensions of the fixed design that are constant within a factor's levels."""
+    hierarchy = surface.coordinates.hierarchy
+    firsts = hierarchy.firsts(factor)[hierarchy.levels[:, factor]]
+    return constant_dimensions(surface.coordinates.sample.x, firsts)
 
 
 def _adding_up(each: np.ndarray, weights: np.ndarray, total: np.ndarray) -> np.ndarray | None:
@@ -139,8 +140,10 @@ def _information(surface: JointSurface, reading: Reading, tick: Tick | None) -> 
     coordinates, theta, joint = surface.coordinates, reading.at.theta, surface.joint
     axes = np.linalg.cholesky(np.linalg.inv(surface.curvature(reading))).T
     resid = reading.terms.resid - (reading.terms.loading * joint.mean[joint.links.unknowns]).sum(1)
-    width = bandwidth(resid, coordinates.row_weights, surface.q, len(resid))
-    surface.jitter = np.maximum(surface.jitter, width**2 / 5 - reading.rows.var)
+    weights = coordinates.row_weights
+    wider = stretch(resid, coordinates.panel.x, weights)
+    width = bandwidth(resid, weights, surface.q, len(resid)) * wider
+    surface.blur(width**2 / 5 - reading.rows.var, reading.terms)
     tolerance, falls = surface.tolerance / 10, []
     here = surface.read(theta, tolerance).at.gradient
     sites = joint.precision, joint.shift
@@ -150,5 +153,6 @@ def _information(surface: JointSurface, reading: Reading, tick: Tick | None) -> 
         falls.append((here - there.at.gradient) / _STEP if there.settled else here * np.nan)
         if tick is not None:
             tick()
+    joint.precision, joint.shift = sites
     information = np.linalg.solve(axes, np.array(falls))
     return (information + information.T) / 2

@@ -51,6 +51,19 @@ class JointSurface:
         self.joint = Joint(coordinates.hierarchy.links, np.full(len(errors), size**-2))
         self.tolerance = min(0.02 / np.sqrt(len(errors)), 3e-4)
         self._latest: Reading | None = None
+        self._y = coordinates.panel.y
+
+    def blur(self, variance: np.ndarray, terms: Terms) -> None:
+        """From now on, spread each row's kink evenly about itself, with at least this variance.
+
+        A jitter of variance v spreads it as that normal plus a uniform from -down v to up v.
+        """
+        slope = (terms.up + terms.down) ** 2 / 12
+        jitter = np.maximum(
+            (np.sqrt(1 + 4 * slope * variance.clip(0)) - 1) / (2 * slope), self.jitter
+        )
+        self._y = self._y + (jitter - self.jitter) * (terms.up - terms.down) / 2
+        self.jitter = jitter
 
     def __call__(self, theta: np.ndarray) -> Value:
         """Evaluate the likelihood."""
@@ -63,7 +76,7 @@ class JointSurface:
         coordinates, joint, weights = self.coordinates, self.joint, self.coordinates.row_weights
         panel, (beta, root, scale, q) = coordinates.panel, coordinates.point(theta, self.q)
         terms = Terms(
-            panel.y - panel.x @ beta, panel.z @ root, self.jitter, q / scale, (1 - q) / scale
+            self._y - panel.x @ beta, panel.z @ root, self.jitter, q / scale, (1 - q) / scale
         )
         before = joint.precision.copy(), joint.shift.copy()
         settled, rows = joint.settle(terms, tolerance or self.tolerance), joint.expected(terms)

@@ -9,6 +9,7 @@ import numpy as np
 
 from qmix.covariance import Structure
 from qmix.errors import DataError
+from qmix.integrals import sparse
 from qmix.integrals.exact import ExactLikelihood
 from qmix.integrals.group import Panel
 from qmix.integrals.joint import Joint, Terms
@@ -194,7 +195,7 @@ class MultilevelProblem:
         absorbed = joint.absorbed(reading.terms, coordinates.panel.x)
         absorbed = absorbed @ np.linalg.inv(coordinates.to_params)
         root, lower = coordinates.root(theta), np.tril_indices(k)
-        means, covs, slopes = [], [], []
+        means, covs, slopes, loadings, shared = [], [], [], [], self._shared(joint)
         for factor, own in enumerate(hierarchy.columns):
             means.append(joint.mean[hierarchy.unknowns[factor]] @ root[:, own].T)
             slopes.append(root[:, own] @ absorbed[hierarchy.unknowns[factor]])
@@ -203,11 +204,15 @@ class MultilevelProblem:
                 joint.links.places[hierarchy.firsts(factor)]
             ]
             mine = np.repeat(np.arange(len(hierarchy.widths)) == factor, hierarchy.widths)
-            above = np.repeat(
-                hierarchy.within[factor] & ~hierarchy.within[:, factor], hierarchy.widths
-            )
-            kept = np.outer(mine, mine | above)
-            covs.append(root @ (cov * (kept | kept.T)) @ root.T)
+            ranks = np.arange(len(hierarchy.widths))
+            holds = hierarchy.within[factor] & (~hierarchy.within[:, factor] | (ranks > factor))
+            with_above = np.outer(mine, np.repeat(holds, hierarchy.widths))
+            with_above |= with_above.T
+            # The shared part is added for every pair of factors, so it is taken out of these.
+            common = shared[joint.links.unknowns[hierarchy.firsts(factor)]]
+            cov = cov * (np.outer(mine, mine) | with_above) - common @ common.mT * with_above
+            covs.append(root @ cov @ root.T)
+            loadings.append(root[:, own] @ shared[hierarchy.unknowns[factor]])
         return Solution(
             coordinates.estimates(theta, surface.q),
             llf=self._llf(surface, reading),
@@ -218,4 +223,21 @@ class MultilevelProblem:
             convergence=convergence,
             undetermined=coordinates.undetermined,
             sensitivity=np.concatenate(slopes),
+            effects_shared=np.concatenate(loadings),
         )
+
+    def _shared(self, joint: Joint) -> np.ndarray:
+        """Return each unknown's covariance with the crossed factors' mean effects, made standard.
+
+        All of one factor's effects can rise as another's fall. That is most of what crossed
+        effects' errors share, and all of it if every pair of levels meets equally often.
+        """
+        hierarchy = self.coordinates.hierarchy
+        sets = [own for factor in hierarchy.crossed for own in hierarchy.unknowns[factor].T]
+        covs = np.zeros((len(sets), len(joint.mean)))
+        for row, own in zip(covs, sets, strict=True):
+            row[own] = 1.0
+            row[:] = sparse.solve(joint.links.pattern, joint.factors, row)
+        among = np.reshape([covs[:, own].sum(axis=1) for own in sets], (len(sets),) * 2)
+        values, vectors = np.linalg.eigh(np.nan_to_num(among))
+        return covs.T @ vectors / np.sqrt(values.clip(1e-300))

@@ -21,6 +21,7 @@ from qmix.solvers.residuals import (
     bandwidth,
     density_at_zero,
     kink_information,
+    stretch,
     typical_size,
 )
 from qmix.solvers.sample import Sample
@@ -152,7 +153,7 @@ class PlainProblem:
     ) -> Derivatives:
         sample, (p, k) = self.sample, (self.x.shape[1], self.sample.z.shape[1])
         by_row = np.column_stack([self.x * fit.pull[:, None], check_loss(resid, q) - scale])
-        width = bandwidth(resid, self.weights, q, len(resid))
+        width = bandwidth(resid, self.weights, q, len(resid)) * stretch(resid, self.x, self.weights)
         information = np.zeros((p + 1, p + 1))
         information[:p, :p], by_group = kink_information(
             sample, self.x, density_at_zero(resid, width) / scale

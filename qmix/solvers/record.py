@@ -96,6 +96,8 @@ class Solution:
     alarms: tuple[str, ...] = ()  # Notes that are grave enough to be warnings too.
     details: Mapping[str, Any] = field(default_factory=dict)  # Numbers, text and arrays.
     sensitivity: np.ndarray | None = None  # (groups, k, p): how effects fall as params rise.
+    # (groups, k, r): each effect's covariance with r standard errors that crossed factors share.
+    effects_shared: np.ndarray | None = None
 
 
 class Problem(Protocol):

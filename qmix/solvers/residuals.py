@@ -8,6 +8,7 @@ from scipy import special
 from qmix.integrals.exact import MOST_KEPT
 from qmix.solvers.sample import Sample
 
+_USUAL = 1.5  # A spread within this factor of the typical one needs no wider kernel.
 EXACT_FIT = (
     "The model fits every row exactly, so there is no spread of which to take a quantile. Check "
     "that the response is not computed from the covariates, and that it varies within groups."
@@ -47,7 +48,24 @@ def bandwidth(resid: np.ndarray, weights: np.ndarray, q: float, count: float) ->
     return float(spread * (special.ndtri(q + width) - special.ndtri(q - width)))
 
 
-def density_at_zero(resid: np.ndarray, width: float) -> np.ndarray:
+def stretch(resid: np.ndarray, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return how many times the usual bandwidth each row needs. `x` should be well conditioned.
+
+    It is one, except where the covariates make the residuals much wider than usual. There the
+    usual kernel would catch a residual or none. Logs keep an outlier from passing for that.
+    """
+    logs = np.log(np.abs(resid) + 0.1 * typical_size(resid) + 1e-300)
+    logs -= weights @ logs / weights.sum()
+    inverse = np.linalg.pinv((x.T * weights) @ x, hermitian=True)
+    excess = (x @ (inverse @ ((weights * logs) @ x)) - np.log(_USUAL)).clip(0)
+    if not excess.any():
+        return np.ones(len(resid))
+    # Hall and Sheather's width goes as the count to the power -1/3, and such rows may be few.
+    rarity = np.einsum("ij,ij->i", x @ inverse, x) * weights.sum() / x.shape[1]
+    return np.exp(excess) * rarity.clip(1) ** (excess.clip(0, 1) / 3)
+
+
+def density_at_zero(resid: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Return each row's share of Powell's (1991) estimate, with Epanechnikov's kernel."""
     return 0.75 / width * (1 - np.minimum(np.abs(resid) / width, 1) ** 2)
 

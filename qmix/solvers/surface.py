@@ -11,7 +11,7 @@ from qmix.integrals.group import Moments
 from qmix.solvers.ascent import Value, newton_inverse
 from qmix.solvers.coordinates import Coordinates
 from qmix.solvers.record import Derivatives
-from qmix.solvers.residuals import bandwidth, density_at_zero, kink_information
+from qmix.solvers.residuals import bandwidth, density_at_zero, kink_information, stretch
 
 _TOLERANCE = 1.2e-3  # Of a group's log-likelihood, for two effects.
 _EP_TOLERANCE = 1e-3
@@ -89,11 +89,14 @@ class Surface:
         )
         loading = panel.z @ point.root
         reach = np.sqrt(np.einsum("ij,ij->i", loading, loading))
-        if reach.min() > 0.2 * coordinates.error_sd(theta, self.q):
-            return None
         resid = panel.y - panel.x @ point.beta - (loading * sample.by_row(moments.mean)).sum(axis=1)
         weights = sample.by_row(coordinates.weights)
-        width = bandwidth(resid, weights, self.q, len(resid))
+        if not np.isfinite(resid).all():
+            return None
+        wider = stretch(resid, panel.x, weights)
+        if (reach / wider).min() > 0.2 * coordinates.error_sd(theta, self.q):
+            return None
+        width = bandwidth(resid, weights, self.q, len(resid)) * wider
         rough = reach < 0.1 * width
         if not rough.any():
             return None

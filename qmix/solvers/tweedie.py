@@ -101,7 +101,8 @@ def fit_mean(sample: Sample, power: float, two_levels: bool, tolerance: float) -
         if not np.isfinite(step.sum() + change.sum()) or found.mu.min() < 1e-12 * found.mu.max():
             raise DataError(
                 "The fitted mean of some rows falls to zero, as it does when every response at "
-                "some level of a factor is zero. Merge that level with another, or remove its rows."
+                "some level of a factor is zero, or one response dwarfs all the rest. Merge that "
+                "level with another, or remove those rows."
             )
         if converged := bool(step @ score < tolerance**2 and np.abs(change).max() < tolerance):
             break

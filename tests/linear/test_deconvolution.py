@@ -75,14 +75,9 @@ def test_sandwich_agrees_with_the_bootstrap(stretch):
     np.testing.assert_allclose(
         res.variance_components.std_error, boot.variance_components.std_error, rtol=0.25
     )
-    new = {"x": [0.1, 0.9]}
-    curves = [
-        res.model.marginal(res._fit.solution.estimates.with_vector(vector), rows)
-        for rows in [qmix.results.prediction.locate(res, new, "marginal", "zero", None, None).rows]
-        for vector in boot._fit.uncertainty.replicates.draws
-    ]
-    errors = res.get_prediction(new, level="marginal").se
-    np.testing.assert_allclose(errors, np.std(curves, axis=0), rtol=0.25)
+    for level in ("marginal", "group"):
+        errors = (each.get_prediction(data[:2], level=level).se for each in (res, boot))
+        np.testing.assert_allclose(*errors, rtol=0.25)
 
 
 def test_bic_chooses_the_law():
@@ -134,6 +129,33 @@ def test_an_outlier_and_the_units_change_nothing():
     assert mirrored.params["x"] / -1e9 == pytest.approx(
         clean.params["x"], abs=0.05 * clean.bse["x"]
     )
+
+
+def test_a_group_apart_is_an_effect_and_a_stray_row_is_counted():
+    data = drawn("normal")
+    res = fit(data.assign(y=data.y + 200 * (data.id < 4)), 0.99)
+    assert res.ranef().Intercept[0] == pytest.approx(196, abs=4)
+    assert res.params["Intercept"] == pytest.approx(1 + 4 + stats.norm.ppf(0.99), abs=1)
+    strays = data.assign(y=data.y + 150 * (data.index % 200 == 0))
+    assert "5 of the responses lie so far out" in " ".join(fit(strays, 0.5).notes)
+    with pytest.warns(qmix.QmixWarning, match="5 of the responses lie so far out"):
+        fit(strays, 0.99)
+
+
+def test_a_steep_line_is_not_taken_for_rounding():
+    data = drawn("normal", rows=4, groups=25)
+    flat, steep = fit(data), fit(data.assign(y=data.y + 1000 * data.x))
+    np.testing.assert_allclose(steep.params - [0, 1000], flat.params, atol=0.01)
+
+
+def test_components_that_change_places_leave_the_marginal_errors_alone():
+    data = drawn("normal")
+    res = fit(data.assign(y=data.y + np.random.default_rng(1).choice([-4, 4], len(data))), 0.9)
+    errors = [
+        each.get_prediction({"x": [0.0, 1.0]}, level="marginal").se
+        for each in (res, res.bootstrap(40))
+    ]
+    np.testing.assert_allclose(*errors, rtol=0.35)
 
 
 def test_frequency_weights_are_copies():

@@ -197,6 +197,38 @@ def test_crossed_results(plt, tmp_path):
             call()
 
 
+def test_crossed_predictions_have_the_errors_that_they_make():
+    """The two factors' errors nearly cancel. Taken apart, they would be several times too large."""
+    data = pd.MultiIndex.from_product([range(12), range(8), range(5)]).to_frame(False, [*"abt"])
+    scores = []
+    for rng in map(np.random.default_rng, range(10)):
+        truth = 2 * rng.standard_normal(12)[data.a] + 2 * rng.standard_normal(8)[data.b]
+        res = qmix.lqmm(
+            "y ~ 1 + (1 | a) + (1 | b)", data.assign(y=truth + rng.laplace(size=480))
+        ).fit()
+        found = res.get_prediction(level="group")
+        scores.append((found.predicted - truth) / found.se)
+    assert np.std(scores) == pytest.approx(1, abs=0.2)
+
+
+def test_errors_do_not_depend_on_the_order_of_equal_factors():
+    data = drawn("crossed", 16, 16, 12)
+    first, second = (
+        qmix.lqmm(f"y ~ x + {bars}", data).fit(0.8)
+        for bars in ("(1 | a) + (1 | b)", "(1 | b) + (1 | a)")
+    )
+    np.testing.assert_allclose(first.bse, second.bse, rtol=0.01)
+
+
+def test_a_variance_of_zero_still_has_few_degrees_of_freedom():
+    data = drawn("nested", 6, 10, 4)
+    data["y"] -= data.groupby("a").y.transform("mean")
+    for cov_type in ("sandwich", "louis"):
+        res = qmix.lqmm("y ~ v + (1 | a/b)", data).fit(cov_type=cov_type)
+        # As in the analysis of variance: six means, less two coefficients.
+        assert res.cov_re.iloc[0, 0] == 0 and res.df_params["v"] == pytest.approx(4, abs=1)
+
+
 def test_a_few_outer_levels_fall_back():
     res = qmix.lqmm("y ~ x + v + (1 | a/b)", drawn("nested", 5, 10, 4)).fit()
     assert "a has under 15 levels, so standard errors come from a sandwich by a:b" in " ".join(

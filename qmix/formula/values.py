@@ -1,0 +1,96 @@
+"""Values that can be fitted, but that would make the fit mislead: strays, codes and ties."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qmix.errors import DataError, listed, warn
+from qmix.solvers.residuals import typical_size
+from qmix.solvers.sample import Sample
+
+if TYPE_CHECKING:
+    from qmix.formula.design import Layout
+
+_HEAVY_TIES = 0.2  # The chance that two rows have the same response.
+_EXTREME = 1e6  # In typical distances from the median.
+_APART = 5  # Times the distance of the furthest of the other values.
+_CURE = "If it is an error or a code for a missing value, set it to NaN."
+
+
+def _is_code(value: float) -> bool:
+    """Tell whether a value is one of those that often stand for a missing one, such as -999."""
+    return re.fullmatch(r"(9+[789]|888+|777+)(\.9+)?", f"{abs(value):.15g}") is not None
+
+
+def _apart(values: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the furthest values if a wide gap sets them apart: each, its count, and the gap."""
+    edges = [distance.max()]
+    for _ in range(3):
+        edges.append(distance.max(where=distance < edges[-1], initial=0))
+    for edge, below in reversed(list(pairwise(edges))):
+        if below > 0 and edge > _APART * below and (far := distance >= edge).mean() < 0.25:
+            return *np.unique(values[far], return_counts=True), edge / below
+    return np.zeros(0), np.zeros(0), 0.0
+
+
+def check_response(name: str, y: np.ndarray) -> None:
+    """Refuse a response that cannot be fitted, and warn of values that would dominate the fit."""
+    if y.min() == y.max():
+        raise DataError(
+            f"The response {name} is {y[0]:g} in every row, so there is nothing to fit."
+        )
+    distance = np.abs(y - np.median(y))
+    if not 1e-100 < distance.max() < 1e100:
+        raise DataError(f"The response {name} varies by {distance.max():g}. Rescale it.")
+    typical, (apart, counts, _) = typical_size(distance), _apart(y, distance)
+    if (far := distance > _EXTREME * typical).any():
+        found = f"{listed(y[far])}, over a million times further from the median than is typical"
+    elif distance.max() > max(distance.sum() / 2, 100 * typical) and (
+        distance.max() > 100 * np.quantile(distance, 0.9)
+    ):
+        found = f"{y[distance.argmax()]:g}, further from the median than all the others together"
+    elif len(apart) and (counts.min() > 1 or any(map(_is_code, apart))):
+        found = f"{listed(apart)} in {counts.sum()} of the rows, far from all the others"
+    else:
+        return
+    warn(
+        f"The response {name} has the value {found}. It will dominate the scale and any random "
+        f"effects. {_CURE}"
+    )
+
+
+def check_covariates(columns: Mapping[str, np.ndarray]) -> None:
+    """Warn of the first column that has a stray value. Its interactions would only repeat it."""
+    for name, values in columns.items():
+        middle = np.quantile(values[:: len(values) // 1000 + 1], 0.5, method="lower")
+        apart, counts, gap = _apart(values, np.abs(values - middle))
+        stray = gap > 1e4 and counts.sum() <= max(3, len(values) / 50)
+        if stray or any(map(_is_code, apart)):
+            warn(
+                f"{name} has the value {listed(apart)} in {counts.sum()} of the rows, far from all "
+                f"the others. Those rows alone will set its coefficient. {_CURE}"
+            )
+            return
+
+
+def check_response_varies(layout: Layout, sample: Sample, continuous: bool) -> None:
+    """Warn of a response whose repeated values would make a fit look surer than it is."""
+    y, name = sample.y, layout.response
+    repeated = layout.z_names and layout.factors is None and sample.sizes.max() > 1
+    if repeated and (y == sample.by_row(y[sample.offsets[:-1]])).all():
+        warn(
+            f"The response {name} is constant within each group of {layout.group_name}, so the "
+            "errors have no spread to fit. Keep one row of each group, and leave out the bar term."
+        )
+    elif continuous and layout.ties > _HEAVY_TIES:
+        values, counts = np.unique(y, return_counts=True)
+        warn(
+            f"The response {name} is {values[counts.argmax()]:g} in {counts.max() / len(y):.0%} of "
+            "the rows, but the model is for a continuous one. Estimates can stick at tied values, "
+            "with too small an error. For counts or amounts with zeros, use glqmm."
+        )
