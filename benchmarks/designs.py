@@ -172,7 +172,7 @@ def cells(design, fixed=None, **values):
 
 # Each study's replicates for a cell, and its cells.
 STUDIES = {
-    "grid": (500, cells(tails, rows=(5, 20), errors=LAWS, g=(0, 1))),
+    "grid": (600, cells(tails, rows=(5, 20), errors=LAWS, g=(0, 1))),
     "slopes": (300, cells(tails, {"rows": 5, "g": 1, "slope": True}, errors=("normal", "chi2"))),
     "t3-effects": (
         300,
@@ -195,7 +195,7 @@ STUDIES = {
         ],
     ),
     "factors": (
-        500,
+        1000,
         [
             *cells(
                 several_factors, kind=["nested"], outer=(30, 6), inner=[8], rows=[5], slope=[False]
@@ -216,7 +216,7 @@ STUDIES = {
     ),
     "linear-paper": (1000, cells(linear_paper, q=(0.05, 0.1, 0.5))),
     "logistic-paper": (100, cells(logistic_paper, q=(0.5, 0.75, 0.95))),
-    "mixture-paper": (50, cells(mixture_paper, scenario=("NN", "TT", "NNN", "TTT"))),
-    "count-paper": (100, cells(count_paper, levels=(1, 2), q=(0.25, 0.5, 0.85))),
-    "laplace-paper": (50, cells(laplace_paper, scenario=(1, 2, 4))),
+    "mixture-paper": (100, cells(mixture_paper, scenario=("NN", "TT", "NNN", "TTT"))),
+    "count-paper": (200, cells(count_paper, levels=(1, 2), q=(0.25, 0.5, 0.85))),
+    "laplace-paper": (100, cells(laplace_paper, scenario=(1, 2, 4))),
 }

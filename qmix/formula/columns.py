@@ -58,20 +58,24 @@ def _from_polars(column: Any) -> Any:
     return column.to_numpy()
 
 
+def without_views(column: pd.Series) -> pd.Series:
+    """Replace Arrow's view types, with which pandas can do nothing, not even pick rows."""
+    if "_view" not in str(column.dtype):
+        return column
+    values = column.array.__arrow_array__().to_pylist()  # type: ignore[attr-defined]
+    return pd.Series(values, column.index, object, column.name)
+
+
 def plain(column: pd.Series, whole: bool) -> pd.Series:
     """Return a column that has no missing values with a numpy or categorical type.
 
     Integers become floats, whose powers cannot overflow in silence, unless they must stay `whole`.
     """
-    column = column.reset_index(drop=True)
+    column = without_views(column).reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
-    if "_view" in str(column.dtype):  # pandas can do nothing with Arrow's view types.
-        column = pd.Series(
-            column.array.__arrow_array__().to_pylist(), name=column.name, dtype=object
-        )  # type: ignore[attr-defined]
     kind = column.dtype.kind
     if kind in "mM":
         is_arrow = isinstance(column.dtype, pd.ArrowDtype)

@@ -6,6 +6,7 @@ import ast
 import copy
 import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
+from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -224,7 +226,10 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
             with _translated(f"code {name}, whose levels are {listed(present, most=12)}"):
                 if known is None and "levels" in name:  # The user may have left a level out.
                     _refuse_unseen(name, present, _nominated(factor, spec))
-                return super()._encode_evaled_factor(factor, spec, *args, **kwargs)
+                with warnings.catch_warnings():
+                    if known is not None:  # Checked above. With pandas 2, durations trip formulaic.
+                        warnings.simplefilter("ignore", DataMismatchWarning)
+                    return super()._encode_evaled_factor(factor, spec, *args, **kwargs)
         if known is not None:
             raise DataError(
                 f"{name} had the levels {listed(known)} in the fit, but is now numeric."

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import DataError, FormulaError, suggestion, user_frame
-from qmix.formula.columns import seen_name
+from qmix.formula.columns import seen_name, without_views
 from qmix.formula.engine import Uses
 from qmix.formula.transforms import BUILT_IN, IN_R
 
@@ -40,7 +40,7 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series | None:
         raise DataError("The data's columns have several levels of names. Give each one name.")
     if len(alike) > 1 or isinstance(column := table[alike[0]], pd.DataFrame):
         raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
-    return column.rename(name)
+    return without_views(column).rename(name)
 
 
 def unsplit(table: pd.DataFrame) -> str | None:

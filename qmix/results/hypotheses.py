@@ -221,4 +221,10 @@ class Hypotheses:
             check_choice("method", name.lower(), multitest_alias)
             reject, adjusted, *_ = contrast.multipletests(np.ravel(test.pvalue), alpha, name)
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
-        return contrast.MultiCompResult(frame, matrix, term_name, labels, codes)
+        return contrast.MultiCompResult(
+            result_frame=frame,
+            contrasts=matrix,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=codes,
+        )

@@ -108,7 +108,8 @@ def test_with_no_random_variation_the_mean_model_is_a_glm(power):
         corr="independence",
     )
     family = sm.families.Tweedie(var_power=power)
-    glm = sm.GLM(data.y, sm.add_constant(data.x), family, exposure=data.t).fit(tol=1e-12)
+    y, x, t = data[["y", "x", "t"]].to_numpy().T
+    glm = sm.GLM(y, sm.add_constant(x), family, exposure=t).fit(tol=1e-12)
     assert res.dispersion["subject"] == 0
     np.testing.assert_allclose(res.mean_params, glm.params, atol=1e-6)
     scale = 1 if power == 1 else glm.pearson_chi2 / len(data)

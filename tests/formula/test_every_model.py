@@ -169,7 +169,7 @@ def test_refusals(name):
         (at_row("y", 1e12), "y has the value 1000000000000.0"),
         (at_row("y", 9999), "y has the value 9999"),
         (
-            DATA.eval("y = (y - y.quantile(0.6)).clip(0)"),
+            DATA.assign(y=(DATA.y - DATA.y.quantile(0.6)).clip(0)),
             r"y is 0 in 60%|of the responses are zero",
         ),
         (DATA.assign(y=DATA.id + 1.0), "y is constant within each group|fits every row exactly"),

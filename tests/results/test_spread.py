@@ -29,10 +29,11 @@ def test_the_error_of_a_small_wide_arm(bars, method):
     expected = 100 * np.sqrt(0.9 * 0.1 / 60) / stats.norm.pdf(stats.norm.ppf(0.9))
     errors = [
         qmix.lqmm(f"y ~ wide + {bars}", drawn(seed, 100)).fit(0.9, method=method).bse["wide"]
-        for seed in range(9)
+        for seed in range(31)
     ]
     assert np.median(errors) == pytest.approx(expected, rel=0.35)
-    assert expected / 4 < min(errors) and max(errors) < 4 * expected
+    # About six rows fall under the kernel, and by chance it may be one. Then the error is sixfold.
+    assert expected / 4 < min(errors) and max(errors) < 6 * expected
 
 
 def test_degrees_of_freedom_do_not_depend_on_the_coding():
