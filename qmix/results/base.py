@@ -79,7 +79,8 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         n_jobs : int
             The number of joblib workers. The numbers do not depend on it.
         interval : {"normal", "percentile"}
-            The kind of interval that the new results report everywhere.
+            The kind of interval in the new results' tables. Tests and predictions use the normal
+            kind, with the replicates' covariance.
         progress : bool, optional
             Whether to show a bar. By default one appears after two seconds, if anyone can see it.
         """
@@ -216,7 +217,14 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         table.insert(0, "q", self.q)
         return table
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: summary.Labels = None,
+    ) -> Summary:
         """Return a summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
 
         Parameters
@@ -224,8 +232,12 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         alpha : float
             One less the level of the intervals.
         title : str, optional
+        yname : str, optional
+            Another name for the response.
+        xname : list of str or dict, optional
+            Other names for the fixed effects: one for each, or some by their present names.
         """
-        return summary.of_fit(self, alpha, title)
+        return summary.of_fit(self, alpha, title, yname, xname)
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return the lines of the summary's head that describe this quantile's fit."""

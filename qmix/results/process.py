@@ -248,9 +248,16 @@ class QuantileProcess:
             [result.tidy(alpha, effects=effects) for result in self], ignore_index=True
         )
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: summary.Labels = None,
+    ) -> Summary:
         """Return a summary of all the fits. See `QuantileResults.summary`."""
-        return summary.of_process(self, alpha, title)
+        return summary.of_process(self, alpha, title, yname, xname)
 
     def plot(
         self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from qmix.errors import OptionError, listed, suggestion
 from qmix.results.report import Summary, Table, number
 
 if TYPE_CHECKING:
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from qmix.results.process import QuantileProcess
 
 TIDY = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+Labels = Sequence[str] | Mapping[str, str] | None
 
 
 def _table(title: str, frame: pd.DataFrame, alpha: float) -> Table:
@@ -62,43 +65,62 @@ def _data_facts(results: QuantileResults) -> list[tuple[str, str]]:
     return facts if layout.group_name is None else facts + results._group_facts()
 
 
-def _names(results: QuantileResults) -> list[tuple[str, str]]:
+def _names(results: QuantileResults, yname: str | None) -> list[tuple[str, str]]:
     layout = results._layout
     grouping = (
         [] if layout.group_name is None or layout.factors else [("Groups", layout.group_name)]
     )
-    return [("Dep. Variable", layout.response), *grouping]
+    return [("Dep. Variable", layout.response if yname is None else str(yname)), *grouping]
 
 
-def _fixed(results: QuantileResults, title: str, alpha: float) -> Table:
-    return _table(title, results.tidy(alpha).drop(columns="q").set_index("term"), alpha)
+def _labels(names: list[str], xname: Labels) -> list[str]:
+    """Return what to call each fixed effect."""
+    if xname is None:
+        return names
+    # A Series goes by its index, so that its order cannot mislabel a row.
+    if isinstance(xname, Mapping | pd.Series):
+        for name in dict(xname).keys() - set(names):
+            raise OptionError(f"There is no coefficient {name!r}. {suggestion(name, names)}")
+        return [xname.get(name, name) for name in names]
+    if isinstance(xname, str) or len(xname) != len(names):
+        raise OptionError(f"xname needs a name for each of {listed(names, 30)}, or a dict.")
+    return list(xname)
+
+
+def _fixed(results: QuantileResults, title: str, alpha: float, xname: Labels) -> Table:
+    frame = results.tidy(alpha).drop(columns=["q", "term"])
+    return _table(title, frame.set_axis(_labels(results._layout.x_names, xname)), alpha)
 
 
 def _yes(converged: bool) -> str:
     return "Yes" if converged else "No"
 
 
-def of_fit(results: QuantileResults, alpha: float, title: str | None) -> Summary:
+def of_fit(
+    results: QuantileResults, alpha: float, title: str | None, yname: str | None, xname: Labels
+) -> Summary:
     """Return the summary of one quantile's fit."""
-    left = [*_names(results), ("Quantile", f"{results.q:g}"), *_model_facts(results)]
+    left = [*_names(results, yname), ("Quantile", f"{results.q:g}"), *_model_facts(results)]
     left += [("Converged", _yes(results.converged))]
     left += [("Iterations", str(len(results._fit.solution.convergence.trace) - 1))]
     tables = [
         _head(left, [*_data_facts(results), *results._facts()]),
-        _fixed(results, "Fixed effects", alpha),
+        _fixed(results, "Fixed effects", alpha, xname),
     ]
     tables += [_table(name, frame, alpha) for name, frame in results._own_tables(alpha).items()]
     model = results.model
     return Summary(title or f"{model.title} Results", model.formulas(), tables, results.notes)
 
 
-def of_process(process: QuantileProcess, alpha: float, title: str | None) -> Summary:
+def of_process(
+    process: QuantileProcess, alpha: float, title: str | None, yname: str | None, xname: Labels
+) -> Summary:
     """Return the summary of a grid of quantiles: each one's fixed effects, then the rest by q."""
     fits, first = list(process), next(iter(process))
-    left = [*_names(first), *_model_facts(first)]
+    left = [*_names(first, yname), *_model_facts(first)]
     right = [*_data_facts(first), ("No. Quantiles", str(len(fits)))]
     right += [("Converged", _yes(all(fit.converged for fit in fits)))]
-    tables = [_head(left, right), *(_fixed(fit, f"q = {fit.q:g}", alpha) for fit in fits)]
+    tables = [_head(left, right), *(_fixed(fit, f"q = {fit.q:g}", alpha, xname) for fit in fits)]
     parts = pd.DataFrame({f"{fit.q:g}": fit._components(alpha)["estimate"] for fit in fits}).T
     parts = parts.drop(columns=[name for name in parts if str(name).startswith("cov(")])
     criteria = {

@@ -254,6 +254,22 @@ class Cells(HTMLParser):
         self.texts.append(data)
 
 
+def test_summaries_take_other_names(case):
+    params = case.res.params
+    last, others = params.index[-1], [f"<i>{place}" for place in range(len(params))]
+    for xname in (others, dict(zip(params.index[::-1], others[::-1], strict=True))):
+        text = case.res.summary(xname=xname).as_csv()
+        table = pd.read_csv(io.StringIO(text), header=None, index_col=0)
+        np.testing.assert_allclose(table.loc[others, 1].astype(float), params, atol=1e-4)
+    for results in (case.res, case.process):
+        page = Cells(results.summary(yname="Lead & co", xname={last: "<i>"}).as_html())
+        assert {"Lead & co", "<i>", *params.index[:-1]} <= set(page.texts)
+        with pytest.raises(qmix.OptionError, match="a name for each"):
+            results.summary(xname=others[1:])
+        with pytest.raises(qmix.OptionError, match="no coefficient 'nope'"):
+            results.summary(xname={"nope": "x"})
+
+
 def test_labels_stay_text(case):
     for summary in (case.res.summary(title="<b>"), case.process.summary(title="<b>")):
         page = Cells(summary._repr_html_())
