@@ -75,8 +75,7 @@ def build_design(
         index=pd.RangeIndex(int(kept.sum())),
     )
     _check_text(frame, covariates | engine.Uses(read=outcome.read))
-
-    _check_sums(frame, covariates | outcome)
+    _check_sums(frame, covariates | outcome, scope)
     keys = {
         name: plain(engine.evaluate(text, frame, scope), whole=True)
         for name, text in zip(group_names, plan.group, strict=True)
@@ -127,12 +126,13 @@ def _check_text(frame: pd.DataFrame, used: engine.Uses) -> None:
         check_labels(name, frame[name])
 
 
-def _check_sums(frame: pd.DataFrame, used: engine.Uses) -> None:
-    for names in sorted(map(sorted, used.summed)):
-        if all(name in frame and frame[name].dtype == bool for name in names):
+def _check_sums(frame: pd.DataFrame, used: engine.Uses, scope: Mapping[str, Any]) -> None:
+    for sides in sorted(used.summed):
+        if all(engine.is_truth(side, frame, scope) for side in sides):
             raise FormulaError(
-                f"The formula adds or subtracts {listed(names)} as True and False, and Python "
-                f"would not count them as 1 and 0. Begin the sum with 1 *, as in I(1 * a + b)."
+                f"The formula adds or subtracts {listed(sides)} as True and False. Python would "
+                "not count them as 1 and 0: a sum is their logical or. Begin with 1 *, as in "
+                "I(1 * a + b), or write a | b."
             )
 
 

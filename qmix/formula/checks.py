@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -59,7 +60,10 @@ def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None
             f"The random effect {listed(twice)} is in two bar terms. Each term has an intercept "
             "unless it says otherwise: write (1 | id) + (0 + t | id)."
         )
-    check_covariates({**dict(zip(layout.x_names, sample.x.T, strict=True)), **sample.extra})
+    columns = dict(zip(layout.x_names, sample.x.T, strict=True))
+    # A basis column of a skewed covariate is nearly all zeros by design.
+    plain = {name: values for name, values in columns.items() if not re.search(r"\)\[\d+\]", name)}
+    check_covariates({**plain, **sample.extra})
     _check_parts(sample.x, layout.x_names, x_parts, "fixed")
     _check_parts(sample.z, layout.z_names, layout.term_sizes, "random")
 

@@ -73,7 +73,7 @@ class Coding:
     probe: Probe | None = None
     unstable: list[str] | None = None  # Terms that depend on other rows. None until checked.
     response: str | None = None
-    labels: dict[str, list[Any]] = field(default_factory=dict)  # Of text that only code reads.
+    labels: dict[str, list[Any]] = field(default_factory=dict)  # Of text that code compares.
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -112,7 +112,7 @@ class Coding:
         used = all_uses(self._texts(effects=True))
         labels = {
             name: list(distinct)
-            for name in sorted(used.read - used.as_labels - used.bare)
+            for name in sorted(used.compared - used.as_labels - used.bare)
             if self.kinds.get(name) == "label"
             and len(distinct := frame[name].unique()) <= _MOST_LABELS
         }
@@ -203,6 +203,9 @@ class Coding:
                 column = self._as_fitted(name, column)
             elif self.kinds[name] == "number" and name not in whole and len(column):
                 numbers(name, column)
+                # Truths that stand for the fit's 0 and 1 must add up as those did.
+                if column.dtype == bool and self.probe and self.probe.frame[name].dtype != bool:
+                    column = column.astype(float)
             columns[name] = column
         return pd.DataFrame(columns, index=pd.RangeIndex(int(complete.sum()))), complete
 

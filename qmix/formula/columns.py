@@ -13,9 +13,9 @@ from pandas.api import types
 from qmix.errors import DataError, listed, warn
 
 _NUMBER_LIKE = r"[<>≤≥~]?=?\s*[-+−]?[$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?"
-_DATE_LIKE = r"\d{4}[-/]\d\d|\d\d?[-/.]\w\w?\w?[-/.]\d\d|\d{4}Q\d"
+_DATE_LIKE = r"(1[6-9]|2[01])\d\d([-/](0[1-9]|1[0-2])\b|Q\d)|\d\d?[-/.]\w\w?\w?[-/.]\d\d"
 _BLANKS = ("", ".", "?", "nan", "NaN", "<NA>", "NaT")
-_PERHAPS_BLANKS = ("NA", "N/A", "#N/A", "NULL", "-")
+_PERHAPS_BLANKS = ("NA", "na", "N/A", "n/a", "#N/A", "NULL", "-")
 _FEW_LEVELS = 12
 
 
@@ -168,7 +168,7 @@ def _check_meant_as_categories(name: str, column: pd.Series) -> None:
     texts = values.astype(str).str.strip()
     kind = "dates" if texts.str.match(_DATE_LIKE).mean() > 0.5 else "numbers"
     units = texts.str.extract(r"^-?[\d.,]+\s*([^\d\s]+)$")[0]
-    with_unit = units.notna().all() and units.nunique() <= 2
+    with_unit = units.notna().all() and units.str.removesuffix("s").nunique() == 1
     many = isinstance(values[0], str) and len(values) > 50 and looks_numeric(values)
     if kind == "dates" or with_unit or many:
         warn(
@@ -212,7 +212,8 @@ def check_labels(name: str, column: pd.Series) -> None:
             f"{name} has labels that differ only by spaces, by type or by unseen characters: "
             f"{listed(found)}. Make them one with data[{name!r}].{cure}, or rename them."
         )
-    if (blank := stripped.str.upper().isin(_PERHAPS_BLANKS)).any():
+    signed = stripped.str.startswith("+").any()  # Then a dash is a minus.
+    if (blank := stripped.isin(_PERHAPS_BLANKS[: -1 if signed else None])).any():
         warn(
             f"{name} has the label {listed(values[blank])}, which is kept as a label of its own. "
             "If it stands for a missing value, replace it by NaN to drop those rows."

@@ -27,6 +27,8 @@ from qmix.formula.columns import as_seen
 from qmix.formula.text import fault, inside, scan, split
 from qmix.formula.transforms import BUILT_IN
 
+_ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
+
 
 class Uses(NamedTuple):
     """The names in some terms."""
@@ -35,7 +37,8 @@ class Uses(NamedTuple):
     read: frozenset[str] = frozenset()  # Names that code reads.
     called: frozenset[str] = frozenset()
     as_labels: frozenset[str] = frozenset()  # Names that code takes as categories or positions.
-    summed: frozenset[Any] = frozenset()  # Sets of names that are added as they stand.
+    compared: frozenset[str] = frozenset()  # Names that code compares as they stand.
+    summed: frozenset[Any] = frozenset()  # Pairs of code that are added, and might be truths.
 
     def __or__(self, other: Uses) -> Uses:
         return Uses(*(mine | theirs for mine, theirs in zip(self, other, strict=True)))
@@ -122,19 +125,10 @@ def _code_uses(code: str) -> Uses:
     aliases = iter(quoted)
     with _translated(f"read {code!r}"):
         nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), code).strip())))
-    summed = set()
-    for node in nodes:
-        if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)):
-            continue
-        sides = [side for side in (node.left, node.right) if not isinstance(side, ast.Compare)]
-        if not sides and isinstance(node.op, ast.Add):
-            raise FormulaError(
-                f"In {code}, Python would take the sum of two comparisons as their logical or. "
-                "Write 1 * (a > b) + (c > d) to count them, or (a > b) | (c > d)."
-            )
-        own = [quoted.get(side.id, side.id) for side in sides if isinstance(side, ast.Name)]
-        if own and len(own) == len(sides):
-            summed.add(frozenset(own))
+
+    def text(node: ast.AST) -> str:
+        return re.sub(r"_quoted_\d+", lambda alias: f"`{quoted[alias[0]]}`", ast.unparse(node))
+
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     heads = {call.func for call in calls}
     names = [node for node in nodes if isinstance(node, ast.Name)]
@@ -151,8 +145,50 @@ def _code_uses(code: str) -> Uses:
         frozenset(read),
         frozenset(called),
         frozenset(read if labelled else ()),
-        frozenset(summed),
+        frozenset(quoted.get(name, name) for name in _compared(nodes)),
+        frozenset((text(each.left), text(each.right)) for each in _sums(nodes)),
     )
+
+
+def _compared(nodes: list[ast.AST]) -> set[str]:
+    """Return the names that are one side of a comparison, or whose `isin` is called."""
+    sides = [
+        node.value for node in nodes if isinstance(node, ast.Attribute) and node.attr == "isin"
+    ]
+    for node in nodes:
+        if isinstance(node, ast.Compare):
+            sides += [node.left, *node.comparators]
+    return {side.id for side in sides if isinstance(side, ast.Name)}
+
+
+def _sums(nodes: list[ast.AST]) -> list[ast.BinOp]:
+    """Return the sums and differences, less those for which a logical or would do as well."""
+    harmless = {
+        part
+        for node in nodes
+        if isinstance(node, ast.Compare) and re.fullmatch(_ANY, ast.unparse(node))
+        for part in _addends(node.left)
+    }
+    return [
+        node
+        for node in nodes
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+        if node not in harmless and ast.Constant not in (type(node.left), type(node.right))
+    ]
+
+
+def _addends(node: ast.AST) -> list[ast.AST]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return [node, *_addends(node.left), *_addends(node.right)]
+    return []
+
+
+def is_truth(code: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> bool:
+    """Tell whether a piece of a term gives True and False."""
+    try:
+        return evaluate(f"I({code})", frame, scope).dtype.kind == "b"
+    except QmixError:  # It has no meaning outside its term, whose own faults are reported later.
+        return False
 
 
 def single_factor(text: str, role: str) -> str:

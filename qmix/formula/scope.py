@@ -36,7 +36,7 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series | None:
     )
     if not alike:
         return None
-    if table.columns.nlevels > 1:
+    if table.columns.nlevels > 1 and isinstance(table[alike[0]], pd.DataFrame):
         raise DataError("The data's columns have several levels of names. Give each one name.")
     if len(alike) > 1 or isinstance(column := table[alike[0]], pd.DataFrame):
         raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
@@ -75,15 +75,23 @@ def aligned(name: str, values: Any, table: pd.DataFrame) -> pd.Series:
     )
 
 
+def _is_data(value: Any) -> bool:
+    return isinstance(value, (*_VECTORS, list)) or np.isscalar(value)
+
+
 def resolve(
     used: Uses, table: pd.DataFrame, names: Mapping[str, Any]
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     """Return the columns that the names stand for, and whatever else they need from the caller."""
     columns, scope = {}, {}
     for name in sorted(used.bare | used.read):
-        value, column = names.get(name), column_of(table, name)
+        value, exact = names.get(name), name in table.columns or name in table.index.names
+        # The caller's variable of just this name comes before a column that only looks like it.
+        column = (
+            column_of(table, name) if exact or name in used.bare or not _is_data(value) else None
+        )
         vector = isinstance(value, _VECTORS) or (name in used.bare and isinstance(value, list))
-        if column is not None:
+        if column is not None and (exact or not vector):
             columns[name] = column
         elif vector and (name in used.bare or np.shape(value) == (len(table),)):  # type: ignore[arg-type]
             columns[name] = aligned(name, value, table)

@@ -27,6 +27,16 @@ def _is_code(value: float) -> bool:
     return re.fullmatch(r"(9+[789]|888+|777+)(\.9+)?", f"{abs(value):.15g}") is not None
 
 
+def _rare(counts: np.ndarray, rows: int) -> bool:
+    return counts.sum() <= max(3, rows / 50)
+
+
+def _coded(values: np.ndarray, counts: np.ndarray, rows: int) -> bool:
+    """Tell whether a code is among the values. A 97 or 98 in many rows is likely real."""
+    usual = (np.abs(values) > 98.5) | (values < 0) | (counts <= rows / 10)
+    return any(map(_is_code, values[usual]))
+
+
 def _apart(values: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the furthest values if a wide gap sets them apart: each, its count, and the gap."""
     edges = [distance.max()]
@@ -54,7 +64,9 @@ def check_response(name: str, y: np.ndarray) -> None:
         distance.max() > 100 * np.quantile(distance, 0.9)
     ):
         found = f"{y[distance.argmax()]:g}, further from the median than all the others together"
-    elif len(apart) and (counts.min() > 1 or any(map(_is_code, apart))):
+    elif _coded(apart, counts, len(y)) or (
+        len(apart) and counts.min() > 1 and _rare(counts, len(y))
+    ):
         found = f"{listed(apart)} in {counts.sum()} of the rows, far from all the others"
     else:
         return
@@ -69,11 +81,10 @@ def check_covariates(columns: Mapping[str, np.ndarray]) -> None:
     for name, values in columns.items():
         middle = np.quantile(values[:: len(values) // 1000 + 1], 0.5, method="lower")
         apart, counts, gap = _apart(values, np.abs(values - middle))
-        stray = gap > 1e4 and counts.sum() <= max(3, len(values) / 50)
-        if stray or any(map(_is_code, apart)):
+        if (gap > 1e4 and _rare(counts, len(values))) or _coded(apart, counts, len(values)):
             warn(
                 f"{name} has the value {listed(apart)} in {counts.sum()} of the rows, far from all "
-                f"the others. Those rows alone will set its coefficient. {_CURE}"
+                f"the others. Those rows will dominate its effect. {_CURE}"
             )
             return
 

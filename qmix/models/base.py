@@ -60,6 +60,7 @@ class GroupedModel(ModelData, Model):
     kind: ClassVar[str]  # The model's name in a saved file.
     results_class: ClassVar[type[QuantileResults]] = QuantileResults
     log_link: ClassVar[bool] = False
+    fits_quantiles: ClassVar[bool] = True  # An M-quantile is no quantile even without effects.
     continuous_effects: ClassVar[bool] = True  # The notes on boundaries assume them.
     options: dict[str, Any]
 

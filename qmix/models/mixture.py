@@ -327,6 +327,7 @@ class MQuantileMixture(QuantileMixture):
     """
 
     kind = "fmmq"
+    fits_quantiles = False
     _cov_types = (*ANALYTIC, "bootstrap")
 
     def __init__(self, *arrays: Any, c: float | str = USUAL_C, **options: Any) -> None:

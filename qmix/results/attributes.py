@@ -42,6 +42,16 @@ class Attributes:
     def _layout(self) -> Layout:
         return self.model.design.layout
 
+    @property
+    def _labels(self) -> pd.Index:
+        """The groups' labels. Where each row is a group, they are the data's own index."""
+        layout, rows = self._layout, self.model.design.rows
+        return rows.index if layout.group_name is None and rows else layout.labels
+
+    def _keys(self) -> pd.Index:
+        """Return the labels, or places if some labels repeat, since a dict would lose those."""
+        return self._labels if self._labels.is_unique else self._layout.labels
+
     def _by_term(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, index=self._layout.x_names, copy=True)
 
@@ -101,14 +111,14 @@ class Attributes:
     def random_effects(self) -> dict[Hashable, pd.Series]:
         """Each group's predicted effects, by its label."""
         names, effects = pd.Index(self._effect_names()), self._fit.solution.effects.copy()
-        pairs = zip(self._layout.labels, effects, strict=True)
+        pairs = zip(self._keys(), effects, strict=True)
         return {label: pd.Series(values, index=names) for label, values in pairs}
 
     @property
     def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
         """The conditional covariance of each group's effects, by its label."""
         names, covs = pd.Index(self._effect_names()), self._fit.solution.effects_cov.copy()
-        pairs = zip(self._layout.labels, covs, strict=True)
+        pairs = zip(self._keys(), covs, strict=True)
         return {label: pd.DataFrame(cov, names, names) for label, cov in pairs}
 
     def ranef(self) -> pd.DataFrame:
@@ -121,9 +131,7 @@ class Attributes:
             one that ends in ``_sd``. Both take the estimates as known.
         """
         names, solution = self._effect_names(), self._fit.solution
-        return self._effect_table(
-            self._layout.labels, names, solution.effects, solution.effects_cov
-        )
+        return self._effect_table(self._labels, names, solution.effects, solution.effects_cov)
 
     @staticmethod
     def _effect_table(

@@ -79,8 +79,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         n_jobs : int
             The number of joblib workers. The numbers do not depend on it.
         interval : {"normal", "percentile"}
-            The kind of interval in the new results' tables. Tests and predictions use the normal
-            kind, with the replicates' covariance.
+            The kind of interval that the new results report. Their tests are of the normal kind.
         progress : bool, optional
             Whether to show a bar. By default one appears after two seconds, if anyone can see it.
         """

@@ -58,10 +58,8 @@ class MixtureResults(QuantileResults):
     @property
     def posterior(self) -> pd.DataFrame:
         """Each group's probability of each component."""
-        layout, rows = self._layout, self.model.design.rows
-        labels = rows.index if layout.group_name is None and rows else layout.labels
         return pd.DataFrame(
-            self._fit.solution.details["posterior"], labels, self._numbers, copy=True
+            self._fit.solution.details["posterior"], self._labels, self._numbers, copy=True
         )
 
     @property
@@ -72,7 +70,10 @@ class MixtureResults(QuantileResults):
     @property
     def entropy(self) -> float:
         """The mean entropy of the groups' posteriors, in nats. At zero every class is certain."""
-        return float(special.entr(self._fit.solution.details["posterior"]).sum(axis=1).mean())
+        details = self._fit.solution.details
+        if "entropy" in details:
+            return float(details["entropy"])
+        return float(special.entr(details["posterior"]).sum(axis=1).mean())  # Saved by 0.1.
 
     @property
     def selection(self) -> pd.DataFrame:

@@ -192,7 +192,8 @@ def locate(
     check_choice("new_groups", new_groups, ("zero", "raise"))
     model, layout = results.model, results._layout
     k = len(layout.z_names)
-    grouped, marginal = level == "group" and k > 0, level == "marginal" and k > 0
+    grouped = level == "group" and k > 0
+    marginal = level == "marginal" and (k > 0 or not model.fits_quantiles)
     from_arrays = model.design.coding is None
     for name, value, used in (
         ("groups", groups, grouped),

@@ -14,7 +14,7 @@ from qmix.errors import DataError
 from qmix.huber import huber_loss, huber_mass
 from qmix.integrals.mixture import Units
 from qmix.solvers.record import Derivatives, Estimates, check_loss
-from qmix.solvers.residuals import EXACT_FIT
+from qmix.solvers.residuals import EXACT_FIT, bandwidth
 from qmix.solvers.sample import Sample
 
 
@@ -168,16 +168,21 @@ class Basis:
         masses, scale, size = parts.masses, math.exp(parts.log_scale), len(vector)
         count, posterior = len(masses), self.mixture(vector, law).classify(sample)[1]
         scores, each = np.zeros((sample.n_groups, size)), np.zeros((sample.n_groups, size, size))
+        level = units.y - units.w @ parts.shared
+        likeliest = (units.z * sample.by_row(parts.own[posterior.argmax(axis=1)])).sum(axis=1)
+        # A small c leaves a near kink, and the few rows within it are those that the fit chose.
+        weights = sample.by_row(sample.weights)
+        window = max(law.c, bandwidth((level - likeliest) / scale, weights, law.q, len(level)) / 2)
+        height = law.c / window if window > law.c else 1.0
         for c in range(count):
-            t = (units.y - units.w @ parts.shared - units.z @ parts.own[c]) / scale
+            t = (level - units.z @ parts.own[c]) / scale
             side = 2 * np.where(t > 0, law.q, 1 - law.q)
-            pull, bend = side * t.clip(-law.c, law.c), side * (np.abs(t) <= law.c)
+            pull, bend = side * t.clip(-law.c, law.c), side * height * (np.abs(t) <= window)
             falls = np.column_stack([units.w / scale, units.z / scale, t])  # Minus the slope of t.
             used = np.r_[: self.m, self.m + c * self.k + np.arange(self.k), size - count - 1]
-            pulled, complete = (
-                sample.by_group(falls * pull[:, None]),
-                sample.cross(falls * bend[:, None], falls),
-            )
+            pulled = sample.by_group(falls * pull[:, None])
+            falls[:, -1] = t.clip(-law.c, law.c)
+            complete = sample.cross(falls * bend[:, None], falls)
             complete[:, -1] += pulled
             complete[:, :-1, -1] += pulled[:, :-1]
             score = np.zeros_like(scores)

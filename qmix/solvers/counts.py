@@ -24,7 +24,7 @@ from qmix.solvers.tweedie import fit_mean
 from qmix.solvers.working import Working
 
 _VANISHED = -7.0  # The log of a quantile over its mean, below which it is on its way to zero.
-_RUNAWAY = 0.4  # The share of the signs' mean square that is due to their mean.
+_SPURIOUS = 0.2  # The most that the signs' mean may add to a row's correlations, in all.
 _FALSE_ROOT = (
     "The fit lies above {share:.0%} of the responses, so it is not the quantile asked for. "
     "Try corr='independence' or observation_effects=False."
@@ -152,7 +152,7 @@ class CountProblem:
         """Update beta and its covariance together, damping both when the steps turn back."""
         sample, x, working = self.sample, self.sample.x, working or copy.copy(self.working)
         cov, previous, damping = self.mean.cov, np.zeros_like(beta), 0.8
-        tolerance, centred = 2e-2 if self.replicate else 1e-4, False
+        tolerance = 2e-2 if self.replicate else 1e-4
         while True:
             log.add(np.nan, beta)
             log.evaluations += 1
@@ -172,11 +172,7 @@ class CountProblem:
                 q - 1 + special.ndtr(scaled),
                 np.exp(-0.5 * scaled**2) / (widths * np.sqrt(2 * np.pi)),
             )
-            # The signs' plain mean is not zero even at the root, and the paper counts it as
-            # correlation. If it prevails, it feeds on itself up to a false root above most rows.
-            mean, square = (np.average(each, weights=self.weights) for each in (signs, signs**2))
-            centred = centred or mean**2 > _RUNAWAY * square
-            working.estimate((signs - centred * mean) / np.sqrt(square - centred * mean**2 + 1e-12))
+            working.estimate(self._standardized(signs))
             slopes = x * (np.exp(self.base + fit) * density)[:, None]
             solved = working.solve(slopes)
             derivative = (solved.T * (self.weights * kinks)) @ x
@@ -201,6 +197,19 @@ class CountProblem:
             beta, previous = beta + damping * step / max(2 * np.abs(x @ step).max(), 1.0), step
             growth = np.trace(new) / min(np.trace(cov), len(cov))
             cov = cov + damping * (new / max(growth / 4, 1.0) - cov)
+
+    def _standardized(self, signs: np.ndarray) -> np.ndarray:
+        """Return the signs with a mean square of one, and no more than a small mean.
+
+        Their plain mean is not zero even at the root, and the paper counts it as correlation. Left
+        free, that feeds on itself up to a false root above most rows.
+        """
+        mean = np.average(signs, weights=self.weights)
+        variance = np.average((signs - mean) ** 2, weights=self.weights)
+        others = max(float(np.average(self.sample.sizes, weights=self.sample.weights)) - 1, 1)
+        most = np.sqrt(_SPURIOUS * variance / others)
+        kept = np.clip(mean, -most, most)
+        return (signs - mean + kept) / np.sqrt(variance + kept**2 + 1e-12)
 
     def _spread(
         self, scores: np.ndarray, slopes: np.ndarray, kinks: np.ndarray, working: Working

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qmix.errors import listed
+from qmix.solvers.record import Estimates
 from qmix.solvers.sample import Covariates, Sample
 
 
@@ -70,7 +71,11 @@ class Curve:
         return np.asarray(self.function(values, columns), dtype=float)
 
     def moved(
-        self, rows: Covariates | Sample, values: list[np.ndarray], which: int, step: float
+        self,
+        rows: Covariates | Sample,
+        values: list[np.ndarray],
+        which: int,
+        step: float | np.ndarray,
     ) -> np.ndarray:
         """Return the curve with one parameter moved."""
         return self.at(rows, [*values[:which], values[which] + step, *values[which + 1 :]])
@@ -117,6 +122,36 @@ class Curve:
             # A parameter that barely matters here may matter greatly a short way off.
             units[which] = min(unit, max(100 * units[which], 1.0))
         return replace(self, units=units)
+
+    @np.errstate(all="ignore")
+    def jumps(self, rows: Sample, estimates: Estimates) -> list[str]:
+        """Name a coefficient of each parameter in which the curve has a step near the estimates.
+
+        Halving an interval again and again, a slope's rise vanishes, a pole's grows, and only a
+        step's stays as it is.
+        """
+        values, names = self.parameters(rows, estimates.params), []
+        for which, value in enumerate(values):
+            z = rows.z * (self.z_owner == which)
+            spread = np.sqrt(np.einsum("ni,ni->n", z @ estimates.cov_re, z).clip(0))[:, None]
+            # The fit itself may sit on the step, where a wide interval could hide it.
+            half = np.maximum(spread, 0.25 * np.abs(value)) * [1.0, 1e-3] + 1e-4 * self.units[which]
+
+            def at(shift: np.ndarray, which: int = which) -> np.ndarray:
+                return self.moved(rows, values, which, shift)
+
+            centre, low, high, rises = 0 * half, at(-half), at(half), list[np.ndarray]()
+            for _ in range(30):
+                middle, half = at(centre), half / 2
+                left = np.abs(middle - low) > np.abs(high - middle)
+                low, high = np.where(left, low, middle), np.where(left, middle, high)
+                centre = centre + np.where(left, -half, half)
+                rises = [*rises[-5:], np.abs(high - low)]
+            steady = np.abs(rises[-1] - rises[0]) < 0.1 * rises[-1]
+            if (steady & (rises[-1] > 0.1 * estimates.scale)).any():
+                own = np.r_[self.x_names, self.z_names][np.r_[self.x_owner, self.z_owner] == which]
+                names.append(str(own[0]))
+        return names
 
     def linearized(self, sample: Sample, beta: np.ndarray) -> Sample:
         """Return the linear model that touches this one at `beta`, with no effects."""

@@ -20,6 +20,10 @@ from qmix.solvers.sample import Sample
 from qmix.solvers.sampled import CurveCoordinates, SampledSurface
 
 _WIDEST = 8.0  # The first omega, in mean absolute errors.
+_WRONG_PEAK = (
+    "For {count} of the groups, the likeliest effects lie beyond the reach of the Laplace "
+    "approximation's search, so its estimates may be far out. Use method='ml'."
+)
 _SHRINK = 0.5
 _MOST_HALVINGS = 9
 
@@ -132,6 +136,8 @@ class LaplaceProblem:
             surface.refine(whole, LLF_ERROR)
         log.add(surface.total, whole)
         fit = describe(surface, whole, log, outcome)
+        if surface.moved:
+            fit = replace(fit, alarms=(*fit.alarms, _WRONG_PEAK.format(count=surface.moved)))
         estimates = replace(fit.estimates, auxiliary=np.array([omega]))
         return replace(fit, estimates=estimates, details={**fit.details, "omega": float(omega)})
 

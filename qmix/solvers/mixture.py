@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from qmix.errors import DataError
 from qmix.solvers.ascent import Log
@@ -258,6 +258,7 @@ class MixtureProblem:
         basis, sample = self.basis, self.basis.sample
         loglik, posterior = mixture.classify(sample)
         effects = posterior @ mixture.locations
+        entropy = np.average(special.entr(posterior).sum(axis=1), weights=sample.weights)
         apart = mixture.locations - effects[:, None]
         trace = best.run.trace[-1:] if self.replicate else best.run.trace
         log = Log(
@@ -282,5 +283,5 @@ class MixtureProblem:
             convergence=log.convergence("level" if best.run.settled else "exhausted", natural),
             derivatives=basis.derivatives(basis.vector(mixture), best.law) if smooth else None,
             notes=notes,
-            details={**(details or {}), "posterior": posterior},
+            details={**(details or {}), "posterior": posterior, "entropy": float(entropy)},
         )

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from qmix.covariance import Structure
-from qmix.errors import DataError
+from qmix.errors import DataError, listed
 from qmix.solvers.ascent import MAXITER, Ascent, Log, Outcome, ascend, newton_inverse, outer_inverse
 from qmix.solvers.coordinates import Posterior
 from qmix.solvers.curve import Curve
@@ -24,6 +24,16 @@ from qmix.solvers.sampled import CurveCoordinates, SampledSurface
 _SEARCH_ERROR = 0.15  # Integration errors of the log-likelihood.
 LLF_ERROR = 0.07
 _WEAKLY_COLLINEAR = 1e-4
+_MOST_MOVES = 5
+_PEAKS = (
+    "For {count} of the groups, the effects could take either of two distinct values. Only the "
+    "likelier is used, so their predictions are surer than they should be, and the log-likelihood "
+    "is low by about {missed:.2f}."
+)
+_JUMPS = (
+    "The curve jumps as {names} changes. The fit and its errors follow the curve's slopes, which "
+    "do not show a jump, so do not rely on them. Make the step smooth, or fix its place."
+)
 
 
 @dataclass(frozen=True)
@@ -125,20 +135,28 @@ class NonlinearProblem:
             )
 
     def checked(self, solution: Solution) -> Solution:
-        """Add a warning if the fit has run to where the data no longer identify the curve."""
+        """Add a warning if the curve jumps near the fit, or the data do not identify it there."""
         beta = solution.estimates.params
         if self.replicate or not np.isfinite(beta).all():
             return solution
-        curve = self.solver.curve.tuned(self.sample, beta)
-        if not (why := why_unidentified(curve, self.sample, beta, _WEAKLY_COLLINEAR)):
-            return solution
-        alarm = f"The data hardly identify the curve: at the estimates, {why}. Do not rely on them."
-        return replace(solution, alarms=(alarm,))
+        curve, alarms = self.solver.curve.tuned(self.sample, beta), list(solution.alarms)
+        if names := curve.jumps(self.sample.thinned(2000), solution.estimates):
+            alarms.append(_JUMPS.format(names=listed(names)))
+        if why := why_unidentified(curve, self.sample, beta, _WEAKLY_COLLINEAR):
+            alarms.append(
+                f"The data hardly identify the curve: at the estimates, {why}. Do not rely on them."
+            )
+        return replace(solution, alarms=tuple(alarms))
 
     def _mixed(self, q: float, start: Estimates | None, tick: Tick | None) -> Solution:
         coordinates, theta = self.begin(q, start)
         surface, log = SampledSurface(coordinates, q, theta), Log(self.solver.maxiter, tick)
         end = self._climb(surface, theta, log)
+        for _ in range(_MOST_MOVES):
+            if end.outcome in ("exhausted", "halted") or not surface.explore(end.at.theta):
+                break
+            surface.draws = surface.least_draws
+            end = self._climb(surface, end.at.theta, log)
         derivatives = None
         if self.replicate or end.outcome == "halted":
             theta, outcome = end.ahead, settled(end, surface.error)
@@ -158,7 +176,7 @@ class NonlinearProblem:
     def _climb(self, surface: SampledSurface, theta: np.ndarray, log: Log) -> Ascent:
         coordinates, q = surface.coordinates, surface.q
         log.begin("adapting")
-        surface.adapting = True
+        surface.begin_adapting()
         at = surface(theta)
         inverse = outer_inverse(at, coordinates.weights)
 
@@ -216,6 +234,12 @@ def settled(end: Ascent, error: float) -> Outcome:
 def describe(surface: SampledSurface, theta: np.ndarray, log: Log, outcome: Outcome) -> Solution:
     """Describe a fit from the surface's latest evaluation."""
     coordinates, found = surface.coordinates, surface.estimate
+    missed = coordinates.mean_weight * float(coordinates.weights @ surface.missed)
     posterior = Posterior(surface.total, surface.error, found.mean, found.cov)
     solution = coordinates.describe(theta, surface.q, posterior, log, outcome)
+    if count := int((surface.missed > 0.02).sum()):
+        remark = (_PEAKS.format(count=count, missed=missed),)
+        grave = missed > coordinates.mean_weight * surface.allowance
+        solution = replace(solution, alarms=remark) if grave else replace(solution, notes=remark)
+        solution = replace(solution, llf_error=solution.llf_error + missed)
     return replace(solution, details={"points": surface.draws})

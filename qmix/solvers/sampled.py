@@ -15,6 +15,7 @@ from qmix.solvers.coordinates import Coordinates, MeanFit
 from qmix.solvers.curve import Curve
 from qmix.solvers.importance import Estimate, Guide, integrate
 from qmix.solvers.modes import Smoothed, find_modes
+from qmix.solvers.peaks import climbed, rivals
 from qmix.solvers.pooled import COLLINEAR
 from qmix.solvers.record import Derivatives
 from qmix.solvers.residuals import EXACT_FIT
@@ -130,9 +131,14 @@ class SampledSurface:
         Whether each evaluation that is the best so far refits the proposals.
     estimate : Estimate
         Of the latest evaluation.
+    missed : ndarray
+        What each group's log-likelihood lacks for a lower peak, at the latest `explore`.
+    moved : int
+        The groups whose highest peak, at the start, was not the one uphill of zero.
     """
 
     estimate: Estimate
+    missed: np.ndarray
 
     def __init__(self, coordinates: CurveCoordinates, q: float, theta: np.ndarray) -> None:
         self.coordinates, self.q = coordinates, q
@@ -142,20 +148,30 @@ class SampledSurface:
         # With many groups each keeps its accuracy, so that time grows only as the groups do.
         self.allowance = max(coordinates.data.n_groups / 50, 1)
         self.adapting, self._best = False, -np.inf
-        point, sample = coordinates.natural(theta, q), coordinates.data
-        loss, fold = Smoothed(q, point.scale / (q * (1 - q))), np.sqrt(point.scale)
-        start = np.zeros((sample.n_groups, coordinates.k))
-        modes = find_modes(
-            coordinates.curve,
-            sample,
-            point.beta,
-            point.root / fold,
-            loss,
-            start,
-            0.05 * point.scale,
+        start = np.zeros((coordinates.data.n_groups, coordinates.k))
+        self.guide = climbed(
+            coordinates.curve, coordinates.data, coordinates.natural(theta, q), start
         )
-        self.guide = Guide.around(coordinates.curve, sample, point, modes.u / fold, None)
         self.adapt(theta, 3)
+        self.moved = self.explore(theta)
+
+    def explore(self, theta: np.ndarray) -> int:
+        """Move the proposals to any higher peaks at `theta`, and return how many moved."""
+        curve, sample = self.coordinates.curve, self.coordinates.data
+        point, self.missed = self._integrate(theta, scores=False), np.zeros(sample.n_groups)
+        mean, cov = self.estimate.next_mean.copy(), self.estimate.next_cov.copy()
+        if not np.isfinite(mean.sum() + cov.sum()):
+            return 0
+        if (others := rivals(curve, sample, point, self.guide, self.least_draws)) is None:
+            return 0
+        gains = others.loglik - self.estimate.loglik[others.groups]
+        self.missed[others.groups] = np.log1p(np.exp(-np.abs(gains)))
+        if (higher := gains > 0.1).any():
+            moving = others.groups[higher]
+            mean[moving], cov[moving] = others.mean[higher], others.cov[higher]
+            self.guide = Guide.around(curve, sample, point, mean, cov)
+            self.adapt(theta, 2)
+        return int(higher.sum())
 
     def _integrate(self, theta: np.ndarray, scores: bool) -> Point:
         coordinates = self.coordinates
@@ -171,6 +187,10 @@ class SampledSurface:
             self.guide = Guide.around(
                 self.coordinates.curve, self.coordinates.data, point, mean, cov
             )
+
+    def begin_adapting(self) -> None:
+        """Refit the proposals at each evaluation that is the best from now on."""
+        self.adapting, self._best = True, -np.inf
 
     def adapt(self, theta: np.ndarray, rounds: int) -> None:
         """Fit the proposals to the posteriors at `theta`."""

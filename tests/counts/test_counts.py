@@ -286,3 +286,14 @@ def test_a_working_correlation_does_not_lead_to_a_false_root(corr):
     ours, plain = (fit(data, [0.25, 0.5], corr=each) for each in (corr, "independence"))
     for res in ours:
         assert res.share_under == pytest.approx(plain[res.q].share_under, abs=0.1)  # Not 0.97.
+
+
+@pytest.mark.parametrize(("subjects", "size"), [(600, 6), (150, 20)])
+def test_two_level_quantiles_rise_with_q(subjects, size):
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(subjects), size)
+    x, effects = rng.normal(size=len(group)), rng.gamma(4, 0.25, subjects)[group]
+    y = rng.poisson(rng.gamma(effects / 0.4, 0.4) * np.exp(3 + 0.5 * x))
+    model = qmix.glqmm("y ~ x + (1 | id)", {"id": group, "x": x, "y": y})
+    process = model.fit([0.25, 0.5, 0.8, 0.82, 0.84, 0.86, 0.88, 0.9], cov_type="sandwich")
+    assert (np.diff(process.params.loc["Intercept"]) > 0).all()
+    assert process[0.84].share_under < 0.94  # Independence gives 0.92, and the false root 0.97.

@@ -75,10 +75,44 @@ def test_new_groups_that_are_not_new():
 
 def test_truths_are_not_summed_as_logic():
     data = TLC.assign(a=TLC.week > 0, b=TLC.week > 1)
-    for term in ("a + b", "a - b", "a + (week > 1)"):
+    for term in ("a + b", "a - b", "a + (week > 1)", "a + ~b", "b + week.isin([4])", "a + b > 1"):
         with pytest.raises(qmix.FormulaError, match="as True and False"):
             qmix.lqmm(f"lead ~ I({term})", data)
     assert set(qmix.lqmm("lead ~ I(1 * a + b)", data).exog[:, 1]) == {0, 1, 2}
+    assert (qmix.lqmm("lead ~ I(a + b > 0)", data).exog[:, 1] == data.a).all()
+    res = qmix.lqmm("lead ~ I(a + b)", data.astype({"a": int, "b": int})).fit()
+    assert res.predict({"a": [True], "b": [True]})[0] == pytest.approx(res.params @ [1, 2])
+
+
+def test_a_formula_may_clean_its_own_labels():
+    res = qmix.lqmm("lead ~ I(treatment.str.lower() == 'succimer')", TLC).fit()
+    assert res.predict({"treatment": ["Succimer"]})[0] == pytest.approx(res.params.sum())
+
+
+def test_an_exact_name_comes_before_a_lookalike():
+    k2, w = 2.0, TLC.week**2
+    data = TLC.assign(**{"k²": TLC.id, "w ": TLC.id})
+    found = qmix.lqmm("lead ~ I(week * k2) + w", data).exog
+    np.testing.assert_array_equal(found[:, 1:], np.column_stack([TLC.week * k2, w]))
+    two_levels = TLC.set_axis(pd.MultiIndex.from_product([TLC.columns, [""]]), axis=1)
+    np.testing.assert_array_equal(qmix.lqmm(FORMULA, two_levels).exog, qmix.lqmm(FORMULA, TLC).exog)
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["+", "-"],
+        ["Na", "K", "Ca"],
+        ["present", "null"],
+        [0, 1, 2, 7, 14, 98],
+        [f"{start}-{start + 999}" for start in range(1000, 16000, 1000)],
+        [f"{year}{stream}" for year in range(1, 9) for stream in "AB"],
+    ],
+    ids=["signs", "ions", "genotype", "visits", "bands", "classes"],
+)
+def test_ordinary_columns_raise_no_alarm(levels):
+    model = qmix.lqmm("lead ~ v + (1 | id)", TLC.assign(v=np.resize(levels, 400)))
+    assert len(model.exog) == 400  # Warnings are errors.
 
 
 @pytest.mark.parametrize(

@@ -259,3 +259,37 @@ def test_stopping_early_starts_and_the_plot(plt):
 def test_refusals(formula, options, message):
     with pytest.raises(qmix.QmixError, match=message):
         qmix.fmmq(formula, DATA[DATA.id < 8], **options)
+
+
+def test_errors_do_not_collapse_as_c_shrinks():
+    rng, group = np.random.default_rng(8), np.repeat(np.arange(60), 6)
+    x = rng.normal(size=360)
+    y = x + 4 * rng.integers(2, size=60)[group] + rng.laplace(size=360)
+    for c in (0.3, 0.05, 0.01, "estimate"):
+        res = qmix.fmmq("y ~ x + (1 | id)", {"id": group, "x": x, "y": y}, c=c).fit(n_starts=20)
+        # The median's asymptotic error under a standard Laplace law is one over the root of n.
+        assert res.bse["x"] == pytest.approx(360**-0.5, rel=0.35)
+
+
+def test_without_groups_each_row_keeps_its_label():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=200), "high": rng.integers(2, size=200)})
+    data = data.assign(y=data.x + 8 * data.high + rng.normal(size=200)).sort_values("y")
+    res = qmix.fmmq("y ~ x", data).fit(n_starts=20)
+    assert (res.ranef().Intercept.gt(0) == data.high).all()
+    assert all((res.random_effects[row].iloc[0] > 0) == high for row, high in data.high.items())
+    one, grouped = (
+        qmix.fmmq(formula, data.assign(id=data.index // 4), n_components=1).fit(0.1)
+        for formula in ("y ~ x", "y ~ x + (1 | id)")
+    )
+    np.testing.assert_allclose(one.predict(level="marginal"), grouped.predict(level="marginal"))
+
+
+def test_entropy_counts_a_weighted_group_as_often_as_its_weight():
+    tlc = qmix.datasets.load("tlc")
+    repeated = pd.concat([tlc, tlc[tlc.id <= 30].assign(id=lambda d: -d.id)])
+    formula = "lead ~ week + (1 | id)"
+    weighted = qmix.fmmq(formula, tlc.assign(w=1 + (tlc.id <= 30)), weights="w").fit(n_starts=20)
+    assert weighted.entropy == pytest.approx(
+        qmix.fmmq(formula, repeated).fit(n_starts=20).entropy, rel=1e-3
+    )
