@@ -36,14 +36,14 @@ def test_each_group_finds_its_highest_peak(seed):
 
 def test_the_laplace_method_says_when_it_is_on_a_lower_peak():
     with pytest.warns(qmix.QmixWarning) as caught:
-        wave(3)[0].fit(method="laplace", cov_type="none")
+        wave(3)[0].fit(method="laplace", n_boot=10)
     assert any("beyond the reach" in str(each.message) for each in caught)
 
 
-def test_peaks_of_equal_height_are_reported():
-    """The sign of the effect is lost in its square, so half of each integral is left out."""
+def test_a_lower_peak_that_is_left_out_is_reported():
+    """The sign of the effect is lost in its square, so each posterior has a mirror image."""
     rng = np.random.default_rng(0)
-    y = (rng.choice([-1, 1], 30) * rng.uniform(1, 2, 30))[GROUP] ** 2 + 0.1 * rng.normal(size=300)
+    y = (1.5 * rng.normal(size=30))[GROUP] ** 2 + 0.1 * rng.normal(size=300)
     options = {"parameters": ["a ~ (1 | id)"], "start": {"a": 0.5}}
     model = qmix.nlqmm("y ~ a^2 + 0 * t", {"id": GROUP, "t": TIME, "y": y}, **options)
     with pytest.warns(qmix.QmixWarning, match="two distinct values"):
