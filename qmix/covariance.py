@@ -136,8 +136,16 @@ def _symmetric_root(cov: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 
+def _row_blocks(matrix: np.ndarray) -> list[slice]:
+    """Cut a tall matrix into parts that stay in the cache, so that it is never copied whole."""
+    step = max(2**14, 20 * matrix.shape[1])
+    return [slice(start, start + step) for start in range(0, len(matrix), step)]
+
+
 def triangle(matrix: np.ndarray) -> np.ndarray:
     """Return the R of a QR factorization, with no negative entry on its diagonal."""
+    if len(blocks := _row_blocks(matrix)) > 1:
+        matrix = np.vstack([np.linalg.qr(matrix[rows], mode="r") for rows in blocks])
     upper = np.asarray(np.linalg.qr(matrix, mode="r"))
     return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
 
@@ -147,8 +155,10 @@ def constant_dimensions(matrix: np.ndarray, firsts: np.ndarray) -> int:
 
     `firsts` has, for each row, one row of its group.
     """
-    within = matrix - matrix[firsts]
-    gram = within.T @ within
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for rows in _row_blocks(matrix):
+        within = matrix[rows] - matrix[firsts[rows]]
+        gram += within.T @ within
     lengths = np.sqrt(np.diag(gram)).clip(1e-150)
     return int((np.linalg.eigvalsh(gram / lengths / lengths[:, None]) < 1e-12).sum())
 

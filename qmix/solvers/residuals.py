@@ -23,10 +23,14 @@ def typical_size(values: np.ndarray) -> float:
 
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, q: np.ndarray) -> np.ndarray:
     """Return quantiles that count a value of weight 2 as two values."""
-    order = np.argsort(values)
-    reached = np.cumsum(weights[order]) / weights.sum()
+    if weights.min() == weights.max():  # Sorting values is far quicker than finding their order.
+        values = np.sort(values)
+    else:
+        order = np.argsort(values)
+        values, weights = values[order], weights[order]
+    reached = np.cumsum(weights) / weights.sum()
     places = np.searchsorted(reached, [q - 1e-12, q + 1e-12]).clip(max=len(values) - 1)
-    return values[order[places]].mean(axis=0)
+    return values[places].mean(axis=0)
 
 
 def quantile_width(q: float, count: float) -> float:
