@@ -36,6 +36,12 @@ _COLLAPSED = (
     "Part of the errors' law is as narrow as is allowed, as happens when responses are tied or "
     "pile up at a limit. Check the standard errors with bootstrap()."
 )
+_PILE = 0.03  # A share of the rows. A smaller pile moves the variance by under a tenth.
+_PILED = (
+    "{share:.0%} of the responses are exactly {value:g}, as at a detection limit. Deconvolution "
+    "takes that for a spike in the errors and shrinks the effects to fit it, which can move every "
+    "quantile by several standard errors. Use method='ml', at a q clear of that value."
+)
 _PULLED_IN = (
     "{count} of the responses lie so far out that they were pulled in while the errors' law was "
     "fitted. A quantile that reaches them is not to be trusted."
@@ -44,6 +50,19 @@ _SPIKY = (
     "The errors' law has peaks too narrow to integrate well, so the sandwich errors may be far "
     "out. Use bootstrap(), and compare the fit with method='ml'."
 )
+
+
+def _pile(sample: Sample, inner: bool) -> tuple[float, float] | None:
+    """Return the value and share of a pile at an end of the response, or anywhere if `inner`.
+
+    Rounding also makes ties, but then the neighbouring values are about as common.
+    """
+    values, counts = np.unique(sample.y, return_counts=True)
+    beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+    piled = (counts >= max(_PILE * len(sample.y), 5)) & (counts > 2 * beside)
+    piled[1:-1] &= inner
+    top = np.argmax(counts * piled)
+    return (values[top], counts[top] / len(sample.y)) if piled.any() else None
 
 
 @dataclass(frozen=True)
@@ -147,6 +166,8 @@ class DeconvolutionProblem:
         """Return the notes and the alarms."""
         notes = [_COLLAPSED] if self._collapsed(law) else []
         alarms = [_SPIKY] if fit.outcome == "level" and not fit.settled else []
+        if pile := _pile(self.sample, inner=bool(notes)):
+            alarms.append(_PILED.format(value=pile[0], share=pile[1]))
         if count := int((self.first.coordinates.sample.y != self.sample.y).sum()):
             near = count > 0.2 * min(q, 1 - q) * len(self.y)
             (alarms if near else notes).append(_PULLED_IN.format(count=count))

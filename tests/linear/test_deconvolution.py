@@ -112,10 +112,32 @@ def test_ties_do_not_collapse_a_component():
     assert rounded.error_law().sd.min() >= 0.5
     # Rounding adds noise of its own, which widens the true quantiles a little.
     assert (np.abs(rounded.params - clean.params) < clean.bse).all()
-    with pytest.warns(qmix.QmixWarning, match="y is 2 in 60% of the rows"):
+    with (
+        pytest.warns(qmix.QmixWarning, match="y is 2 in 60% of the rows"),
+        pytest.warns(qmix.QmixWarning, match="60% of the responses are exactly 2"),
+    ):
         censored = fit(data.assign(y=data.y.clip(lower=2)), 0.9)
     assert censored.converged
     assert "as narrow as is allowed" in " ".join(censored.notes)
+
+
+@pytest.mark.parametrize("place", ["floor", "ceiling", "middle"])
+def test_a_pile_of_responses_is_named(place):
+    data = drawn("normal")
+    y, value = {
+        "floor": (data.y.clip(lower=-1), -1),
+        "ceiling": (data.y.clip(upper=4), 4),
+        "middle": (data.y.mask(data.index % 4 == 0, 1.5), 1.5),
+    }[place]
+    with pytest.warns(qmix.QmixWarning, match=f"responses are exactly {value}, .* method='ml'"):
+        fit(data.assign(y=y), 0.9)
+
+
+def test_heaped_responses_are_no_pile():
+    data = drawn("normal")
+    heaped = fit(data.assign(y=data.y.round(1).mask(data.index % 3 == 0, data.y.round())))
+    assert not any("exactly" in note for note in heaped.notes)
+    assert (np.abs(heaped.params - fit(data).params) < 0.5 * heaped.bse).all()
 
 
 def test_an_outlier_and_the_units_change_nothing():
