@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -52,17 +53,10 @@ _SPIKY = (
 )
 
 
-def _pile(sample: Sample, inner: bool) -> tuple[float, float] | None:
-    """Return the value and share of a pile at an end of the response, or anywhere if `inner`.
-
-    Rounding also makes ties, but then the neighbouring values are about as common.
-    """
-    values, counts = np.unique(sample.y, return_counts=True)
-    beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
-    piled = (counts >= max(_PILE * len(sample.y), 5)) & (counts > 2 * beside)
-    piled[1:-1] &= inner
-    top = np.argmax(counts * piled)
-    return (values[top], counts[top] / len(sample.y)) if piled.any() else None
+class _Pile(NamedTuple):
+    value: float
+    share: float
+    at_end: bool
 
 
 @dataclass(frozen=True)
@@ -164,14 +158,25 @@ class DeconvolutionProblem:
         self, fit: Fitted, law: ErrorLaw, q: float
     ) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Return the notes and the alarms."""
-        notes = [_COLLAPSED] if self._collapsed(law) else []
+        collapsed = self._collapsed(law)
+        notes = [_COLLAPSED] if collapsed else []
         alarms = [_SPIKY] if fit.outcome == "level" and not fit.settled else []
-        if pile := _pile(self.sample, inner=bool(notes)):
-            alarms.append(_PILED.format(value=pile[0], share=pile[1]))
+        # A pile between the ends does harm only once a component has collapsed on it.
+        if piles := [each for each in self._piles if each.at_end or collapsed]:
+            largest = max(piles, key=lambda each: each.share)
+            alarms.append(_PILED.format(value=largest.value, share=largest.share))
         if count := int((self.first.coordinates.sample.y != self.sample.y).sum()):
             near = count > 0.2 * min(q, 1 - q) * len(self.y)
             (alarms if near else notes).append(_PULLED_IN.format(count=count))
         return tuple(notes), tuple(alarms)
+
+    @cached_property
+    def _piles(self) -> list[_Pile]:
+        """The values that are far commoner than their neighbours, as rounded ones are not."""
+        values, counts = np.unique(self.sample.y, return_counts=True)
+        beside, rows = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0]), len(self.y)
+        piled = np.flatnonzero((counts >= max(_PILE * rows, 5)) & (counts > 2 * beside))
+        return [_Pile(values[at], counts[at] / rows, at in (0, len(values) - 1)) for at in piled]
 
     def _collapsed(self, law: ErrorLaw) -> bool:
         """Tell whether a tenth of the rows' errors fall in components that the floor holds open."""
