@@ -110,6 +110,13 @@ def markdown(lines):
     return "".join("| " + " | ".join(map(str, row)) + " |\n" for row in rows)
 
 
+def with_table(page, name, table):
+    """Put a table under its mark. Without a blank line, what follows would be read as its rows."""
+    mark = f"<!-- {name} -->"
+    before, after = re.split(rf"{mark}\n*(?:\|.*\n)*\n*", page)
+    return f"{before}{mark}\n\n{table}\n{after}".rstrip("\n") + "\n"
+
+
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"by default all: {', '.join(STUDIES)}")
@@ -128,9 +135,7 @@ def main(arguments=None):
             lines += lines_of(settings, measures(found))
         print(f"{name}\n\n{markdown(lines)}", flush=True)
         if options.write:
-            mark = f"<!-- {name} -->\n\n"
-            page = re.sub(rf"{mark}(\|.*\n)*", mark + markdown(lines), PAGE.read_text("utf-8"))
-            PAGE.write_text(page, "utf-8")
+            PAGE.write_text(with_table(PAGE.read_text("utf-8"), name, markdown(lines)), "utf-8")
 
 
 if __name__ == "__main__":

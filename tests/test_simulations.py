@@ -41,3 +41,9 @@ def test_a_stopped_run_goes_on_to_the_same_table(tmp_path, capsys):
     for path in (tmp_path / "parts").iterdir():
         path.write_text(path.read_text()[:-9])
     assert run("parts", "4") == whole
+
+
+@pytest.mark.parametrize("old", ["", "| old |\n", "| old |\n\n"])
+def test_a_written_table_ends_with_a_blank_line(old):
+    page = simulations.with_table(f"<!-- a -->\n\n{old}## Next\n", "a", "| new |\n")
+    assert page == "<!-- a -->\n\n| new |\n\n## Next\n"
