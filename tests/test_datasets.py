@@ -4,8 +4,9 @@ import hashlib
 import os
 import shutil
 import threading
-from http.server import HTTPServer, SimpleHTTPRequestHandler
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -42,10 +43,29 @@ def test_an_unknown_name():
 
 
 @pytest.fixture
-def mirror(tmp_path, monkeypatch):
+def faults():
+    """What goes wrong with each of the mirror's next answers."""
+    return []
+
+
+@pytest.fixture
+def mirror(tmp_path, monkeypatch, faults):
     """Serve a folder on localhost. Yield where a set's file belongs in it."""
-    handler = functools.partial(SimpleHTTPRequestHandler, directory=tmp_path / "served")
-    server = HTTPServer(("127.0.0.1", 0), handler)
+
+    class Handler(SimpleHTTPRequestHandler):
+        def do_GET(self):
+            fault = faults.pop(0) if faults else None
+            if fault is None:
+                super().do_GET()
+            elif fault == "busy":
+                self.send_error(503)
+            elif fault == "silent":
+                ended.wait(5)
+
+    ended = threading.Event()
+    handler = functools.partial(Handler, directory=tmp_path / "served")
+    server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+    monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda seconds: None))
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     monkeypatch.setenv("QMIX_MIRROR", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setenv("QMIX_CACHE", str(tmp_path / "cache"))
@@ -58,6 +78,7 @@ def mirror(tmp_path, monkeypatch):
         return path
 
     yield place
+    ended.set()
     server.shutdown()
     server.server_close()
 
@@ -89,6 +110,24 @@ def test_a_download_is_checked_and_cached(mirror, monkeypatch, tmp_path):
     (tmp_path / "cholesterol.csv").write_text("c\n3\n")
     monkeypatch.setenv("QMIX_DATA", str(tmp_path))
     assert list(qmix.datasets.load("cholesterol")) == ["c"]
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_a_download_times_out_and_is_tried_again(mirror, faults, monkeypatch):
+    served = mirror("cholesterol")
+    served.write_text('"a"\n1\n')
+    entry = catalogue.CATALOGUE["cholesterol"]
+    source = entry.source._replace(sha256=hashlib.sha256(served.read_bytes()).hexdigest())
+    monkeypatch.setitem(catalogue.CATALOGUE, "cholesterol", entry._replace(source=source))
+    with monkeypatch.context() as patch:
+        patch.setattr("qmix.datasets.loading._TIMEOUT", 0.1)
+        faults += ["silent"] * 3
+        with pytest.raises(DownloadError, match="timed out"):
+            qmix.datasets.load("cholesterol")
+    faults[:] = ["busy", "hangs up"]
+    assert qmix.datasets.load("cholesterol").a[0] == 1
+    assert not faults
+    gc.collect()
 
 
 def test_the_linear_design_has_its_stated_parameters():

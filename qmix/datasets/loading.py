@@ -15,6 +15,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries the files inside the package. A checkout has them beside it.
 BUNDLED = _PACKAGE / "_data" if (_PACKAGE / "_data").is_dir() else _PACKAGE.parent / "datasets"
 _ORIGIN = "https://raw.githubusercontent.com/cran"
+_TIMEOUT = 15.0  # Seconds of silence after which a server is taken to be stuck.
+_RETRIES = 2
 
 
 class DownloadError(QmixError, OSError):
@@ -58,10 +60,7 @@ def _download(name: str, source: Source) -> Path:
     origin = os.environ.get("QMIX_MIRROR", _ORIGIN).rstrip("/")
     url, folder = f"{origin}/{source.package}/{source.commit}/{source.path}", cache_folder()
     try:
-        import pooch
-
-        original = pooch.retrieve(url, f"sha256:{source.sha256}", Path(source.path).name, folder)
-        table = _read_original(Path(original), name)
+        table = _read_original(_fetch(url, source, folder), name)
         with tempfile.TemporaryDirectory(dir=folder) as drafts:  # No reader sees half a file.
             table.to_csv(draft := Path(drafts) / "draft.csv", index=False, float_format="%.15g")
             return draft.replace(folder / f"{name}.csv")
@@ -72,6 +71,22 @@ def _download(name: str, source: Source) -> Path:
             f"Get {url}, put it in {folder} as {Path(source.path).name}, and try again. Or put "
             f"{name}.csv in a folder that the environment variable QMIX_DATA names."
         ) from error
+
+
+def _fetch(url: str, source: Source, folder: Path) -> Path:
+    """Return the original file. Left to itself, pooch tries once, and 1.8 waits for ever."""
+    import pooch
+
+    file = Path(source.path).name
+    store = pooch.Pooch(
+        folder,
+        base_url="",
+        registry={file: f"sha256:{source.sha256}"},
+        urls={file: url},
+        retry_if_failed=_RETRIES,
+    )
+    downloader = pooch.FTPDownloader if url.startswith("ftp:") else pooch.HTTPDownloader
+    return Path(store.fetch(file, downloader=downloader(timeout=_TIMEOUT)))
 
 
 def _read_original(path: Path, name: str) -> pd.DataFrame:
