@@ -20,6 +20,7 @@ from qmix.errors import (
     QmixWarning,
     StorageError,
 )
+from qmix.forks import no_fork as _no_fork
 
 if TYPE_CHECKING:
     from qmix import datasets
@@ -98,11 +99,11 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return importlib.import_module("qmix.datasets")
-    if name not in _HOMES:
+    if name != "datasets" and name not in _HOMES:
         raise AttributeError(f"module 'qmix' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"qmix.{_HOMES[name]}"), name)
+    with _no_fork:  # A child could never finish an import that another thread had begun.
+        home = importlib.import_module(f"qmix.{_HOMES.get(name, name)}")
+    return home if name == "datasets" else getattr(home, name)
 
 
 def __dir__() -> list[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from qmix.errors import DataError, check_choice, check_count, check_jobs, check_seed
 from qmix.inference.covariance import Replicates, Uncertainty
 from qmix.inference.parallel import progress_bar
-from qmix.integrals.threads import serial_blas
+from qmix.integrals.threads import serial_blas, with_callers_limit
 from qmix.solvers.record import Estimates, Solver
 from qmix.solvers.sample import Sample
 from qmix.workers import Workers
@@ -64,7 +64,9 @@ def bootstrap(
         progress_bar(options.progress, "bootstrap", options.n_boot, "replicates") as bar,
         Workers(options.n_jobs) as workers,
         closing(
-            workers.map(_refit, (solver, sample, frequency, fits, options.seed), batches)
+            workers.map(
+                with_callers_limit(_refit), (solver, sample, frequency, fits, options.seed), batches
+            )
         ) as done,
     ):
         for batch in done:

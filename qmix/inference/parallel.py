@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
+from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-from qmix.integrals.threads import serial_blas
+from qmix import forks
+from qmix.integrals.threads import serial_blas, with_callers_limit
 from qmix.solvers.record import Estimates, Problem, Searching, Solution, Solver, Staged, Tick
 from qmix.solvers.sample import Sample
 from qmix.workers import Workers
@@ -18,16 +19,28 @@ _PATIENCE = 2.0  # Seconds of work before a bar appears by itself.
 _CHAIN = 5  # Longer chains would save little, and leave a cluster idle.
 
 
+class _Bar(tqdm):
+    """A bar that starts no thread, and shares no lock with other processes."""
+
+    monitor_interval = 0
+
+
+# tqdm's whole lock has a semaphore too, which a forked child could keep from its parent.
+_Bar.set_lock(TqdmDefaultWriteLock.th_lock)
+forks.wait_for(_Bar.get_lock())
+
+
 def progress_bar(progress: bool | None, title: str, total: int | None, unit: str) -> Any:
     """Return a bar that is shown if asked for, or by default if someone is watching and waiting."""
     watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(
+    return _Bar(
         desc=title,
         total=total,
         unit=f" {unit}",
         disable=not (watched if progress is None else progress),
         delay=0 if progress else _PATIENCE,
         leave=False,
+        miniters=1,  # Without tqdm's monitor, a bar that had learnt to skip would stall.
     )
 
 
@@ -60,7 +73,9 @@ def solve_quantiles(
         chains = [side[at : at + _CHAIN] for side in sides for at in range(0, len(side), _CHAIN)]
         with progress_bar(progress, "quantiles", len(quantiles), "fits") as bar:
             tick, solutions = bar.update if workers.in_this_process else None, []
-            for part in workers.map(_solve_chain, (problem, start, tick), chains):
+            for part in workers.map(
+                with_callers_limit(_solve_chain), (problem, start, tick), chains
+            ):
                 solutions += part
                 bar.update(0 if tick else len(part))
     return sorted(solutions, key=lambda solution: solution.estimates.q)

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 import hashlib
+import pickle
 import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from llvmlite.binding import ffi
+from numba.core import event, serialize
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
+
+from qmix import forks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -26,10 +34,11 @@ _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdi
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, cache it on disk, and let it release the GIL."""
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder is writable, so each process compiles for itself.
-        return cast(Function, numba.njit(nogil=True, **_OPTIONS)(function))
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    # If no folder is writable, each process compiles for itself.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)
 
 
 def step(function: Function) -> Function:
@@ -42,24 +51,88 @@ def inlined(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-class _CompileNotice(event.Listener):
-    """Say once why the first fit is slow."""
+def chosen_threads() -> int | None:
+    """Return the count that this thread gave to ``numba.set_num_threads``, if it is a limit."""
+    try:
+        numba.threading_layer()
+    except ValueError:  # Asking for the count would start numba's threads, which a fork can break.
+        return None
+    with forks.no_fork:  # numba takes locks to answer.
+        count = numba.get_num_threads()
+    return count if count < most_threads() else None
 
-    def __init__(self) -> None:
-        self.said = False
+
+def most_threads() -> int:
+    """Return ``NUMBA_NUM_THREADS``, which by default is the number of cores."""
+    return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+class _Cache(FunctionCache):
+    """numba's cache of one kernel, kept in files that may be damaged or unwritable."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _CheckedFiles(self._cache_file)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except OSError as error:
+            _say(
+                f"qmix cannot keep its kernels ({error.strerror}), so each process will compile "
+                "them. Set NUMBA_CACHE_DIR to a folder that can be written."
+            )
+
+
+class _CheckedFiles:
+    """Stores machine code with a checksum. Damaged, it would crash or give wrong numbers."""
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+        self.flush = files.flush
+
+    def load(self, key: Any) -> Any:
+        """Return what was saved, or None so that it is compiled and saved again."""
+        try:
+            digest, body = self._files.load(key)
+            if digest != hashlib.sha256(body).digest():
+                return None
+            saved_key, data = pickle.loads(body)
+        except Exception:  # There is no entry, or it is damaged: unpickling can raise anything.
+            return None
+        return data if saved_key == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        """Add an entry, to a new index if the old one is of no use."""
+        body = serialize.dumps((key, data))
+        entry = hashlib.sha256(body).digest(), body
+        try:
+            self._files.save(key, entry)
+        except Exception:
+            self._files.flush()
+            self._files.save(key, entry)
+
+
+@cache
+def _say(notice: str) -> None:
+    """Print a notice once. It is no warning, since the results are as good as ever."""
+    print(notice, file=sys.stderr, flush=True)
+
+
+class _CompileNotice(event.Listener):
+    """Say why the first fit is slow."""
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("qmix.") and not self.said:
-            self.said = True
-            print(
-                "qmix is compiling its kernels. This takes some seconds, and they are then kept.",
-                file=sys.stderr,
-                flush=True,
-            )
+        if module.startswith("qmix."):
+            _say("qmix is compiling its kernels. This takes some seconds, and they are then kept.")
 
     def on_end(self, ended: Any) -> None:
         """Do nothing: the listener's interface requires the method."""
 
 
 event.register("numba:compile", _CompileNotice())
+# LLVM's own lock is also taken outside the compiler's, when its objects are collected.
+for _wrapper in (global_compiler_lock, getattr(ffi.lib, "_lock", None)):
+    if _lock := getattr(_wrapper, "_lock", None):
+        forks.wait_for(_lock)

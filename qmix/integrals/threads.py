@@ -6,13 +6,16 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from qmix import forks
+from qmix.integrals.compiled import chosen_threads, most_threads
 
 Result = TypeVar("Result")
 
@@ -20,6 +23,8 @@ Result = TypeVar("Result")
 _CHUNK_WORK = 20_000
 _MOST_CHUNKS = 16
 _CHUNK_NUMBERS = 2_000_000
+
+_inherited: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def split(offsets: np.ndarray, work_per_row: int, numbers_per_group: int = 1) -> list[range]:
@@ -41,32 +46,81 @@ def by_rows(offsets: np.ndarray, rows: int) -> list[range]:
 
 
 def run(task: Callable[[range], Result], chunks: list[range]) -> list[Result]:
-    """Run `task` on each chunk, on as many threads as ``NUMBA_NUM_THREADS`` allows."""
-    threads = min(len(chunks), numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    """Run `task` on each chunk, on as many threads as numba's settings allow."""
+    threads = min(len(chunks), most_threads())
+    if threads > 1:
+        threads = min(threads, _inherited.get() or chosen_threads() or threads)
     if threads < 2:
         return [task(chunk) for chunk in chunks]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(task, chunks))
 
 
+def with_callers_limit(task: Callable[..., Result]) -> Callable[..., Result]:
+    """Return the task for a worker, to which ``numba.set_num_threads`` would not carry over."""
+    return partial(_run_limited, chosen_threads(), task)
+
+
+def _run_limited(limit: int | None, task: Callable[..., Result], *arguments: Any) -> Result:
+    token = _inherited.set(limit)
+    try:
+        return task(*arguments)
+    finally:
+        _inherited.reset(token)
+
+
 @cache
 def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-_lock = threading.Lock()
-_limits: list[Any] = []
+class _BlasLimit:
+    """The limit that fits in several threads share. The last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self._holders: list[int] = []
+        self._limiter: Any = None
+
+    def take(self) -> None:
+        with self.lock:
+            if not self._holders:
+                self._limiter = _controller().limit(limits=1)
+                self._yield_control()
+            self._holders.append(threading.get_ident())
+
+    def leave(self) -> None:
+        with self.lock:
+            self._holders.remove(threading.get_ident())
+            self._lift_if_free()
+
+    def forget_other_threads(self) -> None:
+        self._holders = [each for each in self._holders if each == threading.get_ident()]
+        self._lift_if_free()
+
+    def _lift_if_free(self) -> None:
+        if self._limiter is not None and not self._holders:
+            self._limiter.restore_original_limits()
+            self._limiter = None
+            self._yield_control()
+
+    @staticmethod
+    def _yield_control() -> None:
+        """End an empty block: until one ends, threadpoolctl 3.8 ignores all other threads."""
+        with _controller().limit():
+            pass
+
+
+_blas = _BlasLimit()
+forks.wait_for(_blas.lock)
+forks.repair_with(_blas.forget_other_threads)
 
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread: its sums vary with the count, and its idle threads spin."""
-    with _lock:
-        # Fits in several threads share the limit, and the last to leave lifts it.
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+    _blas.take()
     try:
         yield
     finally:
-        with _lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+        _blas.leave()

@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 
 import joblib
 import numpy as np
@@ -13,6 +14,7 @@ import pytest
 
 import qmix
 from qmix.solvers.sample import Sample
+from qmix.workers import Workers
 
 from support import panel_data
 
@@ -69,6 +71,20 @@ def test_same_numbers_and_the_data_are_sent_once(client, job, monkeypatch):
     assert tasks_run(client) - before >= 4
     # Dask pickles a task up to three times to send it. The nested job has two sendings.
     assert 1 <= len(sent) <= 3 * (1 + (job is JOBS["nested"]))
+
+
+def test_large_data_go_without_a_warning_and_without_touching_the_filters(client):
+    class Watched:
+        """Dask pickles the data at the moment when it would warn."""
+
+        def __reduce__(self):
+            filters.append(warnings.filters)
+            return bytes, (bytes(20_000_000),)
+
+    filters = []
+    with joblib.parallel_config(backend="dask"), Workers(-1) as workers:
+        assert list(workers.map(lambda data, _: len(data), Watched(), [0])) == [20_000_000]
+    assert filters[-1] is warnings.filters
 
 
 def test_a_worker_is_lost_midway(client):
