@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 
 from qmix.errors import DataError, listed
 from qmix.formula.coding import NewRows
-from qmix.formula.columns import check_finite, numbers, plain
+from qmix.formula.columns import check_finite, is_names, numbers, plain
 from qmix.formula.design import Design, Inputs, Layout, assemble, complete_rows
+from qmix.formula.restarts import restarting
 
 
 def _table(role: str, values: Any, stem: str) -> pd.DataFrame:
@@ -94,6 +96,11 @@ def array_design(
         raise DataError("exog_re needs groups: say which group each row belongs to.")
     if endog is None or exog is None:
         raise DataError("A model needs both endog and exog.")
+    if isinstance(groups, str) or (np.ndim(endog) and is_names(groups, len(endog))):
+        raise DataError(
+            f"groups={groups!r} names columns, but a model from arrays has no table. Pass each "
+            "row's label, or use from_formula with a bar term, as in 'y ~ x + (1 | id)'."
+        )
     tables, index = _tables(
         {"endog": endog, "exog": exog, "groups": groups, "exog_re": exog_re, "weights": weights}
     )
@@ -121,7 +128,12 @@ def array_design(
         index[kept],
         n_dropped,
     )
-    return Design(*assemble(inputs, weight_type), coding=None)
+    layout, rows = assemble(inputs, weight_type)
+    if layout.group_name is not None and layout.z_names:
+        covariates = {str(name): column for name, column in tables["exog"].items()}
+        if arms := restarting(rows.group_codes(), inputs.y, inputs.x, covariates):
+            layout = replace(layout, restarts={layout.group_name: arms})
+    return Design(layout, rows, coding=None)
 
 
 def array_rows(layout: Layout, exog: Any, exog_re: Any, groups: Any, effects: bool) -> NewRows:

@@ -25,6 +25,12 @@ class RightSide(NamedTuple):
     bars: tuple[Bar, ...]
     offsets: tuple[str, ...]
 
+    @property
+    def offset(self) -> str | None:
+        """The expression of the offsets' sum, if there are any."""
+        total = " + ".join(f"1.0 * ({offset})" for offset in self.offsets)
+        return f"I({total})" if total else None
+
 
 class Part(NamedTuple):
     """Terms that make some columns of a design."""
@@ -140,7 +146,6 @@ def linear_plan(formula: str, columns: Iterable[object], several: bool = False) 
         single_group(right.bars)
     for bar in right.bars:
         factors.setdefault(frozenset(bar.group), []).append(bar)
-    offset = " + ".join(f"1.0 * ({offset})" for offset in right.offsets)
     return Plan(
         formula,
         response,
@@ -151,6 +156,6 @@ def linear_plan(formula: str, columns: Iterable[object], several: bool = False) 
             for bar in bars
         ),
         tuple(dict.fromkeys(name for bar in right.bars for name in bar.group)),
-        {"offset": f"I({offset})"} if offset else {},
+        {"offset": right.offset} if right.offset else {},
         tuple(bars[0].group for bars in factors.values()) if len(factors) > 1 else (),
     )

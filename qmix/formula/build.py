@@ -10,23 +10,46 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmix.errors import FormulaError, OptionError, listed
+from qmix.errors import DataError, FormulaError, OptionError, listed
 from qmix.formula import engine
 from qmix.formula.bars import Part, Plan
 from qmix.formula.coding import Coding, all_uses
-from qmix.formula.columns import check_labels, check_text_covariate, kind_of, numbers, plain
-from qmix.formula.design import Design, Inputs, assemble, complete_rows
+from qmix.formula.columns import (
+    check_labels,
+    check_text_covariate,
+    is_names,
+    kind_of,
+    numbers,
+    plain,
+)
+from qmix.formula.design import Design, Inputs, Rows, assemble, complete_rows
 from qmix.formula.engine import Matrix
-from qmix.formula.scope import aligned, callers_names, column_of, no_column, resolve
+from qmix.formula.restarts import restarting
+from qmix.formula.scope import aligned, callers_names, check_rows, column_of, no_column, resolve
+from qmix.formula.terms import Uses, single_factor, uses
+from qmix.formula.text import quoted
 
 
 def option_column(option: str, value: Any, table: pd.DataFrame) -> pd.Series:
     """Return the column that an option names, or the values that it holds."""
+    check_rows(table)
+    if is_names(value, len(table)):
+        raise DataError(_list_message(option, list(value)))
     if not isinstance(value, str):
         return aligned(option, value, table).rename(option)
     if (column := column_of(table, value)) is None:
         raise FormulaError(f"{option}={value!r}: {no_column(value, table)}")
     return column.rename(value)
+
+
+def _list_message(option: str, names: list[str]) -> str:
+    head = f"{option}= takes the name of one column, or a value for each row, not a list of names."
+    if option != "groups" or len(names) == 1:
+        return f"{head} Write {option}={names[0]!r}."
+    return (
+        f"{head} To cluster by each combination, pass groups=data.groupby({names!r}).ngroup(). "
+        f"For a random intercept, add (1 | {':'.join(map(quoted, names))}) to the formula instead."
+    )
 
 
 def build_design(
@@ -43,16 +66,17 @@ def build_design(
 
     `given` holds columns that the plan names and that came through options, not in the table.
     """
+    check_rows(table)
     if groups is not None and plan.group:
         raise OptionError(
             "groups= is for a formula with no bar term. This formula's bar term names its groups."
         )
-    response = engine.single_factor(plan.response, "response")
-    group_names = [engine.single_factor(text, "grouping factor") for text in plan.group]
+    response = single_factor(plan.response, "response")
+    group_names = [single_factor(text, "grouping factor") for text in plan.group]
     covariates = all_uses(
         [*(part.text for part in (*plan.fixed, *plan.random)), *plan.extra.values()]
     )
-    grouping, outcome = all_uses(plan.group), engine.uses(plan.response)
+    grouping, outcome = all_uses(plan.group), uses(plan.response)
     if response in covariates.bare:
         raise FormulaError(f"{response} is the response, and cannot also be a term.")
     columns, scope = resolve(
@@ -74,7 +98,7 @@ def build_design(
         {name: plain(column, name in whole) for name, column in columns.items()},
         index=pd.RangeIndex(int(kept.sum())),
     )
-    _check_text(frame, covariates | engine.Uses(read=outcome.read))
+    _check_text(frame, covariates | Uses(read=outcome.read))
     _check_sums(frame, covariates | outcome, scope)
     keys = {
         name: plain(engine.evaluate(text, frame, scope), whole=True)
@@ -105,6 +129,15 @@ def build_design(
         _factor_terms(plan, random),
     )
     layout, rows = assemble(inputs, weight_type, frame)
+    read = covariates.bare | covariates.read | grouping.bare
+    variables = {str(name): column for name, column in frame.items() if name in read}
+    restarts = {
+        ":".join(texts): arms
+        for texts, codes in _groupings(plan, rows).items()
+        if (arms := restarting(codes, inputs.y, x, variables, table, np.flatnonzero(kept)))
+        and not _has_factor(plan, {*texts, *map(quoted, arms)})
+    }
+    layout = replace(layout, cluster_column=_column_name(groups, table), restarts=restarts or None)
     kinds = {str(name): kind_of(column) for name, column in frame.items()}
     coding = Coding(
         plan.formula,
@@ -119,14 +152,37 @@ def build_design(
     return Design(layout, rows, coding)
 
 
-def _check_text(frame: pd.DataFrame, used: engine.Uses) -> None:
+def _groupings(plan: Plan, rows: Rows) -> dict[tuple[str, ...], np.ndarray]:
+    """Return each row's level of each grouping factor, by the factor's variables."""
+    if rows.sample.levels is not None:
+        return dict(zip(plan.factors, rows.restore(rows.sample.levels).T, strict=True))
+    return {plan.group: rows.group_codes()} if plan.group else {}
+
+
+def _has_factor(plan: Plan, variables: set[str]) -> bool:
+    return any(variables <= set(factor) for factor in plan.factors)
+
+
+def _column_name(values: Any, table: pd.DataFrame) -> str | None:
+    """Return the name of the column that an option names, or was taken from."""
+    if isinstance(values, str):
+        return values
+    if not isinstance(name := getattr(values, "name", None), str):
+        return None
+    if list(table.columns).count(name) != 1 and name not in table.index.names:
+        return None
+    column = column_of(table, name)
+    return name if column is not None and column.equals(aligned(name, values, table)) else None
+
+
+def _check_text(frame: pd.DataFrame, used: Uses) -> None:
     for name in sorted((used.bare | used.read) & set(frame.columns)):
-        if name in used.bare or name not in used.as_labels:
+        if name in used.bare or name not in used.as_labels | used.matched:
             check_text_covariate(name, frame[name], bare=name not in used.read)
         check_labels(name, frame[name])
 
 
-def _check_sums(frame: pd.DataFrame, used: engine.Uses, scope: Mapping[str, Any]) -> None:
+def _check_sums(frame: pd.DataFrame, used: Uses, scope: Mapping[str, Any]) -> None:
     for sides in sorted(used.summed):
         if all(engine.is_truth(side, frame, scope) for side in sides):
             raise FormulaError(

@@ -17,8 +17,9 @@ import pandas as pd
 from qmix.errors import DataError, FormulaError, NotAvailableError, listed, warn
 from qmix.formula import engine
 from qmix.formula.columns import as_frame, check_finite, check_new_labels, kind_of, numbers, plain
-from qmix.formula.engine import Matrix, Uses
+from qmix.formula.engine import Matrix
 from qmix.formula.scope import callers_names, column_of, no_column
+from qmix.formula.terms import Uses, uses
 
 _PROBE_ROWS = 5
 _MOST_LABELS = 30  # More are names or codes, of which new data may well have others.
@@ -56,7 +57,7 @@ class Probe(NamedTuple):
 
 def all_uses(texts: Iterable[str]) -> Uses:
     """Return the names in all these terms."""
-    return reduce(or_, map(engine.uses, texts), Uses())
+    return reduce(or_, map(uses, texts), Uses())
 
 
 @dataclass(frozen=True)

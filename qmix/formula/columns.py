@@ -17,6 +17,7 @@ _DATE_LIKE = r"(1[6-9]|2[01])\d\d([-/](0[1-9]|1[0-2])\b|Q\d)|\d\d?[-/.]\w\w?\w?[
 _BLANKS = ("", ".", "?", "nan", "NaN", "<NA>", "NaT")
 _PERHAPS_BLANKS = ("NA", "na", "N/A", "n/a", "#N/A", "NULL", "-")
 _FEW_LEVELS = 12
+_MOST_NAMES = 6  # A longer list is likelier to be labels, of the wrong length.
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -47,6 +48,17 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise DataError(
         "The data must be a table with named columns (a pandas or Polars DataFrame, an Arrow "
         f"table or a dict), not {type(data).__name__}."
+    )
+
+
+def is_names(values: Any, n_rows: int) -> bool:
+    """Tell whether values that should be one for each row are a list of columns' names instead."""
+    return (
+        isinstance(values, list | tuple | set)
+        and 0 < len(values) <= _MOST_NAMES
+        and len(values) != n_rows
+        and all(isinstance(each, str) for each in values)
+        and len(set(values)) == len(values)
     )
 
 

@@ -41,6 +41,9 @@ class Layout:
     ties: float  # The chance that two rows have the same response.
     fingerprint: str  # Of the responses and weights, in any order.
     factors: Factors | None = None  # If there are several. The fields above are then of one.
+    cluster_column: str | None = None  # The column that groups= named or held, if it was one.
+    # For a grouping whose labels seem to start again, the covariates within which they do.
+    restarts: dict[str, list[str]] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,10 @@ class Rows:
         restored = np.empty_like(values)
         restored[self.order] = values
         return restored
+
+    def group_codes(self) -> np.ndarray:
+        """Return the number of each row's group, in the input's order."""
+        return self.restore(self.sample.by_row(np.arange(self.sample.n_groups)))
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,8 @@ def complete_rows(
 ) -> tuple[np.ndarray, int]:
     """Return which rows to keep, and how many are dropped because a value is `absent`."""
     check_choice("missing", missing, ("drop", "raise"))
+    if not len(index):
+        raise DataError("The data are empty: they have no rows.")
     lacking = np.logical_or.reduce([np.zeros(len(index), bool), *absent.values()])
     counts = ", ".join(f"{name} ({rows.sum()})" for name, rows in absent.items() if rows.any())
     if missing == "raise" and lacking.any():

@@ -1,4 +1,4 @@
-"""Terms to columns. All reliance on formulaic's finer points is here."""
+"""Terms to columns. formulaic's finer points are here, in `terms` and in `contrasts`."""
 
 from __future__ import annotations
 
@@ -7,180 +7,29 @@ import copy
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
+from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
+from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from qmix.errors import DataError, FormulaError, QmixError, listed
 from qmix.formula.checks import MOST_LEVELS, check_size
 from qmix.formula.columns import as_seen
-from qmix.formula.text import fault, inside, scan, split
+from qmix.formula.contrasts import restored
+from qmix.formula.terms import factors_of, parse, translated
 from qmix.formula.transforms import BUILT_IN
 
-_ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
-
-
-class Uses(NamedTuple):
-    """The names in some terms."""
-
-    bare: frozenset[str] = frozenset()  # Variables that are a factor by themselves.
-    read: frozenset[str] = frozenset()  # Names that code reads.
-    called: frozenset[str] = frozenset()
-    as_labels: frozenset[str] = frozenset()  # Names that code takes as categories or positions.
-    compared: frozenset[str] = frozenset()  # Names that code compares as they stand.
-    summed: frozenset[Any] = frozenset()  # Pairs of code that are added, and might be truths.
-
-    def __or__(self, other: Uses) -> Uses:
-        return Uses(*(mine | theirs for mine, theirs in zip(self, other, strict=True)))
-
-
-@contextmanager
-def _translated(doing: str) -> Iterator[None]:
-    """Turn whatever formulaic or the user's code raises into an error that names the term."""
-    try:
-        with np.errstate(all="ignore"):  # What is not finite is reported afterwards, by name.
-            yield
-    except (QmixError, MemoryError):
-        raise
-    except Exception as error:
-        cause = error.__cause__ or error
-        detail = re.sub(r"\x1b\[[0-9;]*m", "", str(cause)).strip()
-        if "extend beyond upper" in detail:
-            detail = (
-                "some values lie outside the spline's range. Use ns(), which goes on in a straight "
-                "line, or fit with bs(x, ..., extrapolation='extend')."
-            )
-        raise FormulaError(f"Cannot {doing}: {detail or type(cause).__name__}") from error
-
-
-def _most_terms(text: str) -> int:
-    """Bound the number of terms that the text expands to, before formulaic expands it."""
-    for separators in ("+-", "*/", ":", "^"):
-        pieces = [piece for _, piece in split(text.replace("**", "^"), separators) if piece]
-        if len(pieces) < 2:
-            continue
-        counts = [_most_terms(piece) for piece in pieces]
-        if separators == "^":
-            order = math.prod(int(piece[:3]) if piece.isdecimal() else 2 for piece in pieces[1:])
-            return max(counts[0], 2) ** min(order, 64)
-        extra = separators == "*/"
-        return sum(counts) if separators == "+-" else math.prod(n + extra for n in counts) - extra
-    within = inside(text.strip("+-*/:^ "), "(")
-    return 1 if within is None else _most_terms(within)
-
-
-@lru_cache(maxsize=256)
-def _parse(text: str) -> Any:
-    for mark in scan(text):
-        around = text[max(mark.place - 1, 0) : mark.place + 2]
-        if mark.char == "." and not mark.in_code and not re.search(r"\w", around):
-            raise FormulaError("A '.' for all other columns is not supported. Name the columns.")
-        if (
-            mark.char in "^*"
-            and not mark.in_code
-            and re.search(r"[\w`]\s*$", text[: mark.place])
-            and text.startswith(("^", "**"), mark.place)
-        ):
-            raise fault(
-                text,
-                mark.place,
-                "Outside I(), a power means interactions and would do nothing here. For a square, "
-                "write I(x^2).",
-            )
-        if mark.char in "~|" and not mark.in_code:
-            raise FormulaError(f"{mark.char!r} is out of place in {text!r}.")
-    if _most_terms(text) > 10 * MOST_LEVELS:
-        raise FormulaError(f"{text[:80]!r} expands to too many terms.")
-    with _translated(f"read {text[:200]!r}"):
-        return Formula(text)
-
-
-def _factors(text: str) -> list[Factor]:
-    found = {factor.expr: factor for term in _parse(text) for factor in term.factors}
-    return [factor for factor in found.values() if factor.eval_method.value != "literal"]
-
-
-@lru_cache(maxsize=256)
-def uses(text: str) -> Uses:
-    """Return the names that these terms use. formulaic's own list misses those in transforms."""
-    found = Uses()
-    for factor in _factors(text):
-        is_name = factor.eval_method.value == "lookup"
-        found |= Uses(bare=frozenset([factor.expr])) if is_name else _code_uses(factor.expr)
-    return found
-
-
-def _code_uses(code: str) -> Uses:
-    quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", code))}
-    aliases = iter(quoted)
-    with _translated(f"read {code!r}"):
-        nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), code).strip())))
-
-    def text(node: ast.AST) -> str:
-        return re.sub(r"_quoted_\d+", lambda alias: f"`{quoted[alias[0]]}`", ast.unparse(node))
-
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    heads = {call.func for call in calls}
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    called = {name.id for name in names if name in heads}
-    local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
-    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    read = {quoted.get(name.id, name.id) for name in names if name not in heads} - local
-    for call in calls:
-        if getattr(call.func, "id", "") == "Q" and call.args:
-            read.add(str(getattr(call.args[0], "value", "")))
-    labelled = called & {"C", "factor"} or any(isinstance(node, ast.Subscript) for node in nodes)
-    return Uses(
-        frozenset(),
-        frozenset(read),
-        frozenset(called),
-        frozenset(read if labelled else ()),
-        frozenset(quoted.get(name, name) for name in _compared(nodes)),
-        frozenset((text(each.left), text(each.right)) for each in _sums(nodes)),
-    )
-
-
-def _compared(nodes: list[ast.AST]) -> set[str]:
-    """Return the names that are one side of a comparison, or whose `isin` is called."""
-    sides = [
-        node.value for node in nodes if isinstance(node, ast.Attribute) and node.attr == "isin"
-    ]
-    for node in nodes:
-        if isinstance(node, ast.Compare):
-            sides += [node.left, *node.comparators]
-    return {side.id for side in sides if isinstance(side, ast.Name)}
-
-
-def _sums(nodes: list[ast.AST]) -> list[ast.BinOp]:
-    """Return the sums and differences, less those for which a logical or would do as well."""
-    harmless = {
-        part
-        for node in nodes
-        if isinstance(node, ast.Compare) and re.fullmatch(_ANY, ast.unparse(node))
-        for part in _addends(node.left)
-    }
-    return [
-        node
-        for node in nodes
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
-        if node not in harmless and ast.Constant not in (type(node.left), type(node.right))
-    ]
-
-
-def _addends(node: ast.AST) -> list[ast.AST]:
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        return [node, *_addends(node.left), *_addends(node.right)]
-    return []
+_QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+_TRUTHS = [False, True]
+_SPANNED = 1e-8  # What may be left of a column, for its length, that others are said to span.
 
 
 def is_truth(code: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> bool:
@@ -191,29 +40,34 @@ def is_truth(code: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> bool:
         return False
 
 
-def single_factor(text: str, role: str) -> str:
-    """Return the expression of text that must be one column or one call."""
-    terms = [term for term in _parse(text) if term.degree]
-    if len(terms) != 1 or len(terms[0].factors) != 1 or len(split(text, "+-*/^")) > 1:
-        raise FormulaError(
-            f"The {role} {text!r} must be one column or one call. Put arithmetic inside I(), as "
-            "in I(y / 100), and a name with spaces or signs between backticks."
-        )
-    return str(terms[0].factors[0].expr)
-
-
 def evaluate(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Series:
     """Return the values of one column or one call."""
-    (factor,) = _factors(text)
+    (factor,) = factors_of(text)
     if factor.eval_method.value == "lookup":
         return frame[factor.expr]
-    with _translated(f"compute {text}"):
-        names = _Materializer(frame, context={**BUILT_IN, **scope}).layered_context
-        values = stateful_eval(factor.expr, names, {}, {}, None)
+    with translated(f"compute {text}"):
+        values = _run(factor.expr, _materializer(frame, scope).layered_context, {}, None)
         values = getattr(values, "__wrapped__", values)
     if np.shape(values) != (len(frame),):
         raise FormulaError(f"{text} must give one value for each row.")
     return pd.Series(getattr(values, "array", values))
+
+
+def _run(code: str, names: Mapping[str, Any], state: dict[str, Any], spec: Any) -> Any:
+    """Evaluate a factor's code. formulaic's keys for state break on a quote within a string."""
+    strings: dict[str, str] = {}
+
+    def set_aside(match: re.Match[str]) -> str:
+        if match[0][0] == "`" or not re.search(r"""['"\\]""", match[0][1:-1]):
+            return match[0]
+        strings[alias := f"_string_{match[0].encode().hex()}"] = ast.literal_eval(match[0])
+        return alias
+
+    is_plain = not re.search(r"""\b[bf]['"]""", code)  # Other kinds of string are left alone.
+    code = _QUOTED.sub(set_aside, code) if is_plain else code
+    return stateful_eval(
+        code, LayeredMapping(strings, names) if strings else names, {}, state, spec
+    )
 
 
 class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[misc]
@@ -222,12 +76,42 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
     It is a mixin because formulaic refuses a subclass whose signatures differ from its own at all.
     """
 
+    def _lookup(self, name: str) -> Any:
+        values, variables = super()._lookup(name)
+        return self._as_fitted(name, values), variables
+
+    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> Any:
+        # formulaic's own also lists the variables, by a second evaluation in which Q() fails.
+        values = _run(expr, self.layered_context, spec.transform_state, spec)
+        return self._as_fitted(expr, values), set()
+
+    def _as_fitted(self, name: str, values: Any) -> Any:
+        """Make True and False, or 1 and 0, into categories if that is how the factor is coded."""
+        if name not in self.params["truths"] or hasattr(values, "__formulaic_metadata__"):
+            return values
+        column = pd.Series(values)
+        if column.dtype.kind not in "biuf":
+            return values
+        if len(odd := column[~column.astype(float).isin([0, 1])].unique()):
+            raise DataError(f"{name} was True or False in the fit, but now has {listed(odd)}.")
+        return pd.Series(pd.Categorical.from_codes(column.astype(int), pd.Index(_TRUTHS)))
+
+    def truths(self) -> list[str]:
+        """Return the factors that are True or False, and were coded as numbers."""
+        return [
+            name
+            for name, factor in self.factor_cache.items()
+            if factor.metadata.kind is Factor.Kind.NUMERICAL
+            and np.ndim(values := factor.values.__wrapped__) == 1
+            and np.asarray(values).dtype == bool
+        ]
+
     def _is_categorical(self, values: Any) -> bool:
         is_text = isinstance(values, np.ndarray) and values.dtype.kind in "OUS"
         return is_text or super()._is_categorical(values)
 
     def _evaluate_factor(self, factor: Factor, spec: ModelSpec, drop_rows: set[int]) -> Any:
-        with _translated(f"compute {factor.expr}"):
+        with translated(f"compute {factor.expr}"):
             return super()._evaluate_factor(factor, spec, drop_rows)
 
     def _build_model_matrix(self, spec: ModelSpec, *args: Any, **kwargs: Any) -> Any:
@@ -259,7 +143,7 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
             if pd.isna(present).any():
                 raise DataError(f"{name} gives a missing value for a row that has none.")
             _refuse_unseen(name, present, known)
-            with _translated(f"code {name}, whose levels are {listed(present, most=12)}"):
+            with translated(f"code {name}, whose levels are {listed(present, most=12)}"):
                 if known is None and "levels" in name:  # The user may have left a level out.
                     _refuse_unseen(name, present, _nominated(factor, spec))
                 with warnings.catch_warnings():
@@ -283,6 +167,18 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
 class _Materializer(_Checks, PandasMaterializer):
     REGISTER_NAME = None  # type: ignore[assignment]
     REGISTER_INPUTS = ()
+
+
+def _materializer(
+    frame: pd.DataFrame, scope: Mapping[str, Any], truths: Collection[str] = ()
+) -> _Materializer:
+    """Return a materializer that codes the factors in `truths` as categories."""
+    own = {name: restored(value) for name, value in scope.items()}
+
+    def by_name(name: str) -> Any:
+        return frame[name] if name in frame else own[name]
+
+    return _Materializer(frame, context={**BUILT_IN, "Q": by_name, **own}, truths=truths)
 
 
 def _nominated(factor: Any, spec: ModelSpec) -> list[Any] | None:
@@ -339,8 +235,18 @@ class Matrix:
     def learn(
         cls, text: str, frame: pd.DataFrame, scope: Mapping[str, Any]
     ) -> tuple[Matrix, np.ndarray]:
-        """Code the data to which a model is fitted."""
-        values, spec = _materialize(text, frame, scope, {}, {})
+        """Code the data to which a model is fitted.
+
+        True and False are two categories, as in patsy and R. Where that gives the same model as
+        1 and 0 do, they are a number, whose column has the shorter name.
+        """
+        values, spec, truths = _materialize(text, frame, scope, {}, {})
+        if not _has_margins(text, truths):
+            two_levels = {name: list(_TRUTHS) for name in truths}
+            wider, wider_spec, _ = _materialize(text, frame, scope, {}, two_levels)
+            if not _spans(values, wider):
+                values = wider
+                spec = wider_spec
         states = {
             name: state for name, (_, state) in spec.encoder_state.items() if "categories" in state
         }
@@ -363,7 +269,8 @@ class Matrix:
 
     def apply(self, frame: pd.DataFrame, scope: Mapping[str, Any]) -> np.ndarray:
         """Code new data in the same way."""
-        values, spec = _materialize(self.text, frame, scope, copy.deepcopy(self.state), self.levels)
+        state = copy.deepcopy(self.state)
+        values, spec, _ = _materialize(self.text, frame, scope, state, self.levels)
         names = list(spec.column_names)
         if sorted(names) != sorted(self.names):
             raise DataError(
@@ -373,23 +280,48 @@ class Matrix:
         return values[:, [names.index(name) for name in self.names]]
 
 
+def _has_margins(text: str, factors: list[str]) -> bool:
+    """Tell whether each term that has one of these factors is also there without it."""
+    terms = {
+        frozenset(each.expr for each in term.factors if each.eval_method.value != "literal")
+        for term in parse(text)
+    }
+    return all(term - {name} in terms for term in terms for name in factors)
+
+
+def _spans(columns: np.ndarray, others: np.ndarray) -> bool:
+    """Tell whether each of the `others` is a combination of the `columns`."""
+    if not (np.isfinite(columns).all() and np.isfinite(others).all()):
+        return True  # The design is refused later, by the name of the column at fault.
+    columns, others = (each / np.abs(each).max(axis=0).clip(1e-300) for each in (columns, others))
+    left = others - columns @ np.linalg.lstsq(columns, others, rcond=None)[0]
+    return bool((np.linalg.norm(left, axis=0) <= _SPANNED * np.linalg.norm(others, axis=0)).all())
+
+
 def _materialize(
     text: str,
     frame: pd.DataFrame,
     scope: Mapping[str, Any],
     state: dict[str, Any],
     levels: dict[str, list[Any]],
-) -> tuple[np.ndarray, Any]:
+) -> tuple[np.ndarray, Any, list[str]]:
+    """Return the columns, formulaic's record of them, and the truths that became numbers."""
+    truths = [
+        name
+        for name, known in levels.items()
+        if known == _TRUTHS and isinstance(known[0], bool | np.bool_)
+    ]
     encoders = {
         name: (Factor.Kind.CATEGORICAL, {"categories": known}) for name, known in levels.items()
     }
-    with _translated(f"build the columns of {text!r}"):
+    with translated(f"build the columns of {text!r}"):
         spec = ModelSpec(
-            formula=_parse(text),
+            formula=parse(text),
             output="numpy",
             na_action="ignore",  # type: ignore[arg-type]
             transform_state=state,
             encoder_state=encoders,
         )
-        matrix: Any = _Materializer(frame, context={**BUILT_IN, **scope}).get_model_matrix(spec)
-        return np.asarray(matrix, dtype=float), matrix.model_spec
+        materializer = _materializer(frame, scope, truths)
+        matrix: Any = materializer.get_model_matrix(spec)
+        return np.asarray(matrix, dtype=float), matrix.model_spec, materializer.truths()

@@ -20,7 +20,9 @@ from qmix.formula.text import fault, scan
 _DEEPEST = 100
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d][\w.]*|`[^`]+`)|(?P<sign>\*\*|[<>=!]=|\S))"
+    r"|(?P<name>[^\W\d][\w.]*|`[^`]+`)"
+    r"""|(?P<label>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+    r"|(?P<sign>\*\*|[<>=!]=|\S))"
 )
 _BINDING = {
     **dict.fromkeys(["<", ">", "<=", ">=", "==", "!="], 1),
@@ -75,10 +77,24 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 class Step(NamedTuple):
     """A token, and in a program an instruction: push a value, or replace the top `count`."""
 
-    kind: str  # "number", "name", "sign" or "call"
+    kind: str  # "number", "name", "sign" or "call"; or "match", a column compared with a label.
     text: str
     place: int
     count: int = 0  # type: ignore[assignment]
+
+
+class Match(NamedTuple):
+    """A column compared with a label. The curve reads the outcome as a column of 0 and 1."""
+
+    column: str
+    sign: str
+    label: str
+    place: int
+
+    @property
+    def name(self) -> str:
+        """The name of the outcome among the curve's columns."""
+        return f"({self.column} {self.sign} {self.label!r})"
 
 
 @dataclass(frozen=True)
@@ -87,13 +103,15 @@ class Expression:
 
     text: str
     steps: tuple[Step, ...]
+    matches: tuple[Match, ...] = ()
 
     @classmethod
     def parse(cls, text: str) -> Expression:
         """Read the text."""
         for _ in scan(text):  # This reports brackets that do not match.
             pass
-        return cls(text, _Parser(text).program())
+        parser = _Parser(text)
+        return cls(text, parser.program(), tuple(parser.matches))
 
     def first(self, kind: str) -> dict[str, Step]:
         """Return the first step of each distinct name, or of each distinct call."""
@@ -113,13 +131,28 @@ class Expression:
         ends = [*starts[1:], len(self.steps) - 1]
         return [Expression(self.text, self.steps[a:b]) for a, b in zip(starts, ends, strict=False)]
 
+    def ending_at(self, end: int) -> Expression:
+        """Return the part whose outermost step is the one at this place in the program."""
+        start = end
+        needed = self.steps[end].count
+        while needed:
+            start -= 1
+            needed += self.steps[start].count - 1
+        return Expression(self.text, self.steps[start : end + 1])
+
+    def with_name_at(self, end: int, name: str) -> Expression:
+        """Return the curve with a name in place of the part that ends at this place."""
+        start = end + 1 - len(self.ending_at(end).steps)
+        step = Step("name", name, self.steps[end].place)
+        return Expression(self.text, (*self.steps[:start], step, *self.steps[end + 1 :]))
+
     def evaluate(
         self, values: Mapping[str, Any], functions: Mapping[str, Callable[..., Any]]
     ) -> Any:
         """Run the program. `functions` are the user's own."""
         stack: list[Any] = []
         for kind, text, _, count in self.steps:
-            if kind in ("number", "name"):
+            if kind in ("number", "name", "match"):
                 stack.append(float(text) if kind == "number" else values[text])
                 continue
             arguments = stack[len(stack) - count :]
@@ -135,7 +168,9 @@ class _Parser:
     """Precedence climbing."""
 
     def __init__(self, text: str) -> None:
-        self.text, self.steps = text, list[Step]()
+        self.text = text
+        self.steps: list[Step] = []
+        self.matches: list[Match] = []
         found = ((str(match.lastgroup), match) for match in _TOKEN.finditer(text))
         tokens = [Step(kind, match[kind], match.start(kind)) for kind, match in found]
         self.ahead = [Step("end", "", len(text.rstrip())), *reversed(tokens)]
@@ -143,6 +178,14 @@ class _Parser:
     def program(self) -> tuple[Step, ...]:
         self._expression(0, 0)
         self._expect([""], "an operator")
+        for step in self.steps:
+            if step.kind == "label":
+                raise fault(
+                    self.text,
+                    step.place,
+                    "In the curve, a string can only be compared with a column, by == or !=, as in "
+                    "(arm == 'a'). The comparison needs its own brackets.",
+                )
         return tuple(self.steps)
 
     def _expect(self, allowed: Sequence[str], wanted: str) -> str:
@@ -165,7 +208,17 @@ class _Parser:
         while (binding := _BINDING.get(self.ahead[-1].text, 0)) > least:
             operator = self.ahead.pop()
             self._expression(binding - (binding > _SIGN_BINDING), depth + 1)
+            self._apply(operator)
+
+    def _apply(self, operator: Step) -> None:
+        operands = {step.kind: step for step in self.steps[-2:]}
+        if operator.text not in ("==", "!=") or set(operands) != {"name", "label"}:
             self.steps.append(operator._replace(count=2))
+            return
+        label = re.sub(r"""\\(['"\\])""", r"\1", operands["label"].text[1:-1])
+        match = Match(operands["name"].text, operator.text, label, operands["label"].place)
+        self.matches.append(match)
+        self.steps[-2:] = [Step("match", match.name, operator.place)]
 
     def _operand(self, depth: int) -> None:
         token = self.ahead.pop()
@@ -182,7 +235,7 @@ class _Parser:
                 closer, count = self._expect([",", ")"], "an operator, ',' or ')'"), count + 1
             name = re.sub(r"^(np|numpy|math)\.", "", token.text)
             self.steps.append(Step("call", name, token.place, count))
-        elif token.kind in ("number", "name"):
+        elif token.kind in ("number", "name", "label"):
             self.steps.append(token._replace(text=token.text.strip("`")))
         else:
             raise self._unexpected(token, "a number, a name or '('")

@@ -15,14 +15,25 @@ import pandas as pd
 
 from qmix.errors import FormulaError, QmixError, listed, suggestion
 from qmix.formula.bars import Part, Plan, right_side, sides, single_group
-from qmix.formula.expression import FUNCTIONS, Expression
-from qmix.formula.scope import callers_names, column_of, no_column, unsplit
+from qmix.formula.columns import plain
+from qmix.formula.expression import FUNCTIONS, Expression, Match
+from qmix.formula.scope import callers_names, check_rows, column_of, misread, no_column
 from qmix.formula.text import fault, pythonic, split
+
+CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "True": 1, "TRUE": 1, "False": 0, "FALSE": 0}
+
+
+def offset_of(parameter: str) -> str:
+    """Return the name of a parameter's offset among the curve's columns."""
+    return f"the offset of {parameter}"
 
 
 @dataclass(frozen=True)
 class CurveFunction:
-    """A parsed curve, called with its parameters' values in order and its columns by name."""
+    """A parsed curve, called with its parameters' values in order and its columns by name.
+
+    The values are without any offsets, which are among the columns.
+    """
 
     expression: Expression
     parameters: Sequence[str]
@@ -30,7 +41,10 @@ class CurveFunction:
 
     def __call__(self, values: Sequence[Any], columns: Mapping[str, Any]) -> Any:
         """Evaluate the curve."""
-        named = {**self.scope, **columns, **dict(zip(self.parameters, values, strict=True))}
+        named = {**self.scope, **columns}
+        for name, value in zip(self.parameters, values, strict=True):
+            offset = columns.get(offset_of(name))
+            named[name] = value if offset is None else value + offset
         try:
             return self.expression.evaluate(named, self.scope)
         except (QmixError, MemoryError):
@@ -72,6 +86,7 @@ def read(
     functions: Mapping[str, Any],
 ) -> Nonlinear:
     """Read the formulas. `started` are the names that were given a start."""
+    check_rows(table)
     response, text = sides(formula)
     expression = Expression.parse(text)
     rights = _parameter_formulas(parameters, table)
@@ -84,8 +99,28 @@ def read(
             (apart if alone else joint).append(Part(bar.effects, name, bar.independent))
     group = single_group(tuple(bar for right in rights.values() for bar in right.bars))
     extra = {name: f"`{name}`" for name in columns}
+    for match in expression.matches:
+        _check_match(match, text, table, list(rights))
+        extra[match.name] = f"I(`{match.column}` {match.sign} {match.label!r})"
+    extra |= {offset_of(name): right.offset for name, right in rights.items() if right.offset}
     plan = Plan(formula, pythonic(response, table.columns), fixed, (*joint, *apart), group, extra)
     return Nonlinear(plan, CurveFunction(expression, list(rights), scope), len(joint))
+
+
+def _check_match(match: Match, text: str, table: pd.DataFrame, parameters: list[str]) -> None:
+    """Refuse a comparison with a label that no row has, which would hold nowhere or everywhere."""
+    if match.column in parameters:
+        raise fault(text, match.place, f"{match.column} is a parameter, and so is never a string.")
+    if (column := column_of(table, match.column)) is None:
+        raise FormulaError(no_column(match.column, table))
+    present = plain(column.dropna(), whole=True)
+    if len(present) and not (present == match.label).any():
+        labels = present.unique()
+        if all(isinstance(label, str) for label in labels):
+            advice = suggestion(match.label, labels).replace("The names", "Its labels")
+        else:
+            advice = f"It holds {listed(labels)}. Write a number without quotes."
+        raise fault(text, match.place, f"{match.column} is never {match.label!r}. {advice}")
 
 
 def _parameter_formulas(parameters: Sequence[str], table: pd.DataFrame) -> dict[str, Any]:
@@ -93,8 +128,6 @@ def _parameter_formulas(parameters: Sequence[str], table: pd.DataFrame) -> dict[
     for formula in parameters:
         left, text = sides(pythonic(formula, table.columns))
         right = right_side(text)
-        if right.offsets:
-            raise FormulaError(f"{formula!r} has an offset. Add it to the parameter in the curve.")
         for _, name in split(left, "+,"):
             if not re.fullmatch(r"[^\W\d][\w.]*", name):
                 raise FormulaError(f"{name!r}, in {formula!r}, is not the name of a parameter.")
@@ -115,7 +148,7 @@ def _resolve(
 ) -> tuple[list[str], dict[str, Any]]:
     """Return the curve's columns, and the caller's numbers and functions that it uses."""
     names, text = expression.first("name"), expression.text
-    callers = {"pi": math.pi, "np.pi": math.pi, **callers_names()}
+    callers = {**CONSTANTS, **callers_names()}
     columns, scope = [], {}
     for name, step in names.items():
         if column_of(table, name) is not None:
@@ -124,7 +157,7 @@ def _resolve(
             columns.append(name)
         elif isinstance(callers.get(name), Real) and name not in (*parameters, *started):
             scope[name] = float(callers[name])
-        elif name not in parameters and unsplit(table):
+        elif name not in parameters and misread(table):
             raise FormulaError(no_column(name, table))
         elif name not in parameters:
             near = "" if name in started else suggestion(name, [*table.columns, *parameters])

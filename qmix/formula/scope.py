@@ -13,7 +13,8 @@ import pandas as pd
 
 from qmix.errors import DataError, FormulaError, suggestion, user_frame
 from qmix.formula.columns import seen_name, without_views
-from qmix.formula.engine import Uses
+from qmix.formula.contrasts import storable
+from qmix.formula.terms import Uses
 from qmix.formula.transforms import BUILT_IN, IN_R
 
 _VECTORS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
@@ -43,8 +44,19 @@ def column_of(table: pd.DataFrame, name: str) -> pd.Series | None:
     return without_views(column).rename(name)
 
 
-def unsplit(table: pd.DataFrame) -> str | None:
-    """Return a hint if the table looks like a file that was read with the wrong separator."""
+def check_rows(table: pd.DataFrame) -> None:
+    """Refuse a table with no rows, before anything is looked for in it."""
+    if not len(table):
+        lacks = "no rows" if table.shape[1] else "no rows and no columns"
+        raise DataError(
+            f"The table is empty: it has {lacks}. Check the filter, merge or file that made it."
+        )
+
+
+def misread(table: pd.DataFrame) -> str | None:
+    """Return a hint if the table has no columns, or those of a file with another separator."""
+    if not table.shape[1]:
+        return "The table is empty: it has no columns."
     if table.shape[1] == 1 and any(mark in str(table.columns[0]) for mark in ";,\t|"):
         return f"Its only column is {table.columns[0]!r}: read the file with the right sep=."
     return None
@@ -52,16 +64,17 @@ def unsplit(table: pd.DataFrame) -> str | None:
 
 def no_column(name: str, table: pd.DataFrame) -> str:
     """Return the message for a name that is not a column."""
-    hint = unsplit(table) or suggestion(name, table.columns)
+    hint = misread(table) or suggestion(name, table.columns)
     return f"The data have no column {name!r}. {hint}".strip()
 
 
 def aligned(name: str, values: Any, table: pd.DataFrame) -> pd.Series:
     """Return values given apart from the table as one of its columns."""
-    if np.ndim(values) != 1 or len(values) != len(table):
+    # A list may be ragged, which numpy takes only as objects.
+    shape = np.shape(np.array(values, object) if isinstance(values, list | tuple) else values)
+    if shape != (len(table),):
         raise DataError(
-            f"{name} has the shape {np.shape(values)}, but needs one value for each of the "
-            f"{len(table)} rows."
+            f"{name} has the shape {shape}, but needs one value for each of the {len(table)} rows."
         )
     if not isinstance(values, pd.Series):
         return pd.Series(values).set_axis(table.index)
@@ -121,4 +134,4 @@ def resolve(
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined. {IN_R.get(name, cure)}"
             )
-    return columns, scope
+    return columns, {name: storable(value) for name, value in scope.items()}

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_ROWS = 1000
 Candidates = Iterable[tuple[float, ...]]
 
 
@@ -34,6 +33,21 @@ def biexponential(x: Any, first: Any, log_rate1: Any, second: Any, log_rate2: An
 def asymptotic(x: Any, asym: Any, initial: Any, log_rate: Any) -> Any:
     """Return R's SSasymp."""
     return asym + (initial - asym) * np.exp(-np.exp(log_rate) * x)
+
+
+def asymptotic_with_offset(x: Any, asym: Any, log_rate: Any, root: Any) -> Any:
+    """Return R's SSasympOff."""
+    return asymptotic_from_origin(x - root, asym, log_rate)
+
+
+def asymptotic_from_origin(x: Any, asym: Any, log_rate: Any) -> Any:
+    """Return R's SSasympOrig."""
+    return asym * -np.expm1(-np.exp(log_rate) * x)
+
+
+def weibull(x: Any, asym: Any, drop: Any, log_rate: Any, power: Any) -> Any:
+    """Return R's SSweibull."""
+    return asym - drop * np.exp(-np.exp(log_rate) * x**power)
 
 
 def gompertz(x: Any, asym: Any, b2: Any, b3: Any) -> Any:
@@ -71,6 +85,29 @@ def _gompertz_grid(x: np.ndarray) -> Candidates:
     return ((1, np.exp(middle / width), np.exp(-1 / width)) for middle, width in _bends(x, (1, -1)))
 
 
+def _offset_grid(x: np.ndarray) -> Candidates:
+    """Return rates, with roots that leave more or less of the rise to come at the first x."""
+    to_come = np.r_[np.geomspace(0.03, 0.97, 10), np.geomspace(1, 10, 6)]
+    pairs = product(_log_rates(x - x.min()), to_come)
+    return ((1, rate, x.min() + np.log(share) / np.exp(rate)) for rate, share in pairs)
+
+
+def _weibull_grid(x: np.ndarray) -> Candidates:
+    """Return powers, with rates that put the bend anywhere in the data or somewhat beyond."""
+    bends = np.abs(x).max() * np.r_[np.geomspace(0.02, 0.2, 5), np.linspace(0.3, 1.2, 10), 2]
+    pairs = product(np.geomspace(0.5, 8, 9), bends)
+    return ((1, 1, -power * np.log(bend), power) for power, bend in pairs)
+
+
+class Target(NamedTuple):
+    """What a self-starting curve should come near, if a function such as log() is taken of it."""
+
+    y: np.ndarray
+    wrapper: Callable[[np.ndarray], np.ndarray]  # From the curve's values to the responses' scale.
+    values: np.ndarray  # Those at which the wrapper gives y.
+    weights: np.ndarray  # The size of the wrapper's slope there; zero where it never gives y.
+
+
 class SelfStart(NamedTuple):
     """A curve, and how to start it."""
 
@@ -80,33 +117,40 @@ class SelfStart(NamedTuple):
     linear: tuple[int, ...]
     grid: Callable[[np.ndarray], Candidates]  # Values of all the parameters.
 
-    def start(self, y: np.ndarray, inputs: list[np.ndarray]) -> np.ndarray | None:
+    @np.errstate(all="ignore")
+    def start(self, target: Target, inputs: list[np.ndarray]) -> np.ndarray | None:
         """Return the best of the grid, or None if the curve is nowhere finite."""
-        rows = np.lexsort([y, *inputs])[:: -(-len(y) // _MOST_ROWS)]
-        y, inputs = y[rows], [values[rows] for values in inputs]
-        best, least = None, np.inf
-        with np.errstate(all="ignore"):
-            for candidate in self.grid(inputs[-1]) if np.ptp(inputs[-1]) > 0 else ():
-                values, error = self._solved(y, inputs, np.array(candidate, dtype=float))
-                if error < least:
-                    best, least = values, error
+        best = None
+        least = (len(target.y), np.inf)
+        for candidate in self.grid(inputs[-1]) if np.ptp(inputs[-1]) > 0 else ():
+            values = self._solved(target, inputs, np.array(candidate, dtype=float))
+            if values is None:
+                continue
+            resid = target.y - target.wrapper(self.function(*inputs, *values))
+            finite = np.isfinite(resid)
+            # Rows outside the wrapper's domain count first, so that any left can be named.
+            error = (int((~finite).sum()), float((resid[finite] ** 2).sum()))
+            if finite.any() and error < least:
+                best = values
+                least = error
         return best
 
     def _solved(
-        self, y: np.ndarray, inputs: list[np.ndarray], values: np.ndarray
-    ) -> tuple[np.ndarray, float]:
+        self, target: Target, inputs: list[np.ndarray], values: np.ndarray
+    ) -> np.ndarray | None:
         """Fill in the linear parameters. With none, the last is minus the log of a factor."""
         trials = np.tile(values[:, None], max(len(self.linear), 1))
         trials[list(self.linear)] = np.eye(trials.shape[1])[: len(self.linear)]
         basis = self.function(*(each[:, None] for each in inputs), *trials)
+        basis = basis * target.weights[:, None]
         if not np.isfinite(basis).all():
-            return values, np.inf
-        solved = np.linalg.lstsq(basis, y, rcond=1e-8)[0]
+            return None
+        solved = np.linalg.lstsq(basis, target.values * target.weights, rcond=1e-8)[0]
         if self.linear:
             values[list(self.linear)] = solved
         else:
             values[-1] = -np.log(solved[0])
-        return values, float(((y - self.function(*inputs, *values)) ** 2).sum())
+        return values
 
 
 SELF_STARTING = {
@@ -126,6 +170,11 @@ SELF_STARTING = {
     "SSasymp": SelfStart(
         asymptotic, 1, 3, (0, 1), lambda x: ((1, 1, rate) for rate in _log_rates(x))
     ),
+    "SSasympOff": SelfStart(asymptotic_with_offset, 1, 3, (0,), _offset_grid),
+    "SSasympOrig": SelfStart(
+        asymptotic_from_origin, 1, 2, (0,), lambda x: ((1, rate) for rate in _log_rates(x))
+    ),
+    "SSweibull": SelfStart(weibull, 1, 4, (0, 1), _weibull_grid),
     "SSgompertz": SelfStart(gompertz, 1, 3, (0,), _gompertz_grid),
     "SSmicmen": SelfStart(
         michaelis_menten, 1, 2, (0,), lambda x: ((1, np.exp(-rate)) for rate in _log_rates(x))

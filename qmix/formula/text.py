@@ -84,6 +84,11 @@ def inside(text: str, opening: str) -> str | None:
     return text[len(opening) : -1].strip() if outer == [len(text) - 1] else None
 
 
+def quoted(name: str) -> str:
+    """Return a column's name as a formula must give it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+
+
 def pythonic(text: str, columns: Iterable[object]) -> str:
     """Rewrite what R users type inside calls: ``^`` for a power, and column names with dots."""
     code = {mark.place for mark in scan(text) if mark.in_code}

@@ -10,6 +10,8 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 from scipy.interpolate import BSpline
 
+from qmix.formula.contrasts import CONTRASTS
+
 
 @stateful_transform
 def ns(
@@ -45,7 +47,7 @@ def log(x: Any, base: float | None = None) -> Any:
 BUILT_IN: dict[str, Any] = {
     **TRANSFORMS,
     **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "log1p", "expm1", "pi")},
-    "factor": TRANSFORMS["C"],
+    **CONTRASTS,
     "ifelse": np.where,
     "log": log,
     "ns": ns,

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qmix.errors import DataError, listed, warn
+from qmix.solvers.piles import LEAST_SHARE, Limit
+from qmix.solvers.record import Solution
 from qmix.solvers.residuals import typical_size
 from qmix.solvers.sample import Sample
 
@@ -19,6 +22,10 @@ if TYPE_CHECKING:
 _HEAVY_TIES = 0.2  # The chance that two rows have the same response.
 _EXTREME = 1e6  # In typical distances from the median.
 _APART = 5  # Times the distance of the furthest of the other values.
+# Shares of the fitted values beyond a limit. In a censored panel of 100 groups of 6, the first
+# goes with a bias of about one standard error, and the second with one of three or more.
+_INTO_LIMIT = 0.02
+_FAR_INTO_LIMIT = 0.15
 _CURE = "If it is an error or a code for a missing value, set it to NaN."
 
 
@@ -105,3 +112,44 @@ def check_response_varies(layout: Layout, sample: Sample, continuous: bool) -> N
             "the rows, but the model is for a continuous one. Estimates can stick at tied values, "
             "with too small an error. For counts or amounts with zeros, use glqmm."
         )
+
+
+def has_ties(layout: Layout) -> bool:
+    """Tell whether responses are tied often enough for a pile, which takes a sort to find."""
+    return layout.ties > (LEAST_SHARE / 2) ** 2
+
+
+def _at_limit(layout: Layout, limit: Limit) -> str:
+    return (
+        f"The response {layout.response} is exactly {limit.value:g} in "
+        f"{limit.count / layout.n_rows:.0%} of the rows, as at a limit of quantification or of a "
+        "scale."
+    )
+
+
+def with_limits(solution: Solution, layout: Layout, limits: list[Limit]) -> Solution:
+    """Add a warning of each pile at a limit. It bends a whole curve, so no quantile is clear."""
+    alarms = [
+        f"{_at_limit(layout, limit)} The fit takes those for measured values, which can move the "
+        "estimates by several standard errors. Leaving out just those rows biases it too. Compare "
+        "with a fit to the times or doses that are clear of the limit."
+        for limit in limits
+    ]
+    return replace(solution, alarms=(*solution.alarms, *alarms))
+
+
+def with_reached_limits(
+    solution: Solution, layout: Layout, limits: list[Limit], fitted: np.ndarray
+) -> Solution:
+    """Add a note, or a warning, of each pile at a limit that a linear fit runs into."""
+    for limit in limits:
+        share = limit.reached(fitted).mean()
+        remark = (
+            f"{_at_limit(layout, limit)} The fitted quantile runs into that limit, which flattens "
+            "the slopes and shrinks the effects. Prefer a q further from it."
+        )
+        if share >= _FAR_INTO_LIMIT:
+            solution = replace(solution, alarms=(*solution.alarms, remark))
+        elif share >= _INTO_LIMIT:
+            solution = replace(solution, notes=(*solution.notes, remark))
+    return solution

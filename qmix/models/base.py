@@ -128,6 +128,7 @@ class GroupedModel(ModelData, Model):
         solutions = solve_quantiles(
             self.solver(settings), self.sample, quantiles, start, n_jobs, progress
         )
+        solutions = self._with_alarms(solutions, settings)
         results = [
             self.results(
                 Fit(replace(each, derivatives=None), self._errors(each, cov_type), settings)
@@ -145,6 +146,12 @@ class GroupedModel(ModelData, Model):
         ):
             warn(message)
         return QuantileProcess(results) if several else results[0]
+
+    def _with_alarms(
+        self, solutions: list[Solution], settings: Mapping[str, Any]
+    ) -> list[Solution]:
+        """Return the solutions with any warnings that the model has beyond its solver's."""
+        return solutions
 
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
         """Return the analytic errors. Before a bootstrap they serve to find lonely coefficients."""

@@ -14,6 +14,7 @@ from qmix.errors import NotAvailableError
 from qmix.formula.build import ready_for_new_data
 from qmix.formula.coding import Coding, all_uses
 from qmix.formula.design import Design, Rows
+from qmix.formula.text import quoted
 from qmix.solvers.sample import Sample
 
 
@@ -83,6 +84,43 @@ class ModelData:
     def formulas(self) -> list[str]:
         """Return the lines that state the model."""
         return [" ".join(self.formula.split())] if self.formula else []
+
+    def notes_on_groups(self) -> list[str]:
+        """Return the ways in which the groups may not be what the user meant."""
+        layout = self.design.layout
+        if self.design.coding is not None and layout.group_name and not layout.z_names:
+            return [self._note_on_clusters()]
+        restarts = layout.restarts or {}
+        return [self._note_on_restarts(group, arms) for group, arms in restarts.items()]
+
+    def _note_on_clusters(self) -> str:
+        layout = self.design.layout
+        # Values that groups= held go by the option's name. Early files have no other record.
+        name = layout.cluster_column or layout.group_name
+        if name is None or (name == "groups" and layout.cluster_column is None):
+            cure = f"put the groups in a column, say id, and {self._how_to_add('(1 | id)')}"
+        else:
+            cure = self._how_to_add(f"(1 | {quoted(name)})")
+        return (
+            "No random effect was fitted: unlike MixedLM's, groups= here only clusters the "
+            f"standard errors. For a random intercept, {cure} in place of groups=."
+        )
+
+    def _how_to_add(self, bar: str) -> str:
+        """Say where a bar term goes."""
+        return f"add {bar} to the formula"
+
+    def _note_on_restarts(self, group: str, arms: list[str]) -> str:
+        if self.design.coding is None:
+            cure = "pass groups that give each a label of its own"
+        else:
+            cure = f"group by the combinations, as in (1 | {':'.join(map(quoted, arms))}:{group})"
+        return (
+            f"The labels of {group} seem to start again at each level of {' and '.join(arms)}. A "
+            "group has the same times at several levels, and its responses there are no more "
+            f"alike than strangers'. If they are different individuals, {cure}. Merged, they "
+            "distort the variances and the standard errors."
+        )
 
     def checked_coding(self) -> Coding:
         """Return the coding, ready for new data. The check is put off until it is first needed."""

@@ -14,6 +14,7 @@ from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design
 from qmix.formula.checks import check_replication
 from qmix.formula.columns import as_frame
+from qmix.formula.values import has_ties, with_reached_limits
 from qmix.inference.covariance import ANALYTIC
 from qmix.integrals.grid import Grid
 from qmix.integrals.group import LAPLACE_SLOPE
@@ -35,6 +36,7 @@ from qmix.solvers.fixed_grid import GridSolver, grid_value
 from qmix.solvers.linear import LinearSolver
 from qmix.solvers.multilevel import MultilevelSolver
 from qmix.solvers.nonlinear import NonlinearSolver
+from qmix.solvers.piles import find_limits
 from qmix.solvers.plain import PlainSolver
 from qmix.solvers.record import Estimates, Solution, Solver, plain_loglike
 from qmix.solvers.saem import StochasticSolver
@@ -336,6 +338,20 @@ class LinearQuantileMixed(GroupedModel):
             model = NonlinearSolver(curve, self.structure, start, search=False)
             return StochasticSolver(model, Stochastic.schedule(settings), linear)
         return GridSolver(linear, settings["nodes"]) if method in _GRIDS else linear
+
+    def _with_alarms(
+        self, solutions: list[Solution], settings: Mapping[str, Any]
+    ) -> list[Solution]:
+        """Say where the fit runs into a pile at a limit. Deconvolution has a warning of its own."""
+        layout = self.design.layout
+        wanted = settings["method"] != "deconvolution" and has_ties(layout)
+        if not (wanted and (limits := find_limits(self.rows.sample.y))):
+            return solutions
+        fits = [self.results(Fit(each, self._errors(each, "none"), settings)) for each in solutions]
+        return [
+            with_reached_limits(each, layout, limits, fit.fittedvalues.to_numpy())
+            for each, fit in zip(solutions, fits, strict=True)
+        ]
 
     def loglike(
         self,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self, overload
@@ -24,7 +24,8 @@ from qmix.formula.checks import check_replication
 from qmix.formula.coding import found_again, picklable
 from qmix.formula.columns import as_frame
 from qmix.formula.expression import Expression
-from qmix.formula.selfstart import SELF_STARTING
+from qmix.formula.starts import self_start
+from qmix.formula.values import has_ties, with_limits
 from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
 from qmix.models.options import Stochastic
@@ -34,7 +35,8 @@ from qmix.solvers.ascent import MAXITER
 from qmix.solvers.curve import Curve
 from qmix.solvers.laplace import LaplaceSolver
 from qmix.solvers.nonlinear import NonlinearSolver
-from qmix.solvers.record import Estimates, Solver
+from qmix.solvers.piles import find_limits
+from qmix.solvers.record import Estimates, Solution, Solver
 from qmix.solvers.saem import StochasticSolver
 from qmix.solvers.sample import Covariates, Sample
 
@@ -76,11 +78,13 @@ class NonlinearQuantileMixed(GroupedModel):
         formula : str
             The response and the curve, as in ``"y ~ a / (1 + exp((b - t) / c))"``. The curve may
             call your own functions, and ``SSlogis``, ``SSfpl``, ``SSbiexp``, ``SSasymp``,
-            ``SSgompertz``, ``SSmicmen`` and ``SSfol``, which need no start.
+            ``SSasympOff``, ``SSasympOrig``, ``SSgompertz``, ``SSweibull``, ``SSmicmen`` and
+            ``SSfol``, which need no start. It may compare a column with a string.
         data : DataFrame or other table
         parameters : str or list of str
             A linear formula for each parameter, as in ``["a ~ arm + (1 | id)", "b + c ~ 1"]``.
-            With no bar term the model is nonlinear quantile regression.
+            It may have an ``offset()``. With no bar term the model is nonlinear quantile
+            regression.
         start : dict, optional
             A rough value for each parameter. It may also name coefficients.
         curve : callable, optional
@@ -207,20 +211,8 @@ class NonlinearQuantileMixed(GroupedModel):
                 )
             if not (isinstance(value, Real) and np.isfinite(float(value))):
                 raise OptionError(f"The start of {name} must be a finite number, not {value!r}.")
-        curve, beta = self._curve(), np.zeros(len(names))
-        found = {} if set(parameters) <= set(start) else self._self_start()
-        for which, name in enumerate(parameters):
-            own = np.flatnonzero(curve.x_owner == which)
-            if (value := start.get(name, found.get(name))) is not None:
-                beta[own] = np.linalg.lstsq(
-                    sample.x[:, own], np.full(len(sample.y), value), rcond=None
-                )[0]
-            elif not all(names[column] in start for column in own):
-                raise OptionError(
-                    f"The parameter {name} has no start. Pass start={{{name!r}: ...}}."
-                )
-        for column, name in enumerate(names):
-            beta[column] = start[name] if name in start and name not in parameters else beta[column]
+        curve = self._curve()
+        beta = self._coefficients_at(curve, start)
         self._check_start(curve, beta)
         values = [np.array([[np.median(each)]]) for each in curve.parameters(sample, beta)]
         columns = {
@@ -235,23 +227,45 @@ class NonlinearQuantileMixed(GroupedModel):
             "probe": probe,
         }
 
-    def _self_start(self) -> dict[str, float]:
-        """Return the parameters' values if the curve is one call that finds its own start."""
-        function, sample = self._function(), self.sample
-        call, arguments = function.expression.steps[-1], function.expression.arguments()
-        if call.kind != "call" or call.text not in SELF_STARTING or call.text in function.scope:
-            return {}
-        form = SELF_STARTING[call.text]
-        inputs, rest = arguments[: form.inputs], arguments[form.inputs :]
-        if any(name in function.parameters for each in inputs for name in each.first("name")):
-            return {}
-        with np.errstate(all="ignore"):
-            named = {**function.scope, **sample.extra}
-            columns = [each.evaluate(named, function.scope) + 0 * sample.y for each in inputs]
-        if not np.isfinite(columns).all() or (values := form.start(sample.y, columns)) is None:
-            raise DataError(f"{call.text} found no start. Its input must be finite, and must vary.")
-        pairs = zip(rest, values, strict=True)
-        return {each.steps[0].text: value for each, value in pairs if len(each.steps) == 1}
+    def _coefficients_at(self, curve: Curve, start: dict[str, float]) -> np.ndarray:
+        """Return the coefficients that give the parameters their start, or their self-start."""
+        parameters = self.options["parameters"]
+        names = np.array(self.design.layout.x_names)
+        sample = self.sample
+        owns = {name: curve.x_owner == which for which, name in enumerate(parameters)}
+        beta = np.array([start.get(name, 0.0) for name in names], dtype=float)
+        given = {name: start[name] for name in parameters if name in start}
+        for name, own in owns.items():
+            if name not in start and set(names[own]) <= set(start):
+                given[name] = float(np.median(sample.x[:, own] @ beta[own]))
+        found = {}
+        if len(given) < len(parameters):
+            found = self_start(self._function(), sample.y, sample.extra, given)
+        # First those that keep a self-start from its work, since it would find the rest.
+        for name in (*found, *parameters):
+            if name not in given and found.get(name) is None:
+                raise OptionError(
+                    f"The parameter {name} has no start. Pass start={{{name!r}: ...}}."
+                )
+        by_name = np.isin(names, list(set(start) - set(parameters)))
+
+        def coefficients(with_offsets: Collection[str]) -> np.ndarray:
+            fitted = beta.copy()
+            for name, own in owns.items():
+                values = np.full(len(sample.y), given.get(name, found.get(name)))
+                if name in with_offsets:
+                    values = values - sample.extra.get(nonlinear.offset_of(name), 0.0)
+                fitted[own] = np.linalg.lstsq(sample.x[:, own], values, rcond=None)[0]
+            return np.where(by_name, beta, fitted)
+
+        def distance(trial: np.ndarray) -> float:
+            resid = np.abs(sample.y - curve.value(sample, trial))
+            return float(np.median(resid)) if np.isfinite(resid).all() else np.inf
+
+        if not any(nonlinear.offset_of(name) in sample.extra for name in given):
+            return coefficients(parameters)
+        # A parameter shares its name with its intercept, so its start may be meant for either.
+        return min(coefficients(parameters), coefficients(found), key=distance)
 
     def _check_start(self, curve: Curve, beta: np.ndarray) -> None:
         sample, rows = self.sample, self.rows
@@ -345,6 +359,20 @@ class NonlinearQuantileMixed(GroupedModel):
             return StochasticSolver(replace(solver, maxiter=MAXITER), Stochastic.schedule(settings))
         return LaplaceSolver(solver) if settings["method"] == "laplace" else solver
 
+    def _with_alarms(
+        self, solutions: list[Solution], settings: Mapping[str, Any]
+    ) -> list[Solution]:
+        """Warn of a pile at a limit."""
+        layout = self.design.layout
+        if not has_ties(layout):
+            return solutions
+        sample = self.sample
+        slopes = self._curve().slopes(sample, solutions[0].estimates.params).by_params
+        # Where no parameter moves the curve, as before a dose, equal responses are by design.
+        free = slopes.any(axis=1)
+        limits = find_limits(sample.y[free])
+        return [with_limits(each, layout, limits) for each in solutions]
+
     def loglike(self, params: Any, *, scale: float, cov_re: Any = None, q: float = 0.5) -> float:
         """Return the log-likelihood at any parameters. See `LinearQuantileMixed.loglike`."""
         estimates = self._parameters(params, scale, cov_re, q)
@@ -367,12 +395,17 @@ class NonlinearQuantileMixed(GroupedModel):
         observed = "Standard errors come from the observed information."
         return observed if cov_type in ("louis", "oakes") else None
 
+    def _how_to_add(self, bar: str) -> str:
+        first = self.options["parameters"][0]
+        return f"add {bar} to a parameter's formula, as in '{first} ~ 1 + {bar}',"
+
     def formulas(self) -> list[str]:
         """Return the lines that state the model."""
         numbers = [
             f"{key.removeprefix(_OWN)} = {value:g}"
             for key, value in self.options.items()
-            if key.startswith(_OWN) and isinstance(value, float) and not key.endswith("pi")
+            if key.startswith(_OWN) and isinstance(value, float)
+            if nonlinear.CONSTANTS.get(key.removeprefix(_OWN)) != value
         ]
         return [*super().formulas(), *self.options["formulas"], *numbers]
 

@@ -41,6 +41,7 @@ def of_fit(results: QuantileResults) -> list[str]:
         *failed,
         *lost,
         *warnings_of(results),
+        *results.model.notes_on_groups(),
         _of_errors(results),
         *(_of_covariance(results) if results.model.continuous_effects else ()),
         *solution.notes,

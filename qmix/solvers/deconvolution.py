@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +17,7 @@ from qmix.integrals.flexible import Losses, Quantile
 from qmix.solvers.ascent import MAXITER, Log, Outcome, Value, ascend, outer_inverse
 from qmix.solvers.error_law import ErrorLaw
 from qmix.solvers.first_step import FirstStep, Fitted
+from qmix.solvers.piles import Pile, find_piles
 from qmix.solvers.record import (
     Convergence,
     Derivatives,
@@ -37,7 +37,6 @@ _COLLAPSED = (
     "Part of the errors' law is as narrow as is allowed, as happens when responses are tied or "
     "pile up at a limit. Check the standard errors with bootstrap()."
 )
-_PILE = 0.03  # A share of the rows. A smaller pile moves the variance by under a tenth.
 _PILED = (
     "{share:.0%} of the responses are exactly {value:g}, as at a detection limit. Deconvolution "
     "takes that for a spike in the errors and shrinks the effects to fit it, which can move every "
@@ -51,12 +50,6 @@ _SPIKY = (
     "The errors' law has peaks too narrow to integrate well, so the sandwich errors may be far "
     "out. Use bootstrap(), and compare the fit with method='ml'."
 )
-
-
-class _Pile(NamedTuple):
-    value: float
-    share: float
-    at_end: bool
 
 
 @dataclass(frozen=True)
@@ -171,12 +164,8 @@ class DeconvolutionProblem:
         return tuple(notes), tuple(alarms)
 
     @cached_property
-    def _piles(self) -> list[_Pile]:
-        """The values that are far commoner than their neighbours, as rounded ones are not."""
-        values, counts = np.unique(self.sample.y, return_counts=True)
-        beside, rows = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0]), len(self.y)
-        piled = np.flatnonzero((counts >= max(_PILE * rows, 5)) & (counts > 2 * beside))
-        return [_Pile(values[at], counts[at] / rows, at in (0, len(values) - 1)) for at in piled]
+    def _piles(self) -> list[Pile]:
+        return find_piles(self.sample.y)
 
     def _collapsed(self, law: ErrorLaw) -> bool:
         """Tell whether a tenth of the rows' errors fall in components that the floor holds open."""

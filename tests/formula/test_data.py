@@ -78,7 +78,7 @@ REFUSED = [
     (FORMULA, DATA.assign(id=DATA.index), "Every group of id has one row"),
     ("y ~ (t | id)", DATA[DATA.t < 2], "more rows than its 2 random effects"),
     (FORMULA, DATA.assign(x=np.nan), r"No row is complete.*x \("),
-    (FORMULA, DATA.iloc[:0], "No row is complete"),
+    (FORMULA, DATA.iloc[:0], "The table is empty: it has no rows"),
     ("y ~ t + x", DATA.iloc[:3], "3 complete rows for 3 coefficients"),
     (FORMULA, pd.concat([DATA, DATA.x], axis=1), "several columns named 'x'"),
     (FORMULA, DATA.to_numpy(), "table with named columns"),

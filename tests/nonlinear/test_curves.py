@@ -105,6 +105,9 @@ FORMS = {
     "SSfpl(x, a, b, c, d)": ("a + (b - a) / (1 + exp((c - x) / d))", [8, 2, 6, 0.8]),
     "SSbiexp(x, a, b, c, d)": ("a * exp(-exp(b) * x) + c * exp(-exp(d) * x)", [6, 0.5, 2, -1.8]),
     "SSasymp(x, a, b, c)": ("a + (b - a) * exp(-exp(c) * x)", [7, -1, -1]),
+    "SSasympOff(x, a, b, c)": ("a * (1 - exp(-exp(b) * (x - c)))", [7, -1, 1.5]),
+    "SSasympOrig(x, a, b)": ("a * (1 - exp(-exp(b) * x))", [7, -1]),
+    "SSweibull(x, a, b, c, d)": ("a - b * exp(-exp(c) * x ** d)", [8, 6, -3, 2]),
     "SSgompertz(x, a, b, c)": ("a * exp(-b * c ** x)", [5, 4, 0.6]),
     "SSmicmen(x, a, b)": ("a * x / (b + x)", [9, 1.5]),
     "SSfol(dose, x, a, b, c)": (

@@ -1,5 +1,7 @@
 """Every method reaches what it should, and reports the true likelihood there."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -87,7 +89,9 @@ def brute_force_llf(name, res, data):
     ],
 )
 def test_reference_maxima(name, q, best, model, dataset):
-    res = model(name).fit(q)
+    at_limit = pytest.warns(qmix.QmixWarning, match="exactly 1.7 in 11% .* limit")
+    with at_limit if name == "hiv" else nullcontext():
+        res = model(name).fit(q)
     assert res.converged
     assert res.llf > best - 0.3
     assert res.llf == pytest.approx(

@@ -59,6 +59,10 @@ if __name__ == "__main__":
     record(
         "deconvolution", model.fit([0.1, 0.9], method="deconvolution"), treated, remove_data=True
     )
+    # Recorded by 0.2.0, which coded True and False as 1 and 0 in every term.
+    flagged = qmix.datasets.load("tlc").eval("treated = treatment == 'succimer'")
+    model = qmix.lqmm("lead ~ treated:week + I(week > 1):week + (0 + treated | id)", flagged)
+    record("truths", model.fit(), {"treated": [False, True], "week": [1, 4], "id": [3, 2]})
     staged = qmix.datasets.load("tlc").eval("site = id % 20")
     treated |= {"site": [3, 4]}
     for name, bars in {"nested": "(1 | site/id)", "crossed": "(1 | id) + (1 | week)"}.items():

@@ -1,0 +1,203 @@
+"""Terms as formulaic reads them, and the names that they use."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from itertools import permutations
+from typing import Any, NamedTuple
+
+import numpy as np
+from formulaic import Formula
+from formulaic.parser.types import Factor
+
+from qmix.errors import FormulaError, QmixError
+from qmix.formula.checks import MOST_LEVELS
+from qmix.formula.text import fault, inside, scan, split
+
+_ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
+
+
+class Uses(NamedTuple):
+    """The names in some terms."""
+
+    bare: frozenset[str] = frozenset()  # Variables that are a factor by themselves.
+    read: frozenset[str] = frozenset()  # Names that code reads.
+    called: frozenset[str] = frozenset()
+    as_labels: frozenset[str] = frozenset()  # Names that code takes as categories or positions.
+    compared: frozenset[str] = frozenset()  # Names that code compares as they stand.
+    summed: frozenset[Any] = frozenset()  # Pairs of code that are added, and might be truths.
+    matched: frozenset[str] = frozenset()  # Names that code compares with a string.
+
+    def __or__(self, other: Uses) -> Uses:
+        return Uses(*(mine | theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+@contextmanager
+def translated(doing: str) -> Iterator[None]:
+    """Turn whatever formulaic or the user's code raises into an error that names the term."""
+    try:
+        with np.errstate(all="ignore"):  # What is not finite is reported afterwards, by name.
+            yield
+    except (QmixError, MemoryError):
+        raise
+    except Exception as error:
+        cause = error.__cause__ or error
+        if isinstance(cause, QmixError):  # formulaic wraps ours in its own.
+            raise cause from None
+        detail = re.sub(r"\x1b\[[0-9;]*m", "", str(cause)).strip()
+        if "extend beyond upper" in detail:
+            detail = (
+                "some values lie outside the spline's range. Use ns(), which goes on in a straight "
+                "line, or fit with bs(x, ..., extrapolation='extend')."
+            )
+        raise FormulaError(f"Cannot {doing}: {detail or type(cause).__name__}") from error
+
+
+def _most_terms(text: str) -> int:
+    """Bound the number of terms that the text expands to, before formulaic expands it."""
+    for separators in ("+-", "*/", ":", "^"):
+        pieces = [piece for _, piece in split(text.replace("**", "^"), separators) if piece]
+        if len(pieces) < 2:
+            continue
+        counts = [_most_terms(piece) for piece in pieces]
+        if separators == "^":
+            order = math.prod(int(piece[:3]) if piece.isdecimal() else 2 for piece in pieces[1:])
+            return max(counts[0], 2) ** min(order, 64)
+        extra = separators == "*/"
+        return sum(counts) if separators == "+-" else math.prod(n + extra for n in counts) - extra
+    within = inside(text.strip("+-*/:^ "), "(")
+    return 1 if within is None else _most_terms(within)
+
+
+@lru_cache(maxsize=256)
+def parse(text: str) -> Any:
+    """Return formulaic's terms."""
+    for mark in scan(text):
+        around = text[max(mark.place - 1, 0) : mark.place + 2]
+        if mark.char == "." and not mark.in_code and not re.search(r"\w", around):
+            raise FormulaError("A '.' for all other columns is not supported. Name the columns.")
+        if (
+            mark.char in "^*"
+            and not mark.in_code
+            and re.search(r"[\w`]\s*$", text[: mark.place])
+            and text.startswith(("^", "**"), mark.place)
+        ):
+            raise fault(
+                text,
+                mark.place,
+                "Outside I(), a power means interactions and would do nothing here. For a square, "
+                "write I(x^2).",
+            )
+        if mark.char in "~|" and not mark.in_code:
+            raise FormulaError(f"{mark.char!r} is out of place in {text!r}.")
+    if _most_terms(text) > 10 * MOST_LEVELS:
+        raise FormulaError(f"{text[:80]!r} expands to too many terms.")
+    with translated(f"read {text[:200]!r}"):
+        return Formula(text)
+
+
+def factors_of(text: str) -> list[Factor]:
+    """Return the distinct factors of these terms, apart from numbers."""
+    found = {factor.expr: factor for term in parse(text) for factor in term.factors}
+    return [factor for factor in found.values() if factor.eval_method.value != "literal"]
+
+
+@lru_cache(maxsize=256)
+def uses(text: str) -> Uses:
+    """Return the names that these terms use. formulaic's own list misses those in transforms."""
+    found = Uses()
+    for factor in factors_of(text):
+        is_name = factor.eval_method.value == "lookup"
+        found |= Uses(bare=frozenset([factor.expr])) if is_name else _code_uses(factor.expr)
+    return found
+
+
+def _code_uses(code: str) -> Uses:
+    quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", code))}
+    aliases = iter(quoted)
+    with translated(f"read {code!r}"):
+        nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), code).strip())))
+
+    def text(node: ast.AST) -> str:
+        return re.sub(r"_quoted_\d+", lambda alias: f"`{quoted[alias[0]]}`", ast.unparse(node))
+
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    heads = {call.func for call in calls}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    called = {name.id for name in names if name in heads}
+    local = {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    local |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    read = {quoted.get(name.id, name.id) for name in names if name not in heads} - local
+    for call in calls:
+        if getattr(call.func, "id", "") == "Q" and call.args:
+            read.add(str(getattr(call.args[0], "value", "")))
+    labelled = called & {"C", "factor"} or any(isinstance(node, ast.Subscript) for node in nodes)
+    return Uses(
+        frozenset(),
+        frozenset(read),
+        frozenset(called),
+        frozenset(read if labelled else ()),
+        frozenset(quoted.get(name, name) for name in _compared(nodes)),
+        frozenset((text(each.left), text(each.right)) for each in _sums(nodes)),
+        frozenset(quoted.get(name, name) for name in _matched(nodes)),
+    )
+
+
+def _compared(nodes: list[ast.AST]) -> set[str]:
+    """Return the names that are one side of a comparison, or whose `isin` is called."""
+    sides = [
+        node.value for node in nodes if isinstance(node, ast.Attribute) and node.attr == "isin"
+    ]
+    for node in nodes:
+        if isinstance(node, ast.Compare):
+            sides += [node.left, *node.comparators]
+    return {side.id for side in sides if isinstance(side, ast.Name)}
+
+
+def _matched(nodes: list[ast.AST]) -> set[str]:
+    """Return the names that are tested for equality with a string."""
+    return {
+        name.id
+        for node in nodes
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        for name, label in permutations([node.left, node.comparators[0]])
+        if isinstance(name, ast.Name) and isinstance(getattr(label, "value", None), str)
+    }
+
+
+def _sums(nodes: list[ast.AST]) -> list[ast.BinOp]:
+    """Return the sums and differences, less those for which a logical or would do as well."""
+    harmless = {
+        part
+        for node in nodes
+        if isinstance(node, ast.Compare) and re.fullmatch(_ANY, ast.unparse(node))
+        for part in _addends(node.left)
+    }
+    return [
+        node
+        for node in nodes
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+        if node not in harmless and ast.Constant not in (type(node.left), type(node.right))
+    ]
+
+
+def _addends(node: ast.AST) -> list[ast.AST]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return [node, *_addends(node.left), *_addends(node.right)]
+    return []
+
+
+def single_factor(text: str, role: str) -> str:
+    """Return the expression of text that must be one column or one call."""
+    terms = [term for term in parse(text) if term.degree]
+    if len(terms) != 1 or len(terms[0].factors) != 1 or len(split(text, "+-*/^")) > 1:
+        raise FormulaError(
+            f"The {role} {text!r} must be one column or one call. Put arithmetic inside I(), as "
+            "in I(y / 100), and a name with spaces or signs between backticks."
+        )
+    return str(terms[0].factors[0].expr)

@@ -1,0 +1,74 @@
+"""Responses that pile up at one value, as they do at a limit of detection or of a scale."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+LEAST_SHARE = 0.03  # Of the rows. A smaller pile moves the variance by under a tenth.
+_LEAST_ROWS = 5
+_TIMES_COMMONER = 2  # Than the values on either side, as rounded ones are not.
+_BEYOND = 0.1  # Of a pile's rows. So few may be reported beyond a limit all the same.
+_NEIGHBOURS = 4
+_CHANCE = 0.005  # That rounding alone makes so many, given the neighbours' counts.
+_ONE_STEP = 1.75  # Times the next gap. On a log scale, the gaps of 1, 2, 3 have a ratio of 1.71.
+
+
+class Pile(NamedTuple):
+    """A value that is far commoner than its neighbours."""
+
+    value: float
+    share: float  # Of the rows.
+    at_end: bool
+
+
+class Limit(NamedTuple):
+    """A pile at one end of the responses."""
+
+    value: float
+    count: int  # type: ignore[assignment]
+    nearest: float  # The next response towards the others. The limit lies between the two.
+
+    def reached(self, fitted: np.ndarray) -> np.ndarray:
+        """Tell which fitted values lie where responses are recorded as the pile's value."""
+        return fitted < self.nearest if self.value < self.nearest else fitted > self.nearest
+
+
+def _piled(counts: np.ndarray) -> np.ndarray:
+    """Return the places of the piles, given how often each value occurs, in order of value."""
+    beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+    least = max(LEAST_SHARE * counts.sum(), _LEAST_ROWS)
+    return np.flatnonzero((counts >= least) & (counts > _TIMES_COMMONER * beside))
+
+
+def find_piles(y: np.ndarray) -> list[Pile]:
+    """Return the piles, wherever they lie."""
+    values, counts = np.unique(y, return_counts=True)
+    ends = (0, len(values) - 1)
+    return [Pile(float(values[at]), int(counts[at]) / len(y), at in ends) for at in _piled(counts)]
+
+
+def find_limits(y: np.ndarray) -> list[Limit]:
+    """Return the piles at the low and the high end that rounding does not explain."""
+    rising, rising_counts = np.unique(y, return_counts=True)
+    limits = []
+    for way in (1, -1):
+        values = rising[::way]
+        counts = rising_counts[::way]
+        for at in _piled(counts):
+            at_end = counts[:at].sum() <= _BEYOND * counts[at] and at + _NEIGHBOURS < len(values)
+            if at_end and not _is_rounding(values[at:], counts[at:], len(y)):
+                limits.append(Limit(float(values[at]), int(counts[at]), float(values[at + 1])))
+    return limits
+
+
+def _is_rounding(values: np.ndarray, counts: np.ndarray, rows: int) -> bool:
+    """Tell whether rounding explains the count of the first value. The rest lead inwards."""
+    neighbours = counts[1 : 1 + _NEIGHBOURS]
+    first_gap, second_gap = np.abs(np.diff(values[:3]))
+    # A curve that levels off crowds its last few steps. A limit takes one value alone.
+    crowded = neighbours[0] >= max(LEAST_SHARE * rows, _TIMES_COMMONER * neighbours[1:].mean())
+    by_chance = special.pdtrc(counts[0] - 1, neighbours.mean()) > _CHANCE
+    return bool(by_chance or (crowded and first_gap <= _ONE_STEP * second_gap))
