@@ -5,6 +5,8 @@ from __future__ import annotations
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from qmix.errors import StorageError
 from qmix.models.base import GroupedModel
 from qmix.models.counts import TweedieQuantileMixed
@@ -12,7 +14,7 @@ from qmix.models.linear import LinearQuantileMixed
 from qmix.models.mixture import MQuantileMixture, QuantileMixture
 from qmix.models.nonlinear import NonlinearQuantileMixed
 from qmix.results import storage
-from qmix.results.attributes import Fit
+from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 
 _CLASSES: tuple[type[GroupedModel], ...] = (
@@ -41,12 +43,27 @@ def load(path: str | PathLike[str]) -> Any:
     Raises
     ------
     StorageError
-        If the file is cut off, damaged, or from a newer release.
+        If the file is cut off or damaged, would unpack to more than any saved result does, or is
+        from a newer release.
     """
-    content = storage.read(path)
-    cls = next((cls for cls in _CLASSES if cls.kind == content["model"]), None)
+    saved = storage.read(path)
+    cls = next((cls for cls in _CLASSES if cls.kind == saved.model), None)
     if cls is None:
-        raise StorageError(f"{path} holds a {content['model']!r} model. Upgrade qmix to open it.")
-    model = cls.from_design(content["design"], content["options"])
-    results = [model.results(Fit(**fit)) for fit in content["fits"]]
-    return QuantileProcess(results) if content["process"] else results[0]
+        raise StorageError(f"{path} holds a {saved.model!r:.40} model. Upgrade qmix to open it.")
+    with storage.blaming(path):
+        model = cls.from_design(saved.design, saved.options)
+        results = [model.results(fit) for fit in saved.fits]
+        for result in results:
+            _try_out(result)
+    return QuantileProcess(results) if saved.process else results[0]
+
+
+def _try_out(result: QuantileResults) -> None:
+    """Fail now if the model cannot read its own options and details. This runs no formula."""
+    if sum(result.model.term_sizes) != len(result.cov_re):
+        raise ValueError("the sets of effects do not add up")
+    with np.errstate(all="ignore"):
+        result.summary()
+        for name in ("mle_retvals", "posterior", "selection"):
+            if hasattr(type(result), name):
+                getattr(result, name)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from typing import Any
@@ -25,6 +25,14 @@ _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "uuid": (uuid.UUID, str, uuid.UUID),
     "bytes": (bytes, bytes.hex, bytes.fromhex),
 }
+_LISTS = {
+    "tuple": ["items"],
+    "dict": ["keys", "values"],
+    "range": ["limits"],
+    "frame": ["columns"],
+    "multiindex": ["levels"],
+}
+_MOST_TEXT = 100_000_000  # Characters in a column that is given pandas' own type for text.
 
 
 class Codec:
@@ -92,13 +100,64 @@ class Codec:
             return [self.decode(item) for item in node]
         if not isinstance(node, dict):
             return node
-        kind = node["type"]
         parts = {name: self.decode(part) for name, part in node.items() if name != "type"}
+        return self._build(node["type"], parts)
+
+    def _build(self, kind: str, parts: dict[str, Any]) -> Any:
         if kind in self.records:
             return self.records[kind](**parts)
         if kind in _AS_TEXT:
             return _AS_TEXT[kind][2](parts["text"])
         return self.arrays[parts["number"]] if kind == "array" else _BUILDERS[kind](**parts)
+
+
+class Outline(Codec):
+    """Decodes with headers for arrays, and a `range` of its length for each table or index.
+
+    That takes no memory beyond the document's, whatever sizes a damaged one claims.
+    """
+
+    def __init__(self, records: Mapping[str, type], headers: Sequence[Any]) -> None:
+        super().__init__(records, [])
+        self._unused = dict(enumerate(headers))
+        self._ranges: list[range] = []
+
+    def range_bytes(self, apart_from: object) -> int:
+        """Return the room that the document's ranges would take as arrays of 8-byte numbers."""
+        return sum(8 * len(each) for each in self._ranges if each is not apart_from)
+
+    def _build(self, kind: str, parts: dict[str, Any]) -> Any:
+        for name in _LISTS.get(kind, ()):
+            if not isinstance(parts[name], list):
+                raise ValueError(f"a {kind} needs a list of {name}")
+        if kind in self.records or kind in ("tuple", "dict"):
+            return super()._build(kind, parts)
+        if kind == "array":
+            if parts["number"] not in self._unused:  # Used again, it could be copied without end.
+                raise ValueError(f"array {parts['number']!r:.20} is missing, or is used twice")
+            return self._unused.pop(parts["number"])
+        if kind == "range":
+            self._ranges.append(range(*parts["limits"]))
+            return self._ranges[-1]
+        if kind == "column":
+            if len(parts["values"].shape) != 1:
+                raise ValueError("a column is not of one dimension")
+            return range(len(parts["values"]))
+        if kind == "index":
+            return self._common([parts["column"]])
+        if kind == "multiindex":
+            return self._common(parts["levels"])
+        if kind == "frame":
+            return self._common(parts["columns"], range(parts["rows"]))
+        if kind not in _AS_TEXT and kind not in _BUILDERS:
+            raise ValueError(f"there is no type {kind!r:.40}")
+        return None
+
+    def _common(self, columns: list[Any], *others: range) -> range:
+        lengths = {len(each) for each in (*columns, *others)}
+        if len(lengths) != 1 or not all(isinstance(each, range) for each in columns):
+            raise ValueError("a table's columns differ in length")
+        return range(lengths.pop())
 
 
 def _label_parts(value: Any) -> tuple[str, dict[str, Any]]:
@@ -139,6 +198,9 @@ def _column(
         return pd.Series(values, name=name)
     if ordered is not None:
         return pd.Series(pd.Categorical.from_codes(values, labels, ordered), name=name)  # type: ignore[arg-type]
+    # That type holds a copy of its label for each row, where objects share one.
+    longest = max((len(label) for label in labels if isinstance(label, str)), default=0)
+    infer = infer and longest * len(values) <= _MOST_TEXT
     distinct = pd.Series(labels, dtype=None if infer else object, name=name)
     return distinct.iloc[values].reset_index(drop=True)
 

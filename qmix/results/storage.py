@@ -6,12 +6,11 @@ import copy
 import json
 import os
 import uuid
-import zipfile
-import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +21,10 @@ from qmix.formula.design import Design, Layout, Rows
 from qmix.formula.engine import Matrix
 from qmix.formula.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
-from qmix.results.codec import Codec
+from qmix.results import soundness
+from qmix.results.archive import Archive, TooLarge, pack
+from qmix.results.attributes import Fit
+from qmix.results.codec import Codec, Outline
 from qmix.solvers.record import Convergence, Estimates, Solution
 from qmix.solvers.sample import Sample
 
@@ -30,7 +32,6 @@ if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
 
 FORMAT = 1
-_DOCUMENT = "qmix.json"
 
 # These names and these records' fields are the format. To rename or remove one, raise FORMAT and
 # migrate older documents in `read`. A new field with a default needs no migration.
@@ -51,6 +52,16 @@ _RECORDS: dict[str, type] = {
     "uncertainty": Uncertainty,
     "replicates": Replicates,
 }
+
+
+class Saved(NamedTuple):
+    """The content of a file."""
+
+    model: str
+    options: dict[str, Any]
+    design: Design
+    process: bool
+    fits: list[Fit]
 
 
 def _checked(path: object) -> Path:
@@ -107,12 +118,8 @@ def write(path: Path, content: Mapping[str, Any]) -> None:
         raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
     draft = path.with_name(f".qmix-{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_DOCUMENT, text)
-                for place, array in enumerate(codec.arrays):
-                    with archive.open(f"arrays/{place}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
+        with draft.open("xb+") as file:
+            _pack_readably(file, text, codec.arrays)
             file.flush()
             os.fsync(file.fileno())
         if path.exists():
@@ -122,39 +129,82 @@ def write(path: Path, content: Mapping[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """Return the content of a file. Nothing in it is run."""
-    with _checked(path).open("rb") as file:
+def _pack_readably(file: BinaryIO, text: str, arrays: list[np.ndarray]) -> None:
+    """Write, and read back, so that no file is left that could not be opened."""
+    pack(file, text, arrays, compress=True)
+    try:
         try:
-            with zipfile.ZipFile(file) as archive:
-                document = json.loads(archive.read(_DOCUMENT))
-                if document["version"] > FORMAT:
-                    raise StorageError(
-                        f"{path} has format version {document['version']}, from a newer release of "
-                        f"qmix. This release reads versions up to {FORMAT}. Upgrade to open it."
-                    )
-                arrays = [_read_array(archive, place) for place in range(document["arrays"])]
-            return Codec(_RECORDS, arrays).decode(document["content"])
-        except StorageError:
-            raise
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            LookupError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as error:
-            raise StorageError(
-                f"{path} is cut off or damaged, or was not written by a qmix result's save() "
-                f"({type(error).__name__}: {error})."
-            ) from error
+            _read(file)
+        except TooLarge:  # It packed too well. Unpacked, it is far under the limit.
+            file.seek(0)
+            file.truncate()
+            pack(file, text, arrays, compress=False)
+            _read(file)
+    except ValueError as error:
+        raise StorageError(f"These results cannot be saved: {error}.") from error
 
 
-def _read_array(archive: zipfile.ZipFile, place: int) -> np.ndarray:
-    with archive.open(f"arrays/{place}.npy") as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        member.read()  # Reaching the end is what tests the checksum.
-    return array
+@contextmanager
+def blaming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn any failure to make sense of a file into a `StorageError` that keeps the cause."""
+    try:
+        yield
+    except MemoryError:  # Sizes are checked first, so the machine is too small for a sound file.
+        raise
+    except _Newer as error:
+        raise StorageError(
+            f"{path} has format version {error}, from a newer release of qmix. This release reads "
+            f"versions up to {FORMAT}. Upgrade to open it."
+        ) from None
+    except Exception as error:
+        raise StorageError(
+            f"{path} is cut off or damaged, or was not written by save() in this or an earlier "
+            f"release of qmix ({type(error).__name__}: {error!s:.300})."
+        ) from error
+
+
+class _Newer(Exception):
+    """Carries the version of a format that this release does not know."""
+
+
+def read(path: str | os.PathLike[str]) -> Saved:
+    """Return the content of a file. Nothing in it is run."""
+    with _checked(path).open("rb") as file, blaming(path):
+        return _read(file)
+
+
+def _read(file: BinaryIO) -> Saved:
+    archive, document = _outline(file)
+    arrays = [archive.array(place) for place in range(document["arrays"])]
+    saved = _saved(Codec(_RECORDS, arrays).decode(document["content"]))
+    soundness.check_type("content", saved, Saved)
+    soundness.check_values(saved.design, saved.fits)
+    if saved.model == "nlqmm":
+        soundness.check_curve(saved.design, saved.options)
+    if len(saved.fits) > 1 and not saved.process:
+        raise ValueError("a single result has several fits")
+    return saved
+
+
+def _outline(file: BinaryIO) -> tuple[Archive, dict[str, Any]]:
+    """Read the document, and check every array's shape and size before any is unpacked."""
+    archive = Archive(file)
+    document = archive.document()
+    version = document["version"]
+    if document["format"] != "qmix" or type(version) is not int or version < 1:
+        raise ValueError("it does not name a version of qmix's format")
+    if version > FORMAT:
+        raise _Newer(version)
+    headers = archive.headers(document["arrays"])
+    outline = Outline(_RECORDS, headers)
+    saved = _saved(outline.decode(document["content"]))
+    # The design and the like may be nearly all zeros, and the document vouches for their sizes.
+    vouched = set(soundness.Shapes(saved.design, saved.fits).matrices)
+    archive.reserve(sum(header.nbytes for header in headers if header not in vouched))
+    # Where each row is a group, a file without data may hold nothing else as long as its labels.
+    archive.reserve(outline.range_bytes(apart_from=saved.design.layout.labels))
+    return archive, document
+
+
+def _saved(content: dict[str, Any]) -> Saved:
+    return Saved(**{**content, "fits": [Fit(**fit) for fit in content["fits"]]})

@@ -1,0 +1,262 @@
+"""Whether the parts of a saved result agree. Each check raises `ValueError`, naming the part."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import is_dataclass
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from qmix.formula.coding import Coding
+from qmix.formula.design import Design, Layout, Rows
+from qmix.results.attributes import Fit
+
+_KINDS = {"float": "f", "int": "iu", "bool": "b"}
+_CURVE_OPTIONS = {
+    "curve": str,
+    "formulas": list[str],
+    "parameters": list[str],
+    "effect_owners": list[int],
+    "term_sizes": list[int],
+    "search": bool,
+}
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+class Shapes:
+    """Checks the arrays' headers against the document's names and counts.
+
+    Attributes
+    ----------
+    matrices : list
+        The headers of the matrices whose whole shape the document gives.
+    """
+
+    def __init__(self, design: Design, fits: Iterable[Fit]) -> None:
+        self.matrices: list[Any] = []
+        self._byte_orders: set[str] = set()
+        self._layout = design.layout
+        self._p = len(design.layout.x_names)
+        self._k = len(design.layout.z_names)
+        if design.rows is not None:
+            self._of_rows(design.rows)
+        if design.coding is not None:
+            self._of_coding(design.coding)
+        for fit in fits:
+            self._of_solution(fit)
+            self._of_uncertainty(fit)
+        _require(len(self._byte_orders - {"|"}) < 2, "the arrays differ in their byte order")
+
+    def _expect(self, name: str, array: Any, *shape: int | None, kind: str = "float") -> None:
+        """Check one array, unless it is absent. None in the shape stands for any length."""
+        if array is None:
+            return
+        agrees = len(array.shape) == len(shape) and all(
+            wanted in (None, length) for length, wanted in zip(array.shape, shape, strict=True)
+        )
+        _require(agrees, f"{name} has the shape {array.shape}, not {shape}")
+        narrow = kind == "float" and array.dtype.itemsize != 8
+        _require(array.dtype.kind in _KINDS[kind] and not narrow, f"{name} holds {array.dtype}")
+        self._byte_orders.add(array.dtype.byteorder)
+        if len(shape) > 1 and None not in shape:
+            self.matrices.append(array)
+
+    def _of_rows(self, rows: Rows) -> None:
+        layout = self._layout
+        sample = rows.sample
+        n = layout.n_rows
+        self._expect("y", sample.y, n)
+        self._expect("x", sample.x, n, self._p)
+        self._expect("z", sample.z, n, self._k)
+        self._expect("offsets", sample.offsets, len(layout.labels) + 1, kind="int")
+        self._expect("weights", sample.weights, len(layout.labels))
+        self._expect("order", rows.order, n, kind="int")
+        for name, values in sample.extra.items():
+            self._expect(name, values, n)
+        _require((sample.levels is None) == (layout.factors is None), "the factors lack levels")
+        if layout.factors is not None:
+            self._expect("levels", sample.levels, n, len(layout.factors.each), kind="int")
+        _require(len(rows.index) == n, "the index is not as long as the rows")
+        _require(rows.frame is None or len(rows.frame) == n, "the frame is not as long as the rows")
+
+    def _of_coding(self, coding: Coding) -> None:
+        for matrix in (*coding.fixed, *coding.random):
+            for term, codes in matrix.codes.items():
+                width = len(matrix.terms[term]) or None  # Earlier terms may leave it no column.
+                self._expect(f"the coding of {term}", codes, len(matrix.levels[term]), width)
+            if coding.probe is not None:
+                probed = coding.probe.codes.get(matrix.text)
+                self._expect("the probe", probed, len(coding.probe.frame), len(matrix.names))
+
+        if coding.probe is not None:
+            for text in {*coding.extra.values(), coding.response or ""} & set(coding.probe.codes):
+                codes = coding.probe.codes[text]
+                # It has columns if a matrix has the same text.
+                self._expect("the probe", codes, len(coding.probe.frame), *codes.shape[1:2])
+
+    def _of_solution(self, fit: Fit) -> None:
+        p = self._p
+        k = self._k
+        solution = fit.solution
+        factors = self._layout.factors
+        groups = len(self._layout.labels) if factors is None else int(factors.starts[-1])
+        self._expect("params", solution.estimates.params, p)
+        self._expect("cov_re", solution.estimates.cov_re, k, k)
+        self._expect("auxiliary", solution.estimates.auxiliary, None)
+        self._expect("effects", solution.effects, groups, k)
+        self._expect("effects_cov", solution.effects_cov, groups, k, k)
+        self._expect("effects_shared", solution.effects_shared, groups, k, None)
+        self._expect("undetermined", solution.undetermined, k, k, kind="bool")
+        self._expect("trace", solution.convergence.trace, None, p + k + 2)
+        self._expect("sensitivity", solution.sensitivity, groups, k, p)
+        self._expect("sensitivity", fit.sensitivity, groups, k, p)
+        self._expect("posterior", solution.details.get("posterior"), groups, None)
+
+    def _of_uncertainty(self, fit: Fit) -> None:
+        p = self._p
+        uncertainty = fit.uncertainty
+        size = p + self._k**2 + 1 + len(fit.solution.estimates.auxiliary)
+        self._expect("cov", uncertainty.cov, size, size)
+        self._expect("influence", uncertainty.influence, None, p)
+        if uncertainty.replicates is not None:
+            self._expect("draws", uncertainty.replicates.draws, None, size)
+        if uncertainty.parts is not None:
+            covs, dfs = uncertainty.parts
+            self._expect("the parts' df", dfs, None)
+            self._expect("the parts' covariances", covs, len(dfs), p, p)
+
+
+@cache
+def _annotations(record: type) -> dict[str, Any]:
+    return get_type_hints(record, localns={"Coding": Coding})
+
+
+def check_type(name: str, value: Any, annotation: Any) -> None:
+    """Check a value against its annotation, and so on down through lists, mappings and records."""
+    if annotation is Any:
+        return
+    base = get_origin(annotation) or annotation
+    parts = get_args(annotation)
+    if base is UnionType or NoneType in parts:
+        matching = [part for part in parts if part is Any or _is_of(value, part)]
+        check_type(name, value, matching[0] if matching else parts[0])
+        return
+    _require(_is_of(value, annotation), f"{name} cannot be of type {type(value).__name__}")
+    if is_dataclass(value) or hasattr(base, "_fields"):
+        for field, own in _annotations(base).items():
+            check_type(field, getattr(value, field), own)
+    elif parts and isinstance(value, Mapping):
+        check_type(name, list(value), list[parts[0]])  # type: ignore[valid-type]
+        check_type(name, list(value.values()), list[parts[1]])  # type: ignore[valid-type]
+    elif parts and isinstance(value, list | tuple):
+        alike = base is not tuple or parts[-1] is Ellipsis
+        for item, own in zip(value, parts[:1] * len(value) if alike else parts, strict=True):
+            check_type(name, item, own)
+
+
+def _is_of(value: Any, annotation: Any) -> bool:
+    base = get_origin(annotation) or annotation
+    if base in (int, float) and isinstance(value, int):
+        return not isinstance(value, bool) and abs(value) < 2**1023  # It must fit in a float.
+    return isinstance(value, list | tuple if base in (list, tuple) else base)
+
+
+def check_values(design: Design, fits: list[Fit]) -> None:
+    """Check what would send an index out of range, or give a row to the wrong group."""
+    layout = design.layout
+    _check_layout(layout)
+    if design.rows is not None:
+        _check_rows(layout, design.rows)
+    if design.coding is not None:
+        _check_coding(design, design.coding)
+    _require(fits, "there is no fit")
+    for fit in fits:
+        _require(0 < fit.solution.estimates.q < 1, "a quantile is not between 0 and 1")
+        _require(_within(fit.uncertainty.lonely, len(layout.x_names)), "lonely is out of range")
+        _require(len(fit.solution.convergence.trace), "the trace is empty")
+
+
+def check_curve(design: Design, options: Mapping[str, Any]) -> None:
+    """Check a nonlinear model's options, which cannot be tried without running its curve."""
+    assert design.coding is not None
+    for name, annotation in _CURVE_OPTIONS.items():
+        check_type(name, options[name], annotation)
+    count = len(options["parameters"])
+    owners = options["effect_owners"]
+    _require(count == len(design.coding.fixed), "the parameters do not match their formulas")
+    _require(len(owners) == len(design.coding.random), "the effects do not match their formulas")
+    _require(_within(owners, count), "an effect has no parameter")
+    _require(_has_shape(options["start"], (len(design.layout.x_names),)), "the start is damaged")
+    _require(_has_shape(options.get("units", np.ones(count)), (count,)), "the units are damaged")
+    if "probe" in options:
+        values, columns, curve = options["probe"]
+        check_type("the curve's probe", columns, dict[str, np.ndarray])
+        rows = len(next(iter(columns.values()), [0]))
+        sound = [
+            len(values) == count,
+            set(columns) == set(design.coding.extra),
+            *(_has_shape(each, (1, 1)) for each in values),
+            *(_has_shape(each, (rows, 1)) for each in columns.values()),
+            _has_shape(curve, (rows, 1), (1, 1)),
+        ]
+        _require(all(sound), "the curve's probe is damaged")
+
+
+def _has_shape(array: np.ndarray, *shapes: tuple[int, ...]) -> bool:
+    return array.dtype == float and array.shape in shapes
+
+
+def _within(places: Any, count: int) -> bool:
+    return not len(places) or (np.min(places) >= 0 and np.max(places) < count)
+
+
+def _check_layout(layout: Layout) -> None:
+    _require(0 < len(layout.labels) <= layout.n_rows <= layout.nobs, "the counts do not agree")
+    _require(layout.df > 0, "the degrees of freedom are not positive")
+    _require(layout.labels.is_unique, "a group's label is repeated")
+    _require(sum(layout.term_sizes) == len(layout.z_names), "the sets of effects do not add up")
+    for term, columns in layout.terms.items():
+        _require(_within(columns, len(layout.x_names)), f"the columns of {term} are out of range")
+    if (factors := layout.factors) is not None:
+        places = [factors.cluster, factors.finest, factors.outermost or 0]
+        _require(_within(places, len(factors.each)), "a factor's number is out of range")
+        _require(sum(factors.widths) == len(layout.z_names), "the factors' effects do not add up")
+        _require(all(each.labels.is_unique for each in factors.each), "a label is repeated")
+
+
+def _check_rows(layout: Layout, rows: Rows) -> None:
+    sample = rows.sample
+    ends = sample.offsets[0], sample.offsets[-1]
+    _require(ends == (0, layout.n_rows) and (sample.sizes > 0).all(), "the offsets are not rising")
+    _require((np.sort(rows.order) == np.arange(layout.n_rows)).all(), "the order loses rows")
+    _require((sample.weights > 0).all(), "a weight is not positive")
+    for values in (sample.y, sample.x, sample.z, sample.weights):
+        _require(np.isfinite(values).all(), "the rows have a value that is not finite")
+    if layout.factors is not None and sample.levels is not None:
+        for factor, levels in zip(layout.factors.each, sample.levels.T, strict=True):
+            _require(_within(levels, len(factor.labels)), f"{factor.name} is out of range")
+
+
+def _check_coding(design: Design, coding: Coding) -> None:
+    layout = design.layout
+    for matrices, names in ((coding.fixed, layout.x_names), (coding.random, layout.z_names)):
+        width = sum(len(matrix.names) for matrix in matrices)
+        by_row = matrices is coding.random and layout.group_name is None  # It needs no bar term.
+        _require(by_row or width == len(names), "the formula's columns do not add up")
+    _require(coding.probe is not None and coding.unstable is not None, "the probe is missing")
+    assert coding.probe is not None
+    for frame in (coding.probe.frame, design.rows.frame if design.rows else None):
+        _require(frame is None or set(coding.kinds) == set(frame), "a variable is missing")
+    if design.rows is not None:
+        _require(
+            set(coding.extra) <= set(design.rows.sample.extra), "a column of values is missing"
+        )
+    for factor in layout.factors.each if layout.factors else ():
+        _require(_within(factor.keys, len(coding.group)), f"{factor.name} has no variable")
