@@ -47,8 +47,11 @@ class StorageError(QmixError, ValueError):
     """A file is not a saved result that this release can read."""
 
 
-class NotAvailableError(QmixError):
-    """A quantity has no meaning for this model, or needs data that were removed."""
+class NotAvailableError(QmixError, AttributeError):
+    """A quantity has no meaning for this model, or needs data that were removed.
+
+    It is an `AttributeError` too, so that `hasattr` tells whether results have a member.
+    """
 
 
 class QmixWarning(UserWarning):

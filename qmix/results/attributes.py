@@ -15,6 +15,7 @@ from scipy import stats
 from qmix.errors import NotAvailableError, check_alpha, check_choice
 from qmix.inference.covariance import Uncertainty
 from qmix.results import components
+from qmix.results.constant import spans_constant
 from qmix.solvers.record import Solution
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class Fit:
     uncertainty: Uncertainty
     settings: Mapping[str, Any]  # The options of `fit` that shape the estimates.
     sensitivity: np.ndarray | None = None  # See `prediction.sensitivity`; kept when rows are not.
+    has_constant: bool | None = None  # Whether the fixed design spans one; likewise.
 
 
 class Attributes:
@@ -167,9 +169,16 @@ class Attributes:
 
     @property
     def df_model(self) -> int:
-        """The number of fixed effects apart from an intercept, as statsmodels counts them."""
-        names = self._layout.x_names
-        return len(names) - bool({"Intercept", "const"} & set(names))
+        """The number of fixed effects less one if they span a constant, as in statsmodels.
+
+        The dummies of ``0 + factor`` span one. For a nonlinear model, all fixed effects count.
+        """
+        return len(self._layout.x_names) - self._has_constant()
+
+    def _has_constant(self) -> bool:
+        if self._fit.has_constant is not None:
+            return self._fit.has_constant
+        return self.model.kind != "nlqmm" and spans_constant(self.model.design)
 
     @property
     def df_resid(self) -> float:
@@ -257,6 +266,12 @@ class Attributes:
         """The covariance of the fixed effects, as the array that statsmodels looks for."""
         p = len(self._layout.x_names)
         return self._fit.uncertainty.cov[:p, :p].copy()
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The covariance of the fixed effects over `scale`, as statsmodels defines it."""
+        names = self._layout.x_names
+        return pd.DataFrame(self.cov_params_default, names, names) / self.scale
 
     @property
     def bse(self) -> pd.Series:

@@ -279,6 +279,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         if self.model.design.rows is not None:
             if self._fit.solution.sensitivity is None:
                 self._fit = replace(self._fit, sensitivity=prediction.sensitivity(self))
+            self._fit = replace(self._fit, has_constant=self._has_constant())
             self.model = self.model.without_data()
 
     def save(self, fname: str | PathLike[str], remove_data: bool = False) -> None:

@@ -187,9 +187,11 @@ class QuantileProcess:
         statistic = float(wald * (df - count + 1) / (df * count))
         return ContrastResults(F=statistic, df_num=count, df_denom=df - count + 1)
 
-    def _columns(self, terms: str | Sequence[str]) -> list[int]:
+    def _columns(self, terms: str | Sequence[str], others: Sequence[str] = ()) -> list[int]:
+        """Return the columns of these terms. `others` are names that are allowed, and have none."""
         layout = self.model.design.layout
         known = {name: [place] for place, name in enumerate(layout.x_names)} | layout.terms
+        known |= {name: [] for name in others}
         names = [terms] if isinstance(terms, str) else list(terms)
         for name in names or [""]:
             if name not in known:
@@ -267,13 +269,24 @@ class QuantileProcess:
         Parameters
         ----------
         terms : str or list of str, optional
-            The terms or coefficients to show, by default all.
+            The terms or coefficients to show, by default all. ``"scale"`` and the other names in
+            `QuantileResults.variance_components` serve too.
         alpha : float
             One less the level of the band.
         ax : Axes or sequence of Axes, optional
         """
-        names = self.params.index if terms is None else self.params.index[self._columns(terms)]
-        return drawing.coefficients(self.tidy(alpha), list(names), ax)
+        fixed = self.params.index
+        if terms is None:
+            return drawing.coefficients(self.tidy(alpha), list(fixed), ax)
+        table = self.tidy(alpha, effects="all")
+        is_fixed = table.groupby("q").cumcount() < len(fixed)
+        # A covariate may itself be called "scale", and then it is the one that is meant.
+        taken = table.term.isin([*fixed, *self.model.design.layout.terms])
+        components = list(table.term[~taken].unique())
+        names = [terms] if isinstance(terms, str) else list(terms)
+        shown = list(fixed[self._columns(names, components)])
+        shown += [name for name in components if name in names]
+        return drawing.coefficients(table[is_fixed | ~taken], shown, ax)
 
     def plot_fit(
         self, x: str | None = None, *, by: str | None = None, level: str = "fixed", ax: Any = None

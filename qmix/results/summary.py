@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qmix.errors import OptionError, listed, suggestion
-from qmix.results.report import Summary, Table, number
+from qmix.results.report import Summary
+from qmix.results.tables import Table, number
 
 if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
