@@ -344,14 +344,16 @@ class LinearQuantileMixed(GroupedModel):
     ) -> list[Solution]:
         """Say where the fit runs into a pile at a limit. Deconvolution has a warning of its own."""
         layout = self.design.layout
-        wanted = settings["method"] != "deconvolution" and has_ties(layout)
-        if not (wanted and (limits := find_limits(self.rows.sample.y))):
+        if settings["method"] == "deconvolution" or not has_ties(layout):
             return solutions
-        fits = [self.results(Fit(each, self._errors(each, "none"), settings)) for each in solutions]
-        return [
-            with_reached_limits(each, layout, limits, fit.fittedvalues.to_numpy())
-            for each, fit in zip(solutions, fits, strict=True)
-        ]
+
+        def fitted(solution: Solution) -> np.ndarray:
+            fit = Fit(solution, self._errors(solution, "none"), settings)
+            return self.results(fit).fittedvalues.to_numpy()
+
+        if not (limits := find_limits(self.endog, fitted(solutions[len(solutions) // 2]))):
+            return solutions
+        return [with_reached_limits(each, layout, limits, fitted(each)) for each in solutions]
 
     def loglike(
         self,

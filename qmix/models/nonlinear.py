@@ -367,10 +367,11 @@ class NonlinearQuantileMixed(GroupedModel):
         if not has_ties(layout):
             return solutions
         sample = self.sample
-        slopes = self._curve().slopes(sample, solutions[0].estimates.params).by_params
+        first = solutions[0]
+        at = self._curve().slopes(sample, first.estimates.params, sample.by_row(first.effects))
         # Where no parameter moves the curve, as before a dose, equal responses are by design.
-        free = slopes.any(axis=1)
-        limits = find_limits(sample.y[free])
+        free = at.by_params.any(axis=1)
+        limits = find_limits(sample.y[free], at.value[free])
         return [with_limits(each, layout, limits) for each in solutions]
 
     def loglike(self, params: Any, *, scale: float, cov_re: Any = None, q: float = 0.5) -> float:

@@ -14,6 +14,8 @@ _BEYOND = 0.1  # Of a pile's rows. So few may be reported beyond a limit all the
 _NEIGHBOURS = 4
 _CHANCE = 0.005  # That rounding alone makes so many, given the neighbours' counts.
 _ONE_STEP = 1.75  # Times the next gap. On a log scale, the gaps of 1, 2, 3 have a ratio of 1.71.
+_FIRST_STEPS = {(0, 1), (1, 2), (1, 3), (2, 3)}  # Of a pile and the next value, from zero.
+_SCATTERED = 0.15  # The share of rows more than a step off, if errors are smaller than a step.
 
 
 class Pile(NamedTuple):
@@ -50,7 +52,7 @@ def find_piles(y: np.ndarray) -> list[Pile]:
     return [Pile(float(values[at]), int(counts[at]) / len(y), at in ends) for at in _piled(counts)]
 
 
-def find_limits(y: np.ndarray) -> list[Limit]:
+def find_limits(y: np.ndarray, fitted: np.ndarray) -> list[Limit]:
     """Return the piles at the low and the high end that rounding does not explain."""
     rising, rising_counts = np.unique(y, return_counts=True)
     limits = []
@@ -58,17 +60,38 @@ def find_limits(y: np.ndarray) -> list[Limit]:
         values = rising[::way]
         counts = rising_counts[::way]
         for at in _piled(counts):
-            at_end = counts[:at].sum() <= _BEYOND * counts[at] and at + _NEIGHBOURS < len(values)
-            if at_end and not _is_rounding(values[at:], counts[at:], len(y)):
+            if counts[:at].sum() > _BEYOND * counts[at] or at + _NEIGHBOURS >= len(values):
+                continue
+            furthest = np.argpartition(way * fitted, counts[at])[: counts[at]]
+            if not _is_rounding(values[at:], counts[at:], len(y), y[furthest]):
                 limits.append(Limit(float(values[at]), int(counts[at]), float(values[at + 1])))
     return limits
 
 
-def _is_rounding(values: np.ndarray, counts: np.ndarray, rows: int) -> bool:
-    """Tell whether rounding explains the count of the first value. The rest lead inwards."""
+def _is_rounding(values: np.ndarray, counts: np.ndarray, rows: int, furthest: np.ndarray) -> bool:
+    """Tell whether rounding explains the count of the first value. The rest lead inwards.
+
+    `furthest` are the responses of the rows whose fitted values lie furthest towards that end.
+    """
     neighbours = counts[1 : 1 + _NEIGHBOURS]
+    if special.pdtrc(counts[0] - 1, neighbours.mean()) > _CHANCE:
+        return True
     first_gap, second_gap = np.abs(np.diff(values[:3]))
     # A curve that levels off crowds its last few steps. A limit takes one value alone.
     crowded = neighbours[0] >= max(LEAST_SHARE * rows, _TIMES_COMMONER * neighbours[1:].mean())
-    by_chance = special.pdtrc(counts[0] - 1, neighbours.mean()) > _CHANCE
-    return bool(by_chance or (crowded and first_gap <= _ONE_STEP * second_gap))
+    if crowded and first_gap <= _ONE_STEP * second_gap:
+        return True
+    # Near zero, errors that grow with the response are smaller than a step, and round to one value.
+    scattered = np.abs(furthest - values[0]) > first_gap + second_gap / 2
+    return bool(scattered.mean() <= _SCATTERED and _next_to_zero(values[: 1 + _NEIGHBOURS]))
+
+
+@np.errstate(all="ignore")
+def _next_to_zero(values: np.ndarray) -> bool:
+    """Tell whether values, or what they are logs of, are the first multiples of some step."""
+    for raw in (values, np.exp(values - values[0]), 10 ** (values - values[0])):
+        steps = np.abs(raw) / np.abs(np.diff(raw)).min()
+        whole = steps.round()
+        if np.allclose(steps, whole, rtol=0, atol=0.01) and tuple(whole[:2]) in _FIRST_STEPS:
+            return True
+    return False

@@ -154,6 +154,8 @@ def test_rounding_and_samples_before_the_dose_are_no_pile():
     fits = [
         absorption(AFTER_DOSE),
         decay(DECAY.round(1)),
+        # The first visit's mean is 0.12 and the next one's 0.4, so a tenth of the rows are 0.1.
+        decay((0.036 * np.exp(1.2 * DATA.t) * NOISE**5).round(1), "log(y) ~ log(a) + k * t"),
         decay((DECAY**2 / 10).round(1), "y ~ a * exp(-k * t)"),
         decay(DECAY.round(), "y ~ a * exp(-k * t)"),
     ]
