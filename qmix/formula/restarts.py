@@ -59,7 +59,11 @@ def restarting(
     coded = {name: _codes(column, rows) for name, column in covariates.items()}
     own = {name: codes for name, codes in coded.items() if codes is not None}
     columns: list[np.ndarray] = []
+    cleared: list[_Split] = []
     for names, split in _splits(group, own):
+        # A person's sex splits many merged groups too, and must not be named in the arm's place.
+        if any(each.is_constant(split.arm) for each in cleared):
+            continue
         if not columns:
             columns = [*own.values(), *_other_columns(others, places, rows)]
         time = next((codes for codes in columns if split.repeats(codes)), None)
@@ -67,6 +71,7 @@ def restarting(
             continue
         if split.parts_are_strangers(_scores(y[rows], x[rows], split.arm, time)):
             return names
+        cleared.append(split)
     return []
 
 
@@ -179,12 +184,16 @@ class _Split:
         interleaved = changes > self.n_parts
         return bool(interleaved[self.n_parts > 1].mean() >= 0.5)
 
+    def is_constant(self, column: np.ndarray) -> bool:
+        """Tell whether a column has one value in each part."""
+        return bool((column == column[self.row_of_part][self.part]).all())
+
     def is_period(self, column: np.ndarray) -> bool:
         """Tell whether a column orders the same parts differently by group, as in a crossover."""
         of_part = column[self.row_of_part]
         return bool(
             column.max() == self.arm.max()
-            and (column == of_part[self.part]).all()
+            and self.is_constant(column)
             and _crossed(self.group_of_part, of_part).max() + 1 == len(of_part)
             and _crossed(self.arm, column).max() > self.arm.max()
             and self.n_split
