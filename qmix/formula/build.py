@@ -73,6 +73,10 @@ def build_design(
         )
     response = single_factor(plan.response, "response")
     group_names = [single_factor(text, "grouping factor") for text in plan.group]
+    if plan.factors and (twice := {name for name in group_names if group_names.count(name) > 1}):
+        raise FormulaError(
+            f"The bar terms write {listed(sorted(twice))} in two ways. Write it alike in each."
+        )
     covariates = all_uses(
         [*(part.text for part in (*plan.fixed, *plan.random)), *plan.extra.values()]
     )

@@ -35,15 +35,19 @@ def check_size(columns: Mapping[str, int], rows: int) -> None:
         )
 
 
+def check_enough_rows(rows: int, coefficients: int) -> None:
+    """Refuse a design with too few rows, before work that grows as the cube of its width."""
+    if rows <= coefficients:
+        raise DataError(
+            f"There are {rows} complete rows for {coefficients} coefficients. A fit needs more "
+            "rows than coefficients."
+        )
+
+
 def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None:
     """Raise a `DataError` or `FormulaError` unless the design can be fitted."""
     if not layout.x_names:
         raise FormulaError("The model has no fixed effect. Keep at least the intercept.")
-    if layout.n_rows <= len(layout.x_names):
-        raise DataError(
-            f"There are {layout.n_rows} complete rows for {len(layout.x_names)} coefficients. A "
-            "fit needs more rows than coefficients."
-        )
     check_response(layout.response, sample.y)
     if layout.group_name is not None and sample.n_groups < 2:
         raise DataError(

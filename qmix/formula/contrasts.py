@@ -115,6 +115,8 @@ def categories(
         coder = coder()
     if isinstance(coder, patsy.ContrastMatrix) or hasattr(coder, "code_without_intercept"):
         coder = _Coded(coder)
+    elif not isinstance(coder, Contrasts | dict | None) and np.ndim(coder) != 2:
+        raise ValueError("the contrasts must be such as Sum or Treatment('a'), or a matrix")
     return TRANSFORMS["C"](data, coder, levels=levels, **options)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from qmix.covariance import constant_dimensions
 from qmix.errors import DataError, OptionError, check_choice, listed, warn
-from qmix.formula.checks import check_design
+from qmix.formula.checks import check_design, check_enough_rows
 from qmix.formula.columns import check_finite, numbers
 from qmix.formula.factors import Factors, group_codes, several
 from qmix.solvers.sample import Sample
@@ -172,6 +172,7 @@ def assemble(inputs: Inputs, weight_type: str | None, frame: Any = None) -> tupl
     check_finite(inputs.z, inputs.z_names, index)
     for name, values in inputs.extra.items():
         check_finite(values, [name], index)
+    check_enough_rows(len(index), len(inputs.x_names))
     factors, levels, z_names = None, None, inputs.z_names
     if inputs.factors:
         factors, levels = several(

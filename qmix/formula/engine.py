@@ -96,6 +96,13 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
             raise DataError(f"{name} was True or False in the fit, but now has {listed(odd)}.")
         return pd.Series(pd.Categorical.from_codes(column.astype(int), pd.Index(_TRUTHS)))
 
+    def refuse_empty(self) -> None:
+        """Refuse a factor with no values, which formulaic leaves out without a word."""
+        for name, factor in self.factor_cache.items():
+            values = factor.values.__wrapped__
+            if values is None or (isinstance(values, dict) and not values):
+                raise FormulaError(f"{name} gives no values. Does a function lack its return?")
+
     def truths(self) -> list[str]:
         """Return the factors that are True or False, and were coded as numbers."""
         return [
@@ -240,7 +247,9 @@ class Matrix:
         True and False are two categories, as in patsy and R. Where that gives the same model as
         1 and 0 do, they are a number, whose column has the shorter name.
         """
-        values, spec, truths = _materialize(text, frame, scope, {}, {})
+        values, spec, materializer = _materialize(text, frame, scope, {}, {})
+        materializer.refuse_empty()
+        truths = materializer.truths()
         if not _has_margins(text, truths):
             two_levels = {name: list(_TRUTHS) for name in truths}
             wider, wider_spec, _ = _materialize(text, frame, scope, {}, two_levels)
@@ -304,8 +313,8 @@ def _materialize(
     scope: Mapping[str, Any],
     state: dict[str, Any],
     levels: dict[str, list[Any]],
-) -> tuple[np.ndarray, Any, list[str]]:
-    """Return the columns, formulaic's record of them, and the truths that became numbers."""
+) -> tuple[np.ndarray, Any, _Materializer]:
+    """Return the columns, formulaic's record of them, and what evaluated their factors."""
     truths = [
         name
         for name, known in levels.items()
@@ -324,4 +333,4 @@ def _materialize(
         )
         materializer = _materializer(frame, scope, truths)
         matrix: Any = materializer.get_model_matrix(spec)
-        return np.asarray(matrix, dtype=float), matrix.model_spec, materializer.truths()
+        return np.asarray(matrix, dtype=float), matrix.model_spec, materializer

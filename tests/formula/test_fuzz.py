@@ -14,7 +14,7 @@ import qmix
 from support import panel_data
 
 TRIES = 300 * int(os.environ.get("QMIX_FUZZ", "1"))
-DATA = panel_data(groups=12).eval("flag = x > 0\nsite = id % 2\npos = t + 1")
+DATA = panel_data(groups=12).eval("flag = x > 0\nsite = id % 2\npos = t + 1\ny = abs(y)")
 DATA["a b"] = DATA.x**2
 JUNK = [
     *"+-*/:^|()[]{}~`'\",.%$\\<>=!&@#;_ \n",
@@ -26,7 +26,7 @@ LINEAR = {
     "terms": ["term", "term + terms", "term + terms", "term + bar", "bar + terms", "0 + terms"],
     "term": ["value", "value", "value : value", "value * value", "value / value", "( terms )"],
     "bar": ["( 1 | group )", "( term | group )", "( 0 + term || group )", "offset( value )"],
-    "group": ["id", "id", "site / id", "arm : id", "C( id )", "value"],
+    "group": ["id", "id", "site / id", "arm : id", "C( id )", "`id`", "value"],
     "value": [
         *["x", "t", "arm", "flag", "pos", "`a b`", "Q('a b')", "I( x > 0 )", "I( arm == 'a' )"],
         *["log( value )", "center( value )", "C( value , contrast )", "I( value + value )"],
@@ -58,6 +58,8 @@ def words(grammar, word, rng, depth=0):
 def text(grammar, start, rng):
     """Return a sentence of the grammar, with up to three words put in, replaced or taken out."""
     found = words(grammar, start, rng)
+    if rng.random() < 0.2:  # Or with a run of nonsense.
+        found.insert(rng.integers(len(found) + 1), "".join(rng.choice(JUNK, rng.integers(2, 7))))
     for _ in range(rng.choice([0, 0, 1, 1, 2, 3])):
         at = rng.integers(len(found) + 1)
         found[at : at + rng.integers(2)] = [JUNK[rng.integers(len(JUNK))]][: rng.integers(4)]
@@ -65,7 +67,8 @@ def text(grammar, start, rng):
 
 
 def linear(rng):
-    return qmix.lqmm, {"formula": text(LINEAR, "start", rng)}
+    make = [qmix.lqmm, qmix.lqmm, qmix.fmqr, qmix.glqmm][rng.integers(4)]
+    return make, {"formula": text(LINEAR, "start", rng)}
 
 
 def nonlinear(rng):
@@ -92,3 +95,9 @@ def test_any_text_gives_a_model_or_our_error(draw):
                 error.add_note(f"seed {seed}: {options}")
                 raise
     assert made > TRIES / 20
+
+
+def test_far_more_columns_than_rows_are_refused_before_any_decomposition(monkeypatch):
+    monkeypatch.setattr(np.linalg, "eigvalsh", pytest.fail)
+    with pytest.raises(qmix.DataError, match="needs more rows than coefficients"):
+        qmix.lqmm("y ~ C(x) * C(t) + (1 | id)", DATA)
