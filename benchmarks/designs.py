@@ -4,17 +4,20 @@ An outcome is a method, a quantile, a term, its estimate less the truth, and whe
 interval held the truth. A fit that is refused or does not converge has NaN for both.
 """
 
+import warnings
 from functools import cache, partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
 from scipy import stats
 
 import qmix
 
 LAWS = {"normal": stats.norm(), "t3": stats.t(3), "chi2": stats.chi2(3, scale=6**-0.5)}
 TAILS = (0.1, 0.5, 0.9)
+N_BOOT = 50  # Where the default errors are the bootstrap's. More would only take longer.
 
 
 def outcomes(method, fit, truth):
@@ -30,6 +33,17 @@ def outcomes(method, fit, truth):
 
 def failed(method, q, truth):
     return [(method, q, term, np.nan, np.nan) for term in truth]
+
+
+def watched(method, model, q, truth, **options):
+    """Fit at one quantile, and add an outcome that says whether the fit warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit = model.fit(q, **options)
+        except qmix.DataError:
+            return [*failed(method, q, truth), (method, q, "warned", np.nan, np.nan)]
+    return [*outcomes(method, fit, truth), (method, q, "warned", float(bool(caught)), np.nan)]
 
 
 def spreading(rng, errors, g, rows, groups=200, effects="normal", slope=False):
@@ -100,37 +114,91 @@ def mixture_paper(seed, scenario):
     data = qmix.datasets.simulate_mixture(scenario=scenario, seed=seed)
     formula = f"y ~ x2 + x3 + ({'x2' if len(scenario) == 3 else 1} | id)"
     found = []
-    for name, options in (("fmqr", {"n_boot": 50}), ("fmmq", {})):
+    for name in ("fmqr", "fmmq"):
         model = getattr(qmix, name)(formula, data, n_components=range(2, 8))
-        found += outcomes(name, model.fit(n_starts=20, **options), {"x2": 2, "x3": 1})
+        found += outcomes(name, model.fit(n_starts=20, n_boot=N_BOOT), {"x2": 2, "x3": 1})
     return found
 
 
-def _count_model(data, levels):
-    formula = "y ~ Base + Trt + Age + Visit + Base:Trt + (1 | subject)"
-    return qmix.glqmm(formula, data, observation_effects=levels == 2)
-
-
 @cache
-def _count_truth(levels, q):
-    population = qmix.datasets.simulate_counts(20_000, seed=10**6)
-    return dict(
-        _count_model(population, levels)
-        .fit(q, cov_type="sandwich")
-        .params[["Base", "Trt", "Visit"]]
-    )
+def count_truth(levels, q):
+    """Return the curve of the model's form that is nearest to the design's exact quantiles.
+
+    Given its subject's effect a count is negative binomial, and given its row's effect Poisson.
+    Whole-number quantiles lie on no curve, so this takes their Poisson regression.
+    """
+    rows = qmix.datasets.simulate_counts(10_000, seed=10**6)
+    params = rows.attrs["params"]
+    x = rows.assign(**{"Intercept": 1.0, "Base:Trt": rows.Base * rows.Trt})[list(params)]
+    mu = np.exp(x @ list(params.values()))
+    rng = np.random.default_rng(0)
+    effects = rng.gamma(1 / 0.24, 0.24, len(rows))
+    if levels == 1:
+        quantiles = stats.nbinom.ppf(q, effects / 0.44, 1 / (1 + 0.44 * mu))
+    else:
+        effects = rng.gamma(effects / 0.44, 0.44)
+        quantiles = stats.poisson.ppf(q, effects * mu)
+    nearest = sm.GLM(quantiles, x, sm.families.Poisson(), exposure=effects).fit()
+    return dict(nearest.params[["Intercept", "Base", "Trt", "Visit"]])
 
 
 def count_paper(seed, levels, q):
-    """The truth is the fit to 20,000 subjects. A sample whose quantile is zero is refused."""
-    truth, model = (
-        _count_truth(levels, q),
-        _count_model(qmix.datasets.simulate_counts(seed=seed), levels),
-    )
-    try:
-        return outcomes("gee", model.fit(q, n_boot=50), truth)
-    except qmix.DataError:
-        return failed("gee", q, truth)
+    """A sample whose quantile is zero for some rows is refused."""
+    formula = "y ~ Base + Trt + Age + Visit + Base:Trt + (1 | subject)"
+    data = qmix.datasets.simulate_counts(seed=seed)
+    model = qmix.glqmm(formula, data, observation_effects=levels == 2)
+    return watched("gee", model, q, count_truth(levels, q), n_boot=N_BOOT)
+
+
+def _negative_binomial(x, effects, g):
+    mean = 20 * np.exp(0.3 * x) * effects
+    size = 20 * np.exp(-g * x)
+    return stats.nbinom(size, size / (size + mean))
+
+
+def overdispersed(rng, g, groups=200, rows=5):
+    """Draw counts of mean 20 U exp(0.3 x) and size 20 exp(-g x), with U gamma of variance 1/8."""
+    group = np.repeat(np.arange(groups), rows)
+    x = rng.random(len(group))
+    law = _negative_binomial(x, rng.gamma(8, 1 / 8, groups)[group], g)
+    return pd.DataFrame({"id": group, "x": x, "y": law.rvs(random_state=rng)})
+
+
+def overdispersed_slope(g, q):
+    """Return the least squares slope of the exact log quantile, for a subject of effect one."""
+    x = np.linspace(0, 1, 1001)
+    return np.polyfit(x, np.log(_negative_binomial(x, 1.0, g).ppf(q)), 1)[0]
+
+
+def count_spread(seed, g, levels, q):
+    data = overdispersed(np.random.default_rng(seed), g)
+    model = qmix.glqmm("y ~ x + (1 | id)", data, observation_effects=levels == 2)
+    return watched("gee", model, q, {"x": overdispersed_slope(g, q)}, n_boot=N_BOOT)
+
+
+def group_level(seed, model, groups, q):
+    """Test an arm that is given to whole groups of six, and has no effect on any quantile."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(groups), 6)
+    data = pd.DataFrame({"id": group, "arm": group % 2, "t": np.tile(np.arange(1, 7), groups)})
+    b = rng.standard_normal(groups)[group]
+    e = 0.7 * rng.standard_normal(len(group))
+    formula = "y ~ arm + t + (1 | id)"
+    if model == "nlqmm":
+        made = qmix.nlqmm(
+            "y ~ top * (1 - exp(-t / time))",
+            data.assign(y=(10 + b) * -np.expm1(-data.t / 2) + e),
+            parameters=["top ~ arm + (1 | id)", "time ~ 1"],
+            start={"top": 8, "time": 1},
+        )
+        return watched("sandwich", made, q, {"top_arm": 0})
+    if model == "lqmm":
+        return watched("sandwich", qmix.lqmm(formula, data.assign(y=b + e)), q, {"arm": 0})
+    if model == "glqmm":
+        made = qmix.glqmm(formula, data.assign(y=rng.poisson(np.exp(2 + b / 2))))
+    else:
+        made = getattr(qmix, model)(formula, data.assign(y=b + e), n_components=3)
+    return watched("bootstrap", made, q, {"arm": 0}, n_boot=N_BOOT)
 
 
 def levelled(rng, kind, outer, inner, rows, slope=False):
@@ -194,6 +262,16 @@ STUDIES = {
             *cells(kinds_of_errors, groups=[100], rows=[3], q=[0.05]),
         ],
     ),
+    "group-level": (
+        300,
+        cells(
+            group_level,
+            model=("lqmm", "nlqmm", "fmqr", "fmmq", "glqmm"),
+            groups=(30, 100),
+            q=(0.5, 0.75),
+        ),
+    ),
+    "count-spread": (100, cells(count_spread, g=(0, 2.5), levels=(1, 2), q=TAILS)),
     "factors": (
         1000,
         [

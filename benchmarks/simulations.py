@@ -65,7 +65,7 @@ def measures(found):
             "bias_mc": errors.sem(),
             "sd": errors.std(),
             "rmse": rmse,
-            "rmse_mc": (errors**2).sem() / (2 * rmse),
+            "rmse_mc": (errors**2).sem() / (2 * rmse) if rmse else 0.0,
             "covered": covered,
             "covered_mc": np.sqrt(covered * (1 - covered) / count),
         }
@@ -101,8 +101,11 @@ def lines_of(settings, table):
                 }
             )
         else:
-            for term, row in part.iterrows():
-                yield head | {"Term": term, "Fits": int(row.fits)} | _cells(row)
+            warned = {}
+            if "warned" in part.index:
+                warned = {"Warned %": f"{100 * part.bias['warned']:.0f}"}
+            for term, row in part.drop("warned", errors="ignore").iterrows():
+                yield head | {"Term": term, "Fits": int(row.fits)} | _cells(row) | warned
 
 
 def markdown(lines):

@@ -144,7 +144,7 @@ def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> 
             hint = "The quantile is q, and goes to fit(), as in fit(q=0.9)."
         elif name in ("newdata", "data") and "exog" in known:
             hint = "New data go first, as in predict(new)."
-        elif name in ("random", "group", "re_formula", "vc_formula"):
+        elif name in ("random", "group", "groups", "re_formula", "vc_formula"):
             hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
         else:
             hint = suggestion(_R_NAMES.get(name, name), known)

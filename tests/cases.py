@@ -115,7 +115,7 @@ CASES = {
     "fmmq": Case(
         lambda d: qmix.fmmq("y ~ center(t) + x + arm + (center(t) | id)", d),
         CLASSES,
-        {"n_starts": 40},
+        {"n_starts": 40, "cov_type": "sandwich"},
         quantile=False,
     ),
     "glqmm": Case(

@@ -6,7 +6,6 @@ import ast
 import copy
 import math
 import re
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,8 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning
-from formulaic.materializers import PandasMaterializer
+from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -153,10 +151,11 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
             with translated(f"code {name}, whose levels are {listed(present, most=12)}"):
                 if known is None and "levels" in name:  # The user may have left a level out.
                     _refuse_unseen(name, present, _nominated(factor, spec))
-                with warnings.catch_warnings():
-                    if known is not None:  # Checked above. With pandas 2, durations trip formulaic.
-                        warnings.simplefilter("ignore", DataMismatchWarning)
-                    return super()._encode_evaled_factor(factor, spec, *args, **kwargs)
+                if known is not None and pd.Series(values).dtype.kind == "m":
+                    # With pandas 2, formulaic would not match numpy's durations with the levels.
+                    boxed = FactorValues(pd.Series(values).astype(object), metadata=factor.metadata)
+                    factor = factor.replace(values=boxed)
+                return super()._encode_evaled_factor(factor, spec, *args, **kwargs)
         if known is not None:
             raise DataError(
                 f"{name} had the levels {listed(known)} in the fit, but is now numeric."

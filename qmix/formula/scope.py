@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmix.errors import DataError, FormulaError, suggestion, user_frame
+from qmix.errors import DataError, FormulaError, suggestion, user_frame, warn
 from qmix.formula.columns import seen_name, without_views
 from qmix.formula.contrasts import storable
 from qmix.formula.terms import Uses
@@ -125,6 +125,8 @@ def resolve(
         foreign = str(getattr(names.get(name), "__module__", "")).split(".")[0] in ("math", "patsy")
         if callable(names.get(name)) and not (foreign and name in BUILT_IN):
             scope[name] = names[name]
+        elif name == "exp10":  # Saved files may use it, so it keeps that meaning.
+            warn("In a formula, exp10(x) is x ** 10. For ten to the power x, write I(10 ** x).")
         elif name == "offset":
             raise FormulaError(
                 "offset() must be a fixed term by itself, as in 'y ~ x + offset(w)'."

@@ -26,6 +26,7 @@ _APART = 5  # Times the distance of the furthest of the other values.
 # goes with a bias of about one standard error, and the second with one of three or more.
 _INTO_LIMIT = 0.02
 _FAR_INTO_LIMIT = 0.15
+_CLASSES_FAR_INTO_LIMIT = 0.5  # A mixture can give the groups at a limit a class of their own.
 _CURE = "If it is an error or a code for a missing value, set it to NaN."
 
 
@@ -139,7 +140,7 @@ def with_limits(solution: Solution, layout: Layout, limits: list[Limit]) -> Solu
 
 
 def with_reached_limits(
-    solution: Solution, layout: Layout, limits: list[Limit], fitted: np.ndarray
+    solution: Solution, layout: Layout, limits: list[Limit], fitted: np.ndarray, classes: bool
 ) -> Solution:
     """Add a note, or a warning, of each pile at a limit that a linear fit runs into."""
     for limit in limits:
@@ -148,7 +149,7 @@ def with_reached_limits(
             f"{_at_limit(layout, limit)} The fitted quantile runs into that limit, which flattens "
             "the slopes and shrinks the effects. Prefer a q further from it."
         )
-        if share >= _FAR_INTO_LIMIT:
+        if share >= (_CLASSES_FAR_INTO_LIMIT if classes else _FAR_INTO_LIMIT):
             solution = replace(solution, alarms=(*solution.alarms, remark))
         elif share >= _INTO_LIMIT:
             solution = replace(solution, notes=(*solution.notes, remark))

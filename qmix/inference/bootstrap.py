@@ -13,12 +13,17 @@ from qmix.errors import DataError, check_choice, check_count, check_jobs, check_
 from qmix.inference.covariance import Replicates, Uncertainty
 from qmix.inference.parallel import progress_bar
 from qmix.integrals.threads import serial_blas, with_callers_limit
-from qmix.solvers.record import Estimates, Solver
+from qmix.solvers.record import Estimates, Problem, Solver
 from qmix.solvers.sample import Sample
 from qmix.workers import Workers
 
 N_BOOT = 200
 _BATCH_ROWS = 10_000  # Rows times quantiles in one task: enough to outweigh sending it.
+_MOST_QUICK_ROWS = 5000  # With these two, a bootstrap takes seconds.
+_MOST_QUICK_EFFECTS = 2
+_MOST_DESIGN_LEVERAGE = 0.3  # With under four groups at a level, many resamples lack that level.
+_REFUSALS = (DataError, np.linalg.LinAlgError)
+_UNSUPPORTED = "drew groups that cannot support the model"
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,14 @@ class Resampling:
         check_seed(self.seed)
         check_jobs(self.n_jobs)
         check_choice("interval", self.interval, ("normal", "percentile"))
+
+
+def can_stand_in(sample: Sample) -> bool:
+    """Tell whether a bootstrap is quick and sound enough to replace a sandwich unasked."""
+    if len(sample.y) > _MOST_QUICK_ROWS or sample.z.shape[1] > _MOST_QUICK_EFFECTS:
+        return False
+    x = np.linalg.qr(sample.x)[0]
+    return bool(np.linalg.eigvalsh(sample.cross(x, x)).max() < _MOST_DESIGN_LEVERAGE)
 
 
 def resampled_weights(
@@ -90,18 +103,23 @@ def _refit(
     with serial_blas():
         for replicate in batch:
             drawn = sample.reweighted(resampled_weights(sample.weights, frequency, seed, replicate))
-            outcomes.append(row := [])
             try:
                 problem = solver.prepare(drawn, replicate=True)
-                for fit in fits:
-                    solution = problem.solve(fit.q, fit)
-                    vector, converged = solution.estimates.vector(), solution.convergence.converged
-                    row.append(
-                        vector if converged and np.isfinite(vector).all() else "did not converge"
-                    )
-            except (DataError, np.linalg.LinAlgError):
-                row += ["drew groups that cannot support the model"] * (len(fits) - len(row))
+            except _REFUSALS:
+                outcomes.append([_UNSUPPORTED] * len(fits))
+            else:
+                outcomes.append([_outcome(problem, fit) for fit in fits])
     return outcomes
+
+
+def _outcome(problem: Problem, fit: Estimates) -> np.ndarray | str:
+    try:
+        solution = problem.solve(fit.q, fit)
+    except _REFUSALS:
+        return _UNSUPPORTED
+    vector = solution.estimates.vector()
+    settled = solution.convergence.converged and np.isfinite(vector).all()
+    return vector if settled else "did not converge"
 
 
 def with_replicates(uncertainty: Uncertainty, replicates: Replicates) -> Uncertainty:
@@ -112,7 +130,8 @@ def with_replicates(uncertainty: Uncertainty, replicates: Replicates) -> Uncerta
         uncertainty,
         cov_type="bootstrap",
         cov=cov,
-        influence=None,
+        # In a grid, other quantiles may keep the sandwich, and the joint covariance needs this.
+        influence=uncertainty.influence if uncertainty.doubt else None,
         parts=None,
         replicates=replicates,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from qmix.solvers.record import Derivatives, Solution, invert_information
 
 ANALYTIC = ("sandwich", "louis", "oakes", "empirical")
 _MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, which keeps the correction finite.
+# Past this share of the information in one group, the sandwich is off by a factor of two or more in
+# a quarter of samples, and the bootstrap in a twentieth.
+_HIGH_LEVERAGE = 0.6
+_ONE_GROUP = "one group holds most of the information on some coefficient"
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,7 @@ class Uncertainty:
     lonely: tuple[int, ...] = ()  # The coefficients that rest on a single group.
     # The parts of the fixed effects' covariance that are estimated apart, and each one's df.
     parts: tuple[np.ndarray, np.ndarray] | None = None
+    doubt: str | None = None  # Why analytic errors cannot be trusted for this fit.
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
         """Return Satterthwaite's (1946) degrees of freedom for each row of contrasts."""
@@ -47,6 +53,14 @@ class Uncertainty:
         total = np.einsum("ni,ni->n", contrasts @ (self.influence.T @ self.influence), contrasts)
         shares = sizes / np.maximum(total, sizes.max(axis=1))[:, None]
         return np.maximum(1 / (shares**2 / dfs).sum(axis=1), dfs.min())
+
+
+class _Corrected(NamedTuple):
+    """The groups' scores after the small-sample correction, and what it found."""
+
+    scores: np.ndarray
+    lonely: tuple[int, ...] = ()  # The coefficients that rest on a single group.
+    leverage: float = 0.0  # The most that one group holds of the information in any direction.
 
 
 def analytic(
@@ -63,8 +77,8 @@ def analytic(
     jacobian, floor = derivatives.jacobian, 1e-6 * weights.sum()
     own = np.ones_like(weights) if frequency else weights
     bread = invert_information(derivatives.information, p, floor)
-    scores, lonely = _corrected_scores(derivatives, p, own, weights / own)
-    spread = (scores * np.sqrt(weights * own)[:, None]) @ bread
+    corrected = _corrected_scores(derivatives, p, own, weights / own)
+    spread = (corrected.scores * np.sqrt(weights * own)[:, None]) @ bread
     if cov_type == "sandwich":
         inner = spread.T @ spread
     elif cov_type == "empirical":
@@ -77,7 +91,9 @@ def analytic(
     influence = spread @ jacobian[:p].T
     if (gap := derivatives.displacement) is not None:
         cov, influence = cov + np.outer(gap, gap), np.vstack([influence, gap[:p]])
-    return Uncertainty(cov_type, (cov + cov.T) / 2, influence, lonely=lonely)
+    fragile = corrected.leverage > _HIGH_LEVERAGE and not corrected.lonely
+    doubt = _ONE_GROUP if fragile else None
+    return Uncertainty(cov_type, (cov + cov.T) / 2, influence, lonely=corrected.lonely, doubt=doubt)
 
 
 def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
@@ -92,25 +108,24 @@ def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
     lonely: tuple[int, ...] = ()
     if (each := derivatives.group_information) is not None:
         plain = Derivatives(derivatives.scores[: len(each)], each.sum(axis=0), jacobian, each)
-        lonely = _corrected_scores(plain, p, np.ones(len(each)), np.ones(len(each)))[1]
+        lonely = _corrected_scores(plain, p, np.ones(len(each)), np.ones(len(each))).lonely
     return Uncertainty(cov_type, cov, spread[:, :p], None, lonely, (covs, dfs))
 
 
 def _corrected_scores(
     derivatives: Derivatives, p: int, own: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, tuple[int, ...]]:
+) -> _Corrected:
     """Undo the shrinkage of each group's score that comes from the fit's leaning towards it.
 
     This is Mancl and DeRouen's (2001) correction, a one-step jackknife. It matters with few groups,
-    and in the tails, where a few groups hold most of the information. Also returns the
-    coefficients that rest on a single group.
+    and in the tails, where a few groups hold most of the information.
     """
     total, each = derivatives.information[:p, :p], derivatives.group_information
     groups = counts.sum()
     scores = derivatives.scores * np.sqrt(groups / (groups - 1))
     values, vectors = np.linalg.eigh(total)
     if each is None or not values[0] > 0:
-        return scores * np.sqrt((groups - 1) / max(groups - p, 1)), ()
+        return _Corrected(scores * np.sqrt((groups - 1) / max(groups - p, 1)))
     whiten = vectors / np.sqrt(values)
     shares = whiten.T @ each @ whiten * own[:, None, None]
     whitened = derivatives.scores[:, :p] @ whiten
@@ -124,4 +139,5 @@ def _corrected_scores(
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # A direction that one group alone determines has a score of zero, whatever that group's noise.
     alone = np.einsum("ci,gij->gjc", directions, axes)[np.abs(sizes - 1) < 0.01] ** 2
-    return scores, tuple(np.flatnonzero(alone.sum(axis=0) > 0.2).tolist())
+    lonely = tuple(np.flatnonzero(alone.sum(axis=0) > 0.2).tolist())
+    return _Corrected(scores, lonely, float(sizes.max(initial=0)))

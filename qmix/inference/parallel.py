@@ -11,7 +11,16 @@ from tqdm.std import TqdmDefaultWriteLock, tqdm
 
 from qmix import forks
 from qmix.integrals.threads import serial_blas, with_callers_limit
-from qmix.solvers.record import Estimates, Problem, Searching, Solution, Solver, Staged, Tick
+from qmix.solvers.record import (
+    Estimates,
+    NoQuantile,
+    Problem,
+    Searching,
+    Solution,
+    Solver,
+    Staged,
+    Tick,
+)
 from qmix.solvers.sample import Sample
 from qmix.workers import Workers
 
@@ -51,8 +60,8 @@ def solve_quantiles(
     start: Estimates | None,
     n_jobs: int,
     progress: bool | None,
-) -> list[Solution]:
-    """Fit at each of the sorted quantiles.
+) -> tuple[list[Solution], dict[float, str]]:
+    """Fit at each of the sorted quantiles. Also return any that do not exist, with the reason.
 
     Short chains run outwards from the median, each fit starting from the last. The chains are the
     same for any `n_jobs`, and so are the results.
@@ -64,7 +73,7 @@ def solve_quantiles(
             if isinstance(problem, Searching):
                 problem.spread(workers)
             with progress_bar(progress, "fit", None, "iterations") as bar:
-                return [problem.solve(quantiles[0], start, bar.update)]
+                return [problem.solve(quantiles[0], start, bar.update)], {}
         if isinstance(problem, Staged):
             with progress_bar(progress, "first step", None, "iterations") as bar:
                 problem.share(start, bar.update)
@@ -72,24 +81,33 @@ def solve_quantiles(
         sides = quantiles[:middle][::-1], quantiles[middle:]
         chains = [side[at : at + _CHAIN] for side in sides for at in range(0, len(side), _CHAIN)]
         with progress_bar(progress, "quantiles", len(quantiles), "fits") as bar:
-            tick, solutions = bar.update if workers.in_this_process else None, []
+            tick = bar.update if workers.in_this_process else None
+            outcomes: dict[float, Solution | str] = {}
             for part in workers.map(
                 with_callers_limit(_solve_chain), (problem, start, tick), chains
             ):
-                solutions += part
+                outcomes |= part
                 bar.update(0 if tick else len(part))
-    return sorted(solutions, key=lambda solution: solution.estimates.q)
+    solutions = [each for q in quantiles if not isinstance(each := outcomes[q], str)]
+    missing = {q: each for q in quantiles if isinstance(each := outcomes[q], str)}
+    if not solutions:
+        raise NoQuantile(missing[quantiles[-1]])
+    return solutions, missing
 
 
 def _solve_chain(
     work: tuple[Problem, Estimates | None, Tick | None], quantiles: Sequence[float]
-) -> list[Solution]:
+) -> dict[float, Solution | str]:
     problem, start, tick = work
-    solutions, previous = [], start
+    outcomes: dict[float, Solution | str] = {}
+    previous = start
     with serial_blas():
         for q in quantiles:
-            solutions.append(solution := problem.solve(q, previous))
-            previous = solution.estimates if solution.convergence.converged else start
+            try:
+                outcomes[q] = solution = problem.solve(q, previous)
+                previous = solution.estimates if solution.convergence.converged else start
+            except NoQuantile as error:
+                outcomes[q] = str(error)
             if tick is not None:
                 tick()
-    return solutions
+    return outcomes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -27,11 +27,12 @@ from qmix.errors import (
 )
 from qmix.formula.arrays import array_rows
 from qmix.formula.design import Design
-from qmix.formula.values import check_response_varies
-from qmix.inference.bootstrap import N_BOOT, Resampling
+from qmix.formula.values import check_response_varies, has_ties, with_reached_limits
+from qmix.inference.bootstrap import N_BOOT, Resampling, can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
 from qmix.integrals.threads import serial_blas
+from qmix.models import examination
 from qmix.models.data import ModelData
 from qmix.models.options import quantiles_of
 from qmix.results import notes
@@ -39,6 +40,7 @@ from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults, bootstrapped
 from qmix.results.process import QuantileProcess
 from qmix.solvers import marginal
+from qmix.solvers.piles import find_limits
 from qmix.solvers.record import Estimates, Solution, Solver
 from qmix.solvers.sample import Covariates
 
@@ -97,6 +99,10 @@ class GroupedModel(ModelData, Model):
         """Return the solver for these options of `fit`."""
         raise NotImplementedError
 
+    def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
+        """Return the solver that repeats these fits on a resample."""
+        return self.solver(fits[0].settings)
+
     def results(self, fit: Fit) -> QuantileResults:
         """Return the results that present a fit's record."""
         return self.results_class(self, fit)
@@ -112,8 +118,12 @@ class GroupedModel(ModelData, Model):
         seed: int,
         n_jobs: int,
         progress: bool | None,
+        may_resample: bool = False,
     ) -> Any:
-        """Fit at each quantile, estimate the errors, and warn of whatever went wrong."""
+        """Fit at each quantile, estimate the errors, and warn of whatever went wrong.
+
+        With `may_resample`, a bootstrap replaces a sandwich that cannot be trusted.
+        """
         quantiles, several = quantiles_of(q)
         check_seed(seed)
         check_jobs(n_jobs)
@@ -125,10 +135,13 @@ class GroupedModel(ModelData, Model):
             N_BOOT if n_boot is None else n_boot, seed, n_jobs, progress=progress
         )
         check_response_varies(self.design.layout, self.rows.sample, not self.log_link)
-        solutions = solve_quantiles(
+        solutions, missing = solve_quantiles(
             self.solver(settings), self.sample, quantiles, start, n_jobs, progress
         )
+        if missing:
+            settings = {**settings, "missing": missing}
         solutions = self._with_alarms(solutions, settings)
+        solutions = [self._examined(each, settings["method"]) for each in solutions]
         results = [
             self.results(
                 Fit(replace(each, derivatives=None), self._errors(each, cov_type), settings)
@@ -141,17 +154,53 @@ class GroupedModel(ModelData, Model):
                 warn(f"The fit at q={result.q:g} did not converge. {reason}", ConvergenceWarning)
         if cov_type == "bootstrap":
             results = bootstrapped(results, resampling)
-        for message in dict.fromkeys(
-            note for result in results for note in notes.warnings_of(result)
-        ):
+        elif may_resample and (doubted := [each for each in results if self._resamples(each)]):
+            redone = {each.q: each for each in bootstrapped(doubted, resampling)}
+            results = [redone.get(each.q, each) for each in results]
+        for message in (*notes.of_missing(missing), *notes.warnings_of_all(results)):
             warn(message)
         return QuantileProcess(results) if several else results[0]
 
     def _with_alarms(
         self, solutions: list[Solution], settings: Mapping[str, Any]
     ) -> list[Solution]:
-        """Return the solutions with any warnings that the model has beyond its solver's."""
-        return solutions
+        """Say where the fit runs into a pile at a limit. Deconvolution has a warning of its own."""
+        layout = self.design.layout
+        if settings["method"] == "deconvolution" or not has_ties(layout):
+            return solutions
+
+        def fitted(solution: Solution) -> np.ndarray:
+            fit = Fit(solution, self._errors(solution, "none"), settings)
+            return self.results(fit).fittedvalues.to_numpy()
+
+        if not (limits := find_limits(self.endog, fitted(solutions[len(solutions) // 2]))):
+            return solutions
+        classes = not self.continuous_effects
+        return [
+            with_reached_limits(each, layout, limits, fitted(each), classes) for each in solutions
+        ]
+
+    def _examined(self, solution: Solution, method: str) -> Solution:
+        """Check the effects of a likelihood fit with one factor against its rows."""
+        sample = self.rows.sample
+        one_factor = self.design.layout.factors is None and sample.sizes.max() > 1
+        if not (one_factor and solution.effects_cov.any() and np.isfinite(solution.llf)):
+            return solution
+        rows = Covariates(sample.x, sample.z, sample.extra)
+        curve = partial(self.curve, solution.estimates, rows)
+        with np.errstate(all="ignore"), serial_blas():
+            if method == "deconvolution":
+                return examination.with_leftover(solution, sample, curve)
+            z = self.slopes(solution.estimates, rows, np.zeros_like(sample.z))[1]
+            solution = examination.with_clustering(solution, sample, curve, z)
+            if self.fits_quantiles:
+                solution = examination.with_share(solution, sample, curve)
+        return solution
+
+    def _resamples(self, result: QuantileResults) -> bool:
+        """Tell whether this fit's default errors should be the bootstrap's."""
+        doubted = result.converged and result._fit.uncertainty.doubt is not None
+        return doubted and can_stand_in(self.sample)
 
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
         """Return the analytic errors. Before a bootstrap they serve to find lonely coefficients."""
@@ -282,14 +331,10 @@ class GroupedModel(ModelData, Model):
         """Return the pairs of effects that have a covariance."""
         return self.structure.pairs
 
-    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+    def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
         return [("Structure", self.structure.name)] if len(self.design.layout.z_names) > 1 else []
 
     def error_note(self, cov_type: str) -> str | None:
         """Return how the errors were estimated, if the usual sentence does not describe it."""
         return None
-
-    def own_notes(self) -> list[str]:
-        """Return what the reader of any of this model's fits should know."""
-        return []

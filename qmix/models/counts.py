@@ -16,14 +16,17 @@ from qmix.formula.checks import check_replication
 from qmix.formula.columns import as_frame, numbers
 from qmix.inference.covariance import Uncertainty
 from qmix.models.base import GroupedModel
-from qmix.models.options import quantiles_of
+from qmix.models.options import check_cov_type
+from qmix.results.attributes import Fit
 from qmix.results.counts import CountResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.ascent import MAXITER
 from qmix.solvers.counts import CountSolver
 from qmix.solvers.record import Estimates, Solution, Solver
 from qmix.solvers.sample import Covariates, Sample
-from qmix.solvers.working import CORRELATIONS
+from qmix.solvers.working import BY_LAG, CORRELATIONS
+
+_WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
 
 
 class TweedieQuantileMixed(GroupedModel):
@@ -67,11 +70,13 @@ class TweedieQuantileMixed(GroupedModel):
         data : DataFrame or other table
         power : float
             Of the mean in the variance: 1 for Poisson, between 1 and 2 for positive values with
-            zeros, 2 for gamma, 3 for inverse Gaussian.
+            zeros, 2 for gamma, 3 for inverse Gaussian. Any power from 1 up is a Tweedie model.
         observation_effects : bool
-            Whether each row has an effect of its own, beside its subject's.
+            Whether each row has an effect of its own, beside its subject's. With a power over 1, it
+            has only if the data can tell that effect from its error.
         corr : {"stationary", "exchangeable", "ar1", "independence"}
-            The working correlation of a subject's rows.
+            The working correlation of a subject's rows. Where it would change the answer, and not
+            only its precision, the fit is under independence, and a note says so.
         time : str or array, optional
             Gives the lags. Without it, a subject's rows are taken as evenly spaced, in order.
         offset, exposure : str or array, optional
@@ -88,8 +93,8 @@ class TweedieQuantileMixed(GroupedModel):
         """
         refuse_unknown(cls.from_formula, unknown)
         check_choice("corr", corr, CORRELATIONS)
-        if not (isinstance(power, Real) and (1 <= float(power) <= 2 or power == 3)):
-            raise OptionError(f"power must be from 1 to 2, or 3, not {power!r}.")
+        if not (isinstance(power, Real) and 1 <= float(power) < np.inf):
+            raise OptionError(f"power must be a number of at least 1, not {power!r}.")
         table = as_frame(data)
         plan = linear_plan(formula, table.columns)
         if [part.text for part in plan.random] != ["1"]:
@@ -145,13 +150,16 @@ class TweedieQuantileMixed(GroupedModel):
             )
         check_replication(layout, sample)
         self.options["step"] = 1.0
-        if "time" in sample.extra:
+        if "time" in sample.extra and self.options["corr"] in BY_LAG:
             group = sample.by_row(np.arange(sample.n_groups))
             within = np.diff(group) == 0
             gaps = np.diff(sample.extra["time"][np.lexsort([sample.extra["time"], group])])[within]
             if (gaps == 0).any():
                 labels = layout.labels[np.unique(group[1:][within][gaps == 0])]
-                raise DataError(f"The subject {listed(labels)} has two rows at the same time.")
+                raise DataError(
+                    f"The subject {listed(labels)} has two rows at the same time, so they have no "
+                    "lag. Use corr='exchangeable' or 'independence'."
+                )
             self.options["step"] = float(gaps.min())
 
     @property
@@ -193,6 +201,7 @@ class TweedieQuantileMixed(GroupedModel):
         Parameters
         ----------
         q : float or list of float
+            A quantile that is zero has no logarithm. It is left out of a list, with a warning.
         method : {"gee"}
         cov_type : {"bootstrap", "sandwich"}, optional
             The default resamples both stages. The paper's sandwich is conditional on the effects.
@@ -207,32 +216,14 @@ class TweedieQuantileMixed(GroupedModel):
         """
         refuse_unknown(self.fit, unknown)
         check_choice("method", method, ("gee",))
-        check_choice("cov_type", cov_type := cov_type or "bootstrap", ("bootstrap", "sandwich"))
-        self._check_zeros(quantiles_of(q)[0][0])
+        check_cov_type(cov_type := cov_type or "bootstrap", ("bootstrap", "sandwich"))
         settings = {"method": method, "maxiter": maxiter, "density_weights": bool(density_weights)}
         start = self._start(getattr(start_params, "fe_params", start_params))
         return self._fit(
             q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
         )
 
-    def _check_zeros(self, q: float) -> None:
-        """Refuse a quantile that is zero, in all the rows or on one side of a 0/1 column.
-
-        The equations can have a root even then, since a working correlation weighs rows unevenly.
-        """
-        sample, sets = self.sample, {"": np.ones(len(self.sample.y), dtype=bool)}
-        for name, column in zip(self.design.layout.x_names, sample.x.T, strict=True):
-            if np.isin(column, (0, 1)).all() and np.ptp(column):
-                sets |= {f" where {name} is {value}": column == value for value in (1, 0)}
-        weights = sample.by_row(sample.weights)
-        for where, rows in sets.items():
-            if (share := np.average(sample.y[rows] == 0, weights=weights[rows])) >= q:
-                raise DataError(
-                    f"{share:.1%} of the responses{where} are zero, which is at least q={q:g}. "
-                    "That quantile is then zero, and its logarithm does not exist. Raise q."
-                )
-
-    def solver(self, settings: Mapping[str, Any]) -> Solver:
+    def solver(self, settings: Mapping[str, Any]) -> CountSolver:
         """Return the solver for these options of `fit`."""
         return CountSolver(
             self.options["power"],
@@ -241,8 +232,22 @@ class TweedieQuantileMixed(GroupedModel):
             self.options["step"],
             settings["density_weights"],
             self.design.layout.weighting != "sampling",
+            self.design.layout.x_names,
             MAXITER if settings["maxiter"] is None else settings["maxiter"],
         )
+
+    def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
+        """Return the solver that keeps the levels and the correlations that these fits chose."""
+        solutions = [fit.solution for fit in fits]
+        return replace(
+            self.solver(fits[0].settings),
+            two_levels=self.has_two_levels(solutions[0]),
+            independent=tuple(s.estimates.q for s in solutions if s.details.get("objection")),
+        )
+
+    def has_two_levels(self, solution: Solution) -> bool:
+        """Tell whether each row has an effect of its own in this fit."""
+        return solution.details.get("two_levels", self._two_levels)
 
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
         assert solution.derivatives is not None
@@ -285,18 +290,17 @@ class TweedieQuantileMixed(GroupedModel):
             return rng.poisson(own * mu).astype(float)
         if power == 2:
             return rng.gamma(shape, own * mu / shape)
-        if power == 3:
+        if power > 2:  # Tweedie's law at 3. At other powers, one with its first two moments.
             return rng.wald(own * mu, own * mu * shape)
         events = rng.poisson(shape / (2 - power))
         return rng.gamma(events * (2 - power) / (power - 1), (power - 1) * own * mu / shape)
 
-    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+    def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
         return [
             ("Tweedie Power", f"{self.options['power']:g}"),
-            ("Effects", "subject and row" if self._two_levels else "subject"),
-            ("Working Correlation", self.options["corr"]),
-            ("Density Weights", "Yes" if settings["density_weights"] else "No"),
+            ("Effects", "subject and row" if self.has_two_levels(fit.solution) else "subject"),
+            ("Density Weights", "Yes" if fit.settings["density_weights"] else "No"),
         ]
 
     def error_note(self, cov_type: str) -> str | None:
@@ -304,20 +308,29 @@ class TweedieQuantileMixed(GroupedModel):
         note = "Standard errors are conditional on the predicted effects, and are too small for a "
         return f"{note}statement about the population." if cov_type == "sandwich" else None
 
-    def own_notes(self) -> list[str]:
-        """Return what the reader of any of this model's fits should know."""
-        notes = []
-        if self.options["corr"] in ("stationary", "ar1") and not self.options.get("timed", True):
-            notes.append("Without time=, a subject's rows are taken as evenly spaced, in order.")
-        if self._two_levels:
-            notes.append(
-                "Each response helps to predict its own effect, so the share under is not q."
+    def _with_alarms(
+        self, solutions: list[Solution], settings: Mapping[str, Any]
+    ) -> list[Solution]:
+        alarms = self._response_alarms()
+        return [replace(each, alarms=(*alarms, *each.alarms)) for each in solutions]
+
+    def _response_alarms(self) -> tuple[str, ...]:
+        """Return the doubts that the response itself raises."""
+        y = self.sample.y
+        name = self.design.layout.response
+        if np.isin(y, (0, 1)).all():
+            return (
+                f"The response {name} is only ever 0 or 1, and so is each of its quantiles. A "
+                "curve between the two means nothing. Use a logistic model.",
             )
-        elif self.options["observation_effects"]:
-            notes.append(
-                "With power=2, a row's effect cannot be told from its error, so there is one level."
+        fractions = np.abs(y - y.round()) > _WHOLE * np.abs(y)
+        if self.options["power"] == 1 and fractions.any():
+            return (
+                f"power=1 is for counts, but {name} has fractions, such as {y[fractions][0]:g}. "
+                "The fit then depends on its units. For a rate, give the count and exposure=. For "
+                "an amount, give a power over 1.",
             )
-        return notes
+        return ()
 
 
 def _gamma(mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:

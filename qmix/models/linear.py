@@ -14,13 +14,12 @@ from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design
 from qmix.formula.checks import check_replication
 from qmix.formula.columns import as_frame
-from qmix.formula.values import has_ties, with_reached_limits
 from qmix.inference.covariance import ANALYTIC
 from qmix.integrals.grid import Grid
 from qmix.integrals.group import LAPLACE_SLOPE
 from qmix.integrals.threads import serial_blas
 from qmix.models.base import GroupedModel
-from qmix.models.options import Stochastic
+from qmix.models.options import Stochastic, check_cov_type
 from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults
 from qmix.results.deconvolution import DeconvolutionResults
@@ -36,7 +35,6 @@ from qmix.solvers.fixed_grid import GridSolver, grid_value
 from qmix.solvers.linear import LinearSolver
 from qmix.solvers.multilevel import MultilevelSolver
 from qmix.solvers.nonlinear import NonlinearSolver
-from qmix.solvers.piles import find_limits
 from qmix.solvers.plain import PlainSolver
 from qmix.solvers.record import Estimates, Solution, Solver, plain_loglike
 from qmix.solvers.saem import StochasticSolver
@@ -221,7 +219,9 @@ class LinearQuantileMixed(GroupedModel):
             the working one, and is the method for tails when groups are small. With several
             grouping factors the fit is always by expectation propagation.
         cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap", "none"}, optional
-            The default is the sandwich. Deconvolution has only that and the bootstrap.
+            The default is the sandwich. If one group holds most of the information on a
+            coefficient, as with few groups in a tail, the default of ``"ml"`` and ``"ep"`` turns
+            to the bootstrap, and a note says so. Deconvolution has only those two.
         start_params : array, dict or results, optional
             Fixed effects to start from, or an earlier fit.
         maxiter : int, optional
@@ -251,6 +251,9 @@ class LinearQuantileMixed(GroupedModel):
         QuantileResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
+        may_resample = (
+            cov_type is None and method in ("ml", "ep") and not self.design.layout.factors
+        )
         cov_type = "sandwich" if cov_type is None else cov_type
         nodes = self._checked_nodes(method, nodes)
         analytic: tuple[str, ...] = ("sandwich",) if method == "deconvolution" else ANALYTIC
@@ -258,7 +261,7 @@ class LinearQuantileMixed(GroupedModel):
             method, analytic = "ep", ("sandwich", "louis", "oakes")
             if cov_type == "bootstrap":
                 factors.check_resampling()
-        check_choice("cov_type", cov_type, (*analytic, "bootstrap", "none"))
+        check_cov_type(cov_type, (*analytic, "bootstrap", "none"))
         if method == "deconvolution":
             self._check_deconvolution(start_params)
         self._check_needs_effects(method, cov_type)
@@ -276,7 +279,15 @@ class LinearQuantileMixed(GroupedModel):
         )
         start = self._start(start_params)
         return self._fit(
-            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+            q,
+            settings,
+            cov_type,
+            start,
+            n_boot=n_boot,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+            may_resample=may_resample,
         )
 
     def _check_deconvolution(self, start_params: Any) -> None:
@@ -339,22 +350,6 @@ class LinearQuantileMixed(GroupedModel):
             return StochasticSolver(model, Stochastic.schedule(settings), linear)
         return GridSolver(linear, settings["nodes"]) if method in _GRIDS else linear
 
-    def _with_alarms(
-        self, solutions: list[Solution], settings: Mapping[str, Any]
-    ) -> list[Solution]:
-        """Say where the fit runs into a pile at a limit. Deconvolution has a warning of its own."""
-        layout = self.design.layout
-        if settings["method"] == "deconvolution" or not has_ties(layout):
-            return solutions
-
-        def fitted(solution: Solution) -> np.ndarray:
-            fit = Fit(solution, self._errors(solution, "none"), settings)
-            return self.results(fit).fittedvalues.to_numpy()
-
-        if not (limits := find_limits(self.endog, fitted(solutions[len(solutions) // 2]))):
-            return solutions
-        return [with_reached_limits(each, layout, limits, fitted(each)) for each in solutions]
-
     def loglike(
         self,
         params: Any,
@@ -398,11 +393,11 @@ class LinearQuantileMixed(GroupedModel):
                 (surface.exact if method == "ml" else surface.approximate)(theta).total
             )
 
-    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+    def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
-        nodes = [("Nodes", str(settings["nodes"]))] if settings["nodes"] else []
+        nodes = [("Nodes", str(fit.settings["nodes"]))] if fit.settings["nodes"] else []
         law = [("Random Effects", self.options["re_dist"])] if self._mixed else []
-        return [*nodes, *law, *super().facts(settings)]
+        return [*nodes, *law, *super().facts(fit)]
 
     def results(self, fit: Fit) -> QuantileResults:
         """Return the results that present a fit's record."""

@@ -24,18 +24,25 @@ from qmix.formula.arrays import array_design
 from qmix.formula.bars import Part, linear_plan
 from qmix.formula.build import build_design
 from qmix.formula.columns import as_frame
-from qmix.inference.covariance import ANALYTIC
+from qmix.inference.covariance import ANALYTIC, Uncertainty
 from qmix.models.base import GroupedModel
+from qmix.models.options import check_cov_type
+from qmix.results.attributes import Fit
+from qmix.results.base import QuantileResults
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers import marginal
 from qmix.solvers.components import Law, Mixture
 from qmix.solvers.mixture import MAXITER, USUAL_C, MixtureSolver
 from qmix.solvers.record import Estimates, Solution, Solver
-from qmix.solvers.sample import Covariates
+from qmix.solvers.sample import Covariates, Sample
 
 _N_STARTS = 200
 _MOST_COMPONENTS = 30
+# These three bound where the sandwich holds its level. See docs/mixtures.md.
+_FEW_GROUPS = 100
+_GROUPS_PER_ROW = 400  # For a covariate of the groups. Longer groups make rival maxima sharper.
+_LEAST_CORRELATION = 0.25  # Within groups, at which a covariate counts as one of the groups.
 
 
 def _counts(n_components: Any) -> list[int]:
@@ -43,6 +50,16 @@ def _counts(n_components: Any) -> list[int]:
     for count in counts or [None]:
         check_count("n_components", count)
     return sorted({int(count) for count in counts})
+
+
+def _varies_between_groups(sample: Sample) -> np.ndarray:
+    """Tell which columns of x have a share of their variance between groups well over chance's."""
+    x = sample.x - sample.x.mean(axis=0)
+    between = (sample.by_group(x) ** 2 / sample.sizes[:, None]).sum(axis=0)
+    total = (x**2).sum(axis=0)
+    chance = (sample.n_groups - 1) / (len(x) - 1)
+    least = chance + _LEAST_CORRELATION * (1 - chance)
+    return (np.ptp(sample.x, axis=0) > 0) & (between > (1 - 1e-9) * least * total)
 
 
 class QuantileMixture(GroupedModel):
@@ -190,7 +207,7 @@ class QuantileMixture(GroupedModel):
         k = len(self.design.layout.z_names)
         return [k] if k else []
 
-    def facts(self, settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+    def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
         return [("Random Effects", "discrete")] if self.term_sizes else []
 
@@ -221,8 +238,9 @@ class QuantileMixture(GroupedModel):
         q : float or list of float
         method : {"em"}
         cov_type : str, optional
-            For quantiles, ``"bootstrap"``. For M-quantiles also ``"sandwich"`` (the default),
-            ``"oakes"``, ``"louis"`` and ``"empirical"``. ``"none"`` skips the errors.
+            For quantiles, ``"bootstrap"``. For M-quantiles also ``"sandwich"``, ``"oakes"``,
+            ``"louis"`` and ``"empirical"``; the default is the sandwich where that can be
+            trusted, and otherwise the bootstrap. ``"none"`` skips the errors.
         start_params : array, dict or results, optional
             One more start for the search.
         maxiter : int, optional
@@ -248,9 +266,10 @@ class QuantileMixture(GroupedModel):
         check_choice(
             "criterion", criterion := criterion or self.options["criterion"], ("bic", "aic")
         )
-        check_choice(
-            "cov_type", cov_type := cov_type or self._cov_types[0], (*self._cov_types, "none")
-        )
+        may_resample = cov_type is None
+        if cov_type is None:
+            cov_type = self._cov_types[0] if n_boot is None else "bootstrap"
+        check_cov_type(cov_type, (*self._cov_types, "none"))
         if start_params is not None and self.options["counts"] == [1]:
             raise OptionError(
                 "start_params= does not apply to one component, which needs no search."
@@ -267,7 +286,15 @@ class QuantileMixture(GroupedModel):
             "seed": seed,
         }
         return self._fit(
-            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
+            q,
+            settings,
+            cov_type,
+            start,
+            n_boot=n_boot,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+            may_resample=may_resample,
         )
 
     def solver(self, settings: Mapping[str, Any]) -> Solver:
@@ -363,6 +390,36 @@ class MQuantileMixture(QuantileMixture):
     def title(self) -> str:
         """The model's name in a summary."""
         return "Finite Mixture of M-Quantile Regressions"
+
+    def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
+        uncertainty = super()._errors(solution, cov_type)
+        if cov_type not in ANALYTIC or len(Mixture.of(solution.estimates).masses) == 1:
+            return uncertainty
+        return replace(uncertainty, doubt=self._doubt() or uncertainty.doubt)
+
+    def _doubt(self) -> str | None:
+        """Return why the curvature at one maximum does not show how the estimates vary.
+
+        A group's class is often near certain, given the coefficients. Yet a covariate of the groups
+        can trade places with the classes, and another sample would put the top on another maximum.
+        """
+        sample = self.sample
+        layout = self.design.layout
+        groups = sample.weights.sum() if layout.weighting == "frequency" else sample.n_groups
+        names = np.array(layout.x_names)[_varies_between_groups(sample)]
+        if len(names) and groups < _GROUPS_PER_ROW * sample.sizes.mean():
+            return (
+                f"{listed(names, 3)} differs between groups, and so can trade places with the "
+                "classes"
+            )
+        return "there are few groups to place the classes" if groups < _FEW_GROUPS else None
+
+    def _resamples(self, result: QuantileResults) -> bool:
+        """Tell whether the default is the bootstrap. With classes, it is whatever that costs."""
+        assert isinstance(result, MixtureResults)
+        if result.n_components == 1:
+            return super()._resamples(result)
+        return result._fit.uncertainty.doubt is not None
 
     def draw_response(
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator

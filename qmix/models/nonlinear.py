@@ -28,7 +28,7 @@ from qmix.formula.starts import self_start
 from qmix.formula.values import has_ties, with_limits
 from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
-from qmix.models.options import Stochastic
+from qmix.models.options import Stochastic, check_cov_type
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.ascent import MAXITER
@@ -337,7 +337,7 @@ class NonlinearQuantileMixed(GroupedModel):
         check_choice("method", method, ("ml", "saem", "mcem", "laplace"))
         self._check_needs_effects(method, cov_type)
         allowed = ("bootstrap",) if method == "laplace" else (*ANALYTIC, "bootstrap")
-        check_choice("cov_type", cov_type := allowed[0] if cov_type is None else cov_type, allowed)
+        check_cov_type(cov_type := allowed[0] if cov_type is None else cov_type, allowed)
         stochastic = Stochastic(draws, cut, stop, tol).settings(
             method, maxiter, seed, self.sample.n_groups
         )

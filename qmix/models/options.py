@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -31,6 +32,17 @@ def quantiles_of(q: Any) -> tuple[list[float], bool]:
     if not 1e-6 <= rising[0] <= rising[-1] <= 1 - 1e-6:
         raise OptionError(f"q must be at least 1e-6 from 0 and 1, not {listed(values)}.")
     return [b for a, b in zip([-1.0, *rising], rising, strict=False) if b - a > SAME_Q], several
+
+
+def check_cov_type(cov_type: object, allowed: Collection[str]) -> None:
+    """Raise an `OptionError` unless the kind of errors is allowed. Answer statsmodels' names."""
+    if isinstance(cov_type, str) and re.fullmatch("cluster|robust|hc[0-3]", cov_type.lower()):
+        ours = "sandwich" if "sandwich" in allowed else "bootstrap"
+        raise OptionError(
+            f"For cov_type={cov_type!r}, write cov_type={ours!r}. It is robust, and is clustered "
+            "by the model's groups: those of the bar term, or of groups= if there is none."
+        )
+    check_choice("cov_type", cov_type, allowed)
 
 
 class Stochastic(NamedTuple):

@@ -23,6 +23,8 @@ from qmix.results.report import Summary
 if TYPE_CHECKING:
     from qmix.models.base import GroupedModel
 
+_HARMLESS_FAILURES = 0.025  # Of the replicates. So few get a note, and no warning.
+
 
 class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
     """The fit of a model at one quantile.
@@ -269,7 +271,11 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
 
     def _own_notes(self) -> list[str]:
         """Return what the reader of this kind of fit should know."""
-        return [*notes.of_tail(self), *self.model.own_notes()]
+        return notes.of_tail(self)
+
+    def _own_warnings(self) -> list[str]:
+        """Return what is grave enough, in this kind of fit, to be a warning."""
+        return []
 
     def remove_data(self) -> None:
         """Drop the rows from these results. The model that made them keeps its own.
@@ -309,12 +315,12 @@ def bootstrapped(results: Sequence[Results], options: Resampling) -> list[Result
     model, fits = results[0].model, [result._fit for result in results]
     estimates = [fit.solution.estimates for fit in fits]
     frequency = model.design.layout.weighting == "frequency"
-    drawn = bootstrap(model.solver(fits[0].settings), model.sample, frequency, estimates, options)
+    drawn = bootstrap(model.replicate_solver(fits), model.sample, frequency, estimates, options)
     new = [
         type(result)(model, replace(fit, uncertainty=with_replicates(fit.uncertainty, replicates)))
         for result, fit, replicates in zip(results, fits, drawn, strict=True)
     ]
     for result, replicates in zip(new, drawn, strict=True):
-        if replicates.failures:
+        if 1 - replicates.succeeded.mean() > _HARMLESS_FAILURES:
             warn(f"At q={result.q:g}: {notes.of_failures(replicates)}")
     return new

@@ -8,13 +8,15 @@ import pandas as pd
 
 from qmix.errors import DataError, OptionError, listed, warn
 from qmix.results.base import QuantileResults
+from qmix.results.notes import in_tail, lacks_clustering
 from qmix.results.process import SAME_Q
 
 
 def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd.DataFrame:
     """Return a table of likelihood criteria for fits to the same rows at the same quantile.
 
-    There is no likelihood ratio test: under a working likelihood its usual law does not hold.
+    There is no likelihood ratio test: under a working likelihood its usual law does not hold. In a
+    tail with small groups the criteria mislead too, and there is a warning.
 
     Parameters
     ----------
@@ -56,6 +58,19 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
     table["converged"] = [result.converged for result in results]
     if not table.converged.all():
         warn("Some of these fits did not converge, so their criteria are too poor.")
+    if any(in_tail(result) for result in results):
+        warn(
+            f"Groups are small for q={quantiles[0]:g}. The working likelihood then gains by any "
+            "random effect, even one that does not exist, and overstates what other terms add. Do "
+            "not choose by these criteria. Compare the models at the median, or fit linear ones "
+            "with method='deconvolution'."
+        )
+    elif len({tuple(each.z_names) for each in layouts}) > 1 and any(map(lacks_clustering, results)):
+        warn(
+            "The rows of a group are no more alike than chance would make them. The working "
+            "likelihood gains by random effects even then, so these criteria do not show that "
+            "there are any."
+        )
     if any(layout.factors for layout in layouts):
         table["approximate"] = [layout.factors is not None for layout in layouts]
     labels = list(names or ("; ".join(result.model.formulas()) for result in results))

@@ -6,10 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qmix.errors import NotAvailableError
+from qmix.errors import NotAvailableError, listed
 from qmix.results import summary
 from qmix.results.base import QuantileResults
 from qmix.solvers.tweedie import Dispersions, Predictors
+from qmix.solvers.working import BY_LAG
+
+_MOST_SHARE_MISS = 0.07  # A curve through small counts misses by up to 0.06 under the true model.
+_MOST_TAIL_MISS = 0.4  # Of the share that should lie beyond the quantile.
+_CHANCE = 1.5  # Binomial errors. A share that was fitted varies less than a binomial one.
+_MOST_BIAS = 0.5  # In standard errors. The estimate of the bias is itself on the low side.
+_LEAST_BIAS = 0.05  # In the log quantile, over a covariate's range. Less matters to no one.
+_MOST_UNDERSTATED = 1.3  # The sandwich over the model's own error. Less is within its noise.
 
 
 class CountResults(QuantileResults):
@@ -34,8 +42,24 @@ class CountResults(QuantileResults):
 
     @property
     def mean_bse(self) -> pd.Series:
-        """Their standard errors under the mean model, whatever the `cov_type`."""
-        return self._by_term(np.sqrt(np.diag(self._fit.solution.details["mean_cov"])))
+        """Their standard errors.
+
+        After a bootstrap they are the replicates'. Otherwise they are the mean model's own, unless
+        a sandwich by subject shows those to be too small.
+        """
+        p = len(self._layout.x_names)
+        if self.cov_type == "bootstrap":
+            return self._by_term(np.sqrt(np.diag(self._fit.uncertainty.cov)[-p - 1 : -1]))
+        details = self._fit.solution.details
+        variances = np.diag(details["mean_cov"])
+        if self._mean_model_understates():
+            variances = np.maximum(variances, np.diag(details["mean_robust_cov"]))
+        return self._by_term(np.sqrt(variances))
+
+    def _mean_model_understates(self) -> bool:
+        details = self._fit.solution.details
+        robust = np.diag(details.get("mean_robust_cov", details["mean_cov"]))
+        return bool((robust > _MOST_UNDERSTATED**2 * np.diag(details["mean_cov"])).any())
 
     @property
     def dispersion(self) -> pd.Series:
@@ -46,10 +70,13 @@ class CountResults(QuantileResults):
 
     @property
     def working_correlation(self) -> pd.Series:
-        """The correlation of the residuals' signs: by lag, or its one parameter."""
+        """The correlation of the residuals' signs: by lag, or its one parameter.
+
+        It is empty under independence, whether that was asked for or fallen back to.
+        """
         values, kind = self._fit.solution.details["correlation"], self.model.options["corr"]
         labels = [f"lag {lag + 1}" if kind == "stationary" else kind for lag in range(len(values))]
-        return pd.Series(values, index=labels, copy=True)
+        return pd.Series(values, index=labels, dtype=float, copy=True)
 
     @property
     def share_under(self) -> float:
@@ -81,7 +108,91 @@ class CountResults(QuantileResults):
         return table.drop("scale") if self.model.options["power"] == 1 else table
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [("Share Under Fit", f"{self.share_under:.3f}")]
+        return [("Working Correlation", self._corr), ("Share Under Fit", f"{self.share_under:.3f}")]
+
+    @property
+    def _corr(self) -> str:
+        """The working correlation that the fit used."""
+        set_aside = self._fit.solution.details.get("objection")
+        return "independence" if set_aside else self.model.options["corr"]
+
+    @property
+    def _has_row_effects(self) -> bool:
+        return self.dispersion["observation"] > 0
+
+    def _own_warnings(self) -> list[str]:
+        return [*self._of_share(), *self._of_slopes()]
+
+    def _of_share(self) -> list[str]:
+        """Warn of a share under the fit that neither chance nor tied counts can explain."""
+        q = self.q
+        smoothed = self._fit.solution.details.get("smoothed_share_under", self.share_under)
+        allowed = min(_MOST_SHARE_MISS, _MOST_TAIL_MISS * min(q, 1 - q))
+        allowed = max(allowed, _CHANCE * np.sqrt(q * (1 - q) / self._layout.n_rows))
+        if np.abs(np.median([self.share_under, smoothed, q]) - q) <= allowed:
+            return []
+        cause = "The predicted effects are a poor guide to some subjects."
+        if not self._fit.settings["density_weights"]:
+            cause = "The equations favour rows with high fits. Use density_weights=True."
+        if self._has_row_effects:
+            cause = (
+                "Each response helps to predict its own effect, so the fit follows it, and every "
+                "quantile follows the mean. Use observation_effects=False."
+            )
+        return [
+            f"The share of the responses under the fit is {self.share_under:.0%}, so it is not "
+            f"their {q:g} quantile. {cause}"
+        ]
+
+    def _of_slopes(self) -> list[str]:
+        """Warn of slopes whose pull towards the mean's is not small beside their errors."""
+        details = self._fit.solution.details
+        if "slope_bias" not in details:  # Saved by 0.2 or earlier.
+            return []
+        bias = np.abs(details["slope_bias"])
+        biased = (bias > _MOST_BIAS * self.bse) & (bias * details["x_ranges"] > _LEAST_BIAS)
+        if not biased.any():
+            return []
+        cure = (
+            "observation_effects=False leaves less of that bias."
+            if self._has_row_effects
+            else "The bias falls only as each subject has more rows."
+        )
+        return [
+            "The spread changes with the covariates, but the predicted effects hide much of that, "
+            f"so the quantile follows the mean too closely. The coefficient of "
+            f"{listed(self.params.index[biased])} is biased towards the mean model's, which "
+            f"its standard error does not allow for. {cure}"
+        ]
+
+    def _own_notes(self) -> list[str]:
+        options = self.model.options
+        details = self._fit.solution.details
+        notes = []
+        if self.cov_type != "bootstrap":
+            notes.append(
+                "The mean model's variances do not fit, so each of its errors is the larger of its "
+                "own and a sandwich by subject."
+                if self._mean_model_understates()
+                else "The mean model's errors hold if its variances do."
+            )
+        if objection := details.get("objection"):
+            notes.append(
+                f"The fit is under independence: with corr={options['corr']!r}, {objection}."
+            )
+        if self._corr in BY_LAG and not options.get("timed", True):
+            notes.append("Without time=, a subject's rows are taken as evenly spaced, in order.")
+        if self._has_row_effects and not self._of_share():
+            notes.append(
+                "Each response helps to predict its own effect, so the fitted quantiles lie closer "
+                "together than a subject's own."
+            )
+        if options["observation_effects"] and not details.get("two_levels", options["power"] != 2):
+            notes.append(
+                f"With power={options['power']:g}, these data show no effect of a row apart from "
+                "its error, so there is one level."
+            )
+        return notes
 
     def _own_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         beta, se = self.mean_params, self.mean_bse

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
 
 _FEW_GROUPS = 10
+_FEW_GROUPS_RESAMPLED = 20  # With four groups in an arm, a bootstrap's interval covers about 85%.
 _FEW_BEYOND = 5
 _TAIL = 0.3
 _FEW_BEYOND_IN_GROUP = 5
@@ -44,6 +46,7 @@ def of_fit(results: QuantileResults) -> list[str]:
         *results.model.notes_on_groups(),
         _of_errors(results),
         *(_of_covariance(results) if results.model.continuous_effects else ()),
+        *_of_clustering(results),
         *solution.notes,
         *results._own_notes(),
         *_of_data(results),
@@ -57,6 +60,28 @@ def of_failures(replicates: Replicates) -> str:
         f"{sum(replicates.failures.values())} of {len(replicates.draws)} bootstrap replicates "
         f"failed ({causes}). The errors come from the rest, and may be too small."
     )
+
+
+def of_missing(missing: Mapping[float, str]) -> list[str]:
+    """Say which of the quantiles that were asked for have no fit, and why."""
+    return [f"q={q:g} is left out of the results. {reason}" for q, reason in missing.items()]
+
+
+def merged(notes: Mapping[float, Sequence[str]]) -> list[str]:
+    """Return the notes of several quantiles once each, saying where any holds only at some."""
+    where: dict[str, list[str]] = {}
+    for q, own in notes.items():
+        for note in own:
+            where.setdefault(note, []).append(f"{q:g}")
+    return [
+        note if len(quantiles) == len(notes) else f"At q = {', '.join(quantiles)}: {note}"
+        for note, quantiles in where.items()
+    ]
+
+
+def warnings_of_all(results: Sequence[QuantileResults]) -> list[str]:
+    """Return the warnings of one model's fits at several quantiles."""
+    return merged({result.q: warnings_of(result) for result in results})
 
 
 def warnings_of(results: QuantileResults) -> list[str]:
@@ -75,7 +100,7 @@ def warnings_of(results: QuantileResults) -> list[str]:
             f"There are no standard errors: cov_type={uncertainty.cov_type!r} needs more groups, "
             "or more rows near the fit, than these data have. Try another cov_type."
         )
-    return notes
+    return [*notes, *results._own_warnings()]
 
 
 def _of_errors(results: QuantileResults) -> str:
@@ -93,6 +118,12 @@ def _of_errors(results: QuantileResults) -> str:
         text += " Intervals are percentiles of the replicates."
     if cov_type in ("louis", "oakes", "empirical"):
         text += " These errors hold only if the working law is true, and are often too small."
+    doubt = results._fit.uncertainty.doubt
+    if doubt and replicates:
+        text += f" A sandwich would not do, since {doubt}."
+    elif doubt:
+        text += f" Here they may be several times too small or too large, since {doubt}. Compare "
+        text += "them with those of bootstrap()."
     return text
 
 
@@ -123,25 +154,47 @@ def _of_covariance(results: QuantileResults) -> list[str]:
     return notes
 
 
-def of_tail(results: QuantileResults) -> list[str]:
-    """Warn of the likelihood's bias, where ``docs/simulations.md`` puts it over half an SD."""
-    layout, tail = results._layout, min(results.q, 1 - results.q)
-    if not layout.z_names or results.model.log_link:
+def lacks_clustering(results: QuantileResults) -> bool:
+    """Tell whether the fit has a variance between groups that its residuals do not bear out."""
+    return not results._fit.solution.details.get("groups_differ", True)
+
+
+def _of_clustering(results: QuantileResults) -> list[str]:
+    if not lacks_clustering(results):
         return []
-    beyond = tail * results._rows_per_effect()
-    if tail > _TAIL or beyond > _FEW_BEYOND_IN_GROUP:
+    return [
+        "The rows of a group are no more alike than chance would make them, so the effects' "
+        "variance may well be zero, whatever its interval and the criteria say. The working "
+        "likelihood gains by random effects even among independent rows."
+    ]
+
+
+def in_tail(results: QuantileResults) -> bool:
+    """Tell whether ``docs/simulations.md`` puts the working likelihood's bias over half an SD."""
+    if not results._layout.z_names or results.method in ("deconvolution", "gee"):
+        return False
+    tail = round(min(results.q, 1 - results.q), 9)
+    return tail < _TAIL and tail * results._rows_per_effect() <= _FEW_BEYOND_IN_GROUP
+
+
+def of_tail(results: QuantileResults) -> list[str]:
+    """Warn of the working likelihood's bias."""
+    if not in_tail(results):
         return []
     return [
         "Groups are small for a quantile this far from the median. The fit is then pulled towards "
         "the median, and so is the coefficient of any covariate that changes the spread. The "
-        "standard errors do not allow for that. For a linear model with one grouping factor, "
-        "method='deconvolution' removes the bias."
+        "effects take up part of the errors, so their variance is too large, and AIC and BIC "
+        "favour random effects even where there are none. The standard errors do not allow for "
+        "that. For a linear model with one grouping factor, method='deconvolution' removes the "
+        "bias."
     ]
 
 
 def _of_data(results: QuantileResults) -> list[str]:
     layout, notes = results._layout, []
-    if results.df_resid < _FEW_GROUPS - 1:
+    thin = results.cov_type == "bootstrap" and results._fit.uncertainty.doubt is not None
+    if results.df_resid < (_FEW_GROUPS_RESAMPLED if thin else _FEW_GROUPS) - 1:
         units = "rows" if layout.group_name is None else "groups"
         notes.append(f"With so few {units}, the errors and tests are only a rough guide.")
     if (beyond := layout.nobs * min(results.q, 1 - results.q)) < _FEW_BEYOND:

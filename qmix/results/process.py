@@ -58,6 +58,8 @@ class QuantileProcess:
     def __getitem__(self, q: float) -> QuantileResults:
         gaps = np.abs(self.q - float(q)) if isinstance(q, Real) else np.ones(1)
         if not gaps.min() < SAME_Q:
+            if isinstance(q, Real) and q in self.missing:
+                raise KeyError(f"q={q!r} has no fit. {self.missing[float(q)]}")
             raise KeyError(f"q={q!r} was not fitted. The quantiles are {listed(self.q, 30)}.")
         return self._results[int(gaps.argmin())]
 
@@ -70,6 +72,11 @@ class QuantileProcess:
     def q(self) -> np.ndarray:
         """The quantiles."""
         return np.array([result.q for result in self])
+
+    @property
+    def missing(self) -> dict[float, str]:
+        """Each quantile that was asked for and does not exist, with the reason."""
+        return dict(self._results[0]._fit.settings.get("missing", {}))
 
     def _frame(self, name: str) -> pd.DataFrame:
         return pd.DataFrame({result.q: getattr(result, name) for result in self}).rename_axis(

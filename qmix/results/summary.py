@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from qmix.errors import OptionError, listed, suggestion
+from qmix.results.notes import merged, of_missing
 from qmix.results.report import Summary
 from qmix.results.tables import Table, number
 
@@ -52,11 +53,12 @@ def _head(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> Table:
     )
 
 
-def _model_facts(results: QuantileResults) -> list[tuple[str, str]]:
+def _model_facts(results: QuantileResults, *others: QuantileResults) -> list[tuple[str, str]]:
+    cov_types = dict.fromkeys(fit.cov_type for fit in (results, *others))
     return [
         ("Method", results.method),
-        *results.model.facts(results._fit.settings),
-        ("Covariance Type", results.cov_type),
+        *results.model.facts(results._fit),
+        ("Covariance Type", ", ".join(cov_types)),
     ]
 
 
@@ -118,7 +120,7 @@ def of_process(
 ) -> Summary:
     """Return the summary of a grid of quantiles: each one's fixed effects, then the rest by q."""
     fits, first = list(process), next(iter(process))
-    left = [*_names(first, yname), *_model_facts(first)]
+    left = [*_names(first, yname), *_model_facts(*fits)]
     right = [*_data_facts(first), ("No. Quantiles", str(len(fits)))]
     right += [("Converged", _yes(all(fit.converged for fit in fits)))]
     tables = [_head(left, right), *(_fixed(fit, f"q = {fit.q:g}", alpha, xname) for fit in fits)]
@@ -128,12 +130,5 @@ def of_process(
         f"{fit.q:g}": {**dict(fit._facts()), "Converged": _yes(fit.converged)} for fit in fits
     }
     tables += [_table("q", parts, alpha), _table("q", pd.DataFrame(criteria).T, alpha)]
-    where: dict[str, list[str]] = {}
-    for fit in fits:
-        for note in fit.notes:
-            where.setdefault(note, []).append(f"{fit.q:g}")
-    notes = [
-        note if len(qs) == len(fits) else f"At q = {', '.join(qs)}: {note}"
-        for note, qs in where.items()
-    ]
+    notes = [*of_missing(process.missing), *merged({fit.q: fit.notes for fit in fits})]
     return Summary(title or f"{first.model.title} Results", first.model.formulas(), tables, notes)

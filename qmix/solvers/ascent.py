@@ -92,6 +92,12 @@ class Log:
         if self.tick is not None:
             self.tick()
 
+    def extend(self, other: Log) -> None:
+        """Record the iterations of a trial that is to be kept."""
+        self.totals += other.totals
+        self.thetas += other.thetas
+        self.evaluations += other.evaluations
+
     def convergence(
         self, outcome: Outcome, natural: Callable[[np.ndarray], np.ndarray]
     ) -> Convergence:

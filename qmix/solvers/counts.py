@@ -1,34 +1,37 @@
-"""Lu and Fan's (2020) quantile estimating equations, given the mean model's predicted effects.
+"""The course of a fit of Lu and Fan's (2020) count model.
 
-The q-th quantile of a row is its effect times ``exp(x @ beta + offset)``. The sign of each residual
-is smoothed over the standard error of that row's fit (induced smoothing), so beta and its
-covariance are found together.
+The mean model is fitted once. Each quantile's equations are solved under independence, and from
+there under the working correlation. That second root is kept only if it gives the same answer.
 """
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from qmix.covariance import orthonormalizer
-from qmix.errors import DataError
-from qmix.solvers.ascent import MAXITER, Log, Outcome
-from qmix.solvers.record import Derivatives, Estimates, Solution, Tick
+from qmix.solvers.ascent import MAXITER, Log
+from qmix.solvers.count_bias import slope_bias
+from qmix.solvers.count_equations import Equations, Root
+from qmix.solvers.record import Convergence, Derivatives, Estimates, NoQuantile, Solution, Tick
 from qmix.solvers.residuals import quantile_width
 from qmix.solvers.sample import Sample
-from qmix.solvers.tweedie import fit_mean
+from qmix.solvers.tweedie import MeanModel, fit_mean, levels_are_distinct, robust_cov
 from qmix.solvers.working import Working
 
-_VANISHED = -7.0  # The log of a quantile over its mean, below which it is on its way to zero.
-_SPURIOUS = 0.2  # The most that the signs' mean may add to a row's correlations, in all.
-_FALSE_ROOT = (
-    "The fit lies above {share:.0%} of the responses, so it is not the quantile asked for. "
-    "Try corr='independence' or observation_effects=False."
-)
+_MEAN_TOLERANCE = 1e-6
+_ROOT_TOLERANCE = 1e-4
+_REPLICATE_MEAN_TOLERANCE = 1e-3
+_REPLICATE_ROOT_TOLERANCE = 2e-2
+_MOST_CORRELATED_STEPS = 60  # A sound root takes 10 to 30, and a false one may take hundreds.
+# In standard errors. A gain in efficiency moves a fit by less than one, as a rule.
+_FURTHEST_MOVE = 3.0
+_MOST_ERROR_GROWTH = 1.5  # The correlation is there to make the errors smaller.
+_LEAST_SHARE_MISS = 0.01  # A smaller change in the share under does no harm, however many rows.
+_LEAST_GAP = 1 / 3  # Of the usual gap between two quantiles. Their fits may cross.
 
 
 @dataclass(frozen=True)
@@ -41,190 +44,178 @@ class CountSolver:
     step: float  # The time of a lag of one.
     density_weights: bool
     frequency: bool  # Whether a weight counts subjects.
+    x_names: Sequence[str]
     maxiter: int = MAXITER
+    independent: tuple[float, ...] = ()  # Quantiles at which the fit set the correlation aside.
 
     def prepare(self, sample: Sample, replicate: bool = False) -> CountProblem:
         """Return the problem for this sample, with the mean model that all quantiles share."""
         return CountProblem(self, sample, replicate)
 
 
-class Root(NamedTuple):
-    """A solution of the equations. Its covariance is ``spread.T @ spread``."""
-
-    beta: np.ndarray
-    spread: np.ndarray
-    outcome: Outcome
-    correlation: np.ndarray
-
-
 class CountProblem:
     """The count model on one sample."""
 
     def __init__(self, solver: CountSolver, sample: Sample, replicate: bool) -> None:
-        self.solver, self.replicate = solver, replicate
+        self.solver = solver
+        self.replicate = replicate
+        self.zeros = _shares_of_zeros(sample, () if replicate else solver.x_names)
         self.to_params = orthonormalizer(sample.x)
-        self.sample = sample = replace(sample, x=sample.x @ self.to_params)
-        self.weights = sample.by_row(sample.weights)
+        self.sample = replace(sample, x=sample.x @ self.to_params)
         with np.errstate(all="ignore"):  # A mean that runs to zero is reported by name.
-            self.mean = fit_mean(
-                sample, solver.power, solver.two_levels, 1e-3 if replicate else 1e-6
-            )
-            self.effects, self.mse = self.mean.predictors.observations(sample)
-            self.base = np.log(self.effects) + sample.extra.get("offset", 0.0)
-            self.logs = np.log(sample.y) - self.base  # Minus infinity for a count of zero.
-        self.zeros = float(np.average(sample.y == 0, weights=self.weights))
-        self.working = Working(sample, solver.corr, solver.step)
+            self.mean = self._mean_model()
+        tolerance = _REPLICATE_ROOT_TOLERANCE if replicate else _ROOT_TOLERANCE
+        self.equations = Equations(self.sample, self.mean, solver.frequency or replicate, tolerance)
+        self.independence = Working(self.sample, "independence", solver.step)
+        self.working = Working(self.sample, solver.corr, solver.step)
+
+    def _mean_model(self) -> MeanModel:
+        """Fit the mean, with one level if the data cannot tell a row's effect from its error."""
+        solver = self.solver
+        tolerance = _REPLICATE_MEAN_TOLERANCE if self.replicate else _MEAN_TOLERANCE
+        mean = fit_mean(self.sample, solver.power, solver.two_levels, tolerance)
+        # A Poisson error's dispersion is known, and a replicate has the levels of its fit.
+        in_doubt = solver.two_levels and solver.power > 1 and not self.replicate
+        if in_doubt and not levels_are_distinct(self.sample, mean, solver.power):
+            return fit_mean(self.sample, solver.power, False, tolerance)
+        return mean
 
     def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
         """Fit at `q`."""
-        if self.zeros >= q:
-            raise DataError(f"The zeros outnumber q={q:g}, so that quantile has no logarithm.")
-        sample, log = self.sample, Log(self.solver.maxiter, tick)
-        if start is not None and start.q == q:
-            beta = np.linalg.solve(self.to_params, start.params)
-        elif start is not None and np.isnan(start.q):
-            # Far from the root the signs say little of their correlation.
-            log.begin("independence")
-            given = self._start(q, np.linalg.solve(self.to_params, start.params))
-            beta = self._root(q, given, 1.0, log, Working(sample, "independence", 1.0)).beta
-        else:
-            beta = self._start(q)
-        log.begin("induced smoothing")
-        root = self._root(q, beta, self._density(q) if self.solver.density_weights else 1.0, log)
-        found, p = self.mean.predictors, len(beta)
-        subject, observation, residual = found.dispersions
-        convergence = log.convergence(
-            root.outcome,
-            lambda betas: np.column_stack(
-                [betas @ self.to_params.T, np.full((len(betas), 2), np.nan)]
-            ),
-        )
-        if not self.mean.converged:
-            cure = "Try observation_effects=False." * self.solver.two_levels
-            reason = f"The mean model did not settle. Look for extreme values. {cure}".strip()
-            convergence = replace(convergence, converged=False, reason=reason)
-        own = np.append(self.to_params @ self.mean.beta, observation)
-        under = float(np.average(self.logs < sample.x @ root.beta, weights=self.weights))
-        false_root = q <= 0.75 and under > 0.98 and len(sample.y) >= 50
-        return Solution(
-            Estimates(q, self.to_params @ root.beta, np.array([[subject]]), residual, own),
-            llf=np.nan,
-            llf_error=0.0,
-            n_free=p,
-            effects=np.log(found.subject)[:, None],
-            effects_cov=(found.subject_mse / found.subject**2)[:, None, None],
-            convergence=convergence,
-            derivatives=Derivatives(root.spread, np.eye(p), self.to_params),
-            alarms=(_FALSE_ROOT.format(share=under),) if false_root else (),
-            details={
-                "mean_cov": self.to_params @ self.mean.cov @ self.to_params.T,
-                "correlation": root.correlation,
-                "share_under": under,
-            },
-        )
+        self._refuse_zero(q)
+        log = Log(self.solver.maxiter, tick)
+        density = self._density(q) if self.solver.density_weights else 1.0
+        log.begin("independence")
+        root = self.equations.root(q, self._start(q, start), self.independence, density, log)
+        wanted = self.solver.corr != "independence" and q not in self.solver.independent
+        if not (wanted and root.outcome == "level"):
+            return self._solution(q, root, log, None)
+        trial = Log(min(_MOST_CORRELATED_STEPS, log.maxiter - len(log.totals)), tick)
+        try:
+            correlated = self.equations.root(q, root.beta, self.working, density, trial)
+        except NoQuantile:
+            return self._solution(q, root, log, "the fit ran off to zero")
+        if objection := self._objection(q, root, correlated):
+            return self._solution(q, root, log, objection)
+        log.begin("working correlation")
+        log.extend(trial)
+        return self._solution(q, correlated, log, None)
 
-    def _start(self, q: float, beta: np.ndarray | None = None) -> np.ndarray:
-        """Move a fit, by default the mean's, to the quantile of its residuals."""
-        x, beta = self.sample.x, self.mean.beta if beta is None else beta
-        resid = self.logs - x @ beta
-        shift = np.quantile(resid[self.sample.y > 0], (q - self.zeros) / (1 - self.zeros))
+    def _refuse_zero(self, q: float) -> None:
+        for where, share in self.zeros.items():
+            if share >= q:
+                raise NoQuantile(
+                    f"{share:.1%} of the responses{where} are zero, which is at least q={q:g}. "
+                    "That quantile is then zero, and its logarithm does not exist. Raise q."
+                )
+
+    def _start(self, q: float, start: Estimates | None) -> np.ndarray:
+        """Move the user's start, or else the mean, to the quantile of its residuals."""
+        beta = self.mean.beta
+        if start is not None and (start.q == q or np.isnan(start.q)):
+            beta = np.linalg.solve(self.to_params, start.params)
+            if start.q == q:
+                return beta
+        x = self.sample.x
+        zeros = self.zeros[""]
+        resid = self.equations.log_ratios - x @ beta
+        shift = np.quantile(resid[self.sample.y > 0], (q - zeros) / (1 - zeros))
         return beta + shift * x.mean(axis=0)
 
     def _density(self, q: float) -> np.ndarray:
-        """Return each row's density at its quantile, from fits a little above and below."""
-        x, width = self.sample.x, min(quantile_width(q, len(self.logs)), 0.5 * (q - self.zeros))
-        low, high = (
-            x @ self._root(at, self._start(at), 1.0, Log(MAXITER)).beta
-            for at in (q - width, q + width)
-        )
-        # Fits may cross, so no row's gap counts as less than a third of the usual one.
-        gap = np.maximum(high - low, max(np.median(high - low) / 3, 1e-6))
-        return 2 * width / (np.exp(self.base + low) * np.expm1(gap))
+        """Return each row's density at its quantile: ``2 h / (Q(q + h) - Q(q - h))``."""
+        x = self.sample.x
+        h = min(quantile_width(q, len(x)), 0.5 * (q - self.zeros[""]))
 
-    def _root(
-        self,
-        q: float,
-        beta: np.ndarray,
-        density: np.ndarray | float,
-        log: Log,
-        working: Working | None = None,
-    ) -> Root:
-        """Update beta and its covariance together, damping both when the steps turn back."""
-        sample, x, working = self.sample, self.sample.x, working or copy.copy(self.working)
-        cov, previous, damping = self.mean.cov, np.zeros_like(beta), 0.8
-        tolerance = 2e-2 if self.replicate else 1e-4
-        while True:
-            log.add(np.nan, beta)
-            log.evaluations += 1
-            fit = x @ beta
-            if (gone := fit - x @ self.mean.beta < _VANISHED).any():
-                raise DataError(
-                    f"At q={q:g} the quantile of {gone.sum()} rows falls to zero: among rows like "
-                    "them the zeros outnumber q, so its logarithm does not exist. Choose a higher "
-                    "q, or merge the levels that are mostly zero."
-                )
-            # With ties and no random effect, the covariance could otherwise collapse.
-            widths = np.sqrt(np.einsum("ni,ni->n", x @ (cov + 1e-3 * self.mean.cov), x)).clip(
-                1e-12, 3.0
-            )
-            scaled = (self.logs - fit) / widths
-            signs, kinks = (
-                q - 1 + special.ndtr(scaled),
-                np.exp(-0.5 * scaled**2) / (widths * np.sqrt(2 * np.pi)),
-            )
-            working.estimate(self._standardized(signs))
-            slopes = x * (np.exp(self.base + fit) * density)[:, None]
-            solved = working.solve(slopes)
-            derivative = (solved.T * (self.weights * kinks)) @ x
-            scores = sample.by_group(solved * signs[:, None])
-            total = sample.weights @ scores
-            # Far from the root no row is near its kink. A sliver of curvature keeps the step alive.
-            inverse = np.linalg.pinv(derivative + 1e-9 * (solved.T * self.weights) @ x)
-            step = inverse @ total
-            spread = self._spread(scores, slopes, kinks, working) @ inverse.T
-            new = spread.T @ spread
-            errors = np.sqrt(np.diag(cov + 1e-3 * self.mean.cov))
-            left = max(
-                np.abs(step / errors).max(), np.abs((new - cov) / np.outer(errors, errors)).max()
-            )
-            left = max(left, (np.abs(total) / np.sqrt(self.weights @ solved**2)).max() / 10)
-            if left < tolerance or log.exhausted or not np.isfinite(left):
-                outcome: Outcome = (
-                    "level" if left < tolerance else "exhausted" if log.exhausted else "stalled"
-                )
-                return Root(beta, spread, outcome, working.values)
-            damping = max(0.6 * damping, 0.05) if step @ previous < 0 else min(1.1 * damping, 0.8)
-            beta, previous = beta + damping * step / max(2 * np.abs(x @ step).max(), 1.0), step
-            growth = np.trace(new) / min(np.trace(cov), len(cov))
-            cov = cov + damping * (new / max(growth / 4, 1.0) - cov)
+        def log_quantiles(at: float) -> np.ndarray:
+            start = self._start(at, None)
+            return x @ self.equations.root(at, start, self.independence, 1.0, Log(MAXITER)).beta
 
-    def _standardized(self, signs: np.ndarray) -> np.ndarray:
-        """Return the signs with a mean square of one, and no more than a small mean.
+        low = log_quantiles(q - h)
+        gap = log_quantiles(q + h) - low
+        gap = np.maximum(gap, max(_LEAST_GAP * np.median(gap), 1e-6))
+        return 2 * h / (np.exp(self.equations.log_base + low) * np.expm1(gap))
 
-        Their plain mean is not zero even at the root, and the paper counts it as correlation. Left
-        free, that feeds on itself up to a false root above most rows.
+    def _objection(self, q: float, independent: Root, correlated: Root) -> str | None:
+        """Return why the working correlation's root is not the same answer, if it is not.
+
+        The equations weigh each row by its predicted effect, which depends on the responses of its
+        subject. Only under independence are all the weights sure to be positive.
         """
-        mean = np.average(signs, weights=self.weights)
-        variance = np.average((signs - mean) ** 2, weights=self.weights)
-        others = max(float(np.average(self.sample.sizes, weights=self.sample.weights)) - 1, 1)
-        most = np.sqrt(_SPURIOUS * variance / others)
-        kept = np.clip(mean, -most, most)
-        return (signs - mean + kept) / np.sqrt(variance + kept**2 + 1e-12)
+        if correlated.outcome != "level":
+            return "the equations did not settle"
+        x = self.sample.x
+        errors = independent.errors_at(x)
+        move = (np.abs(x @ (correlated.beta - independent.beta)) / errors).max()
+        if move > _FURTHEST_MOVE:
+            return f"the fit moved by over {_FURTHEST_MOVE:g} of its conditional standard errors"
+        share = self.equations.share_under(correlated)
+        before = self.equations.share_under(independent)
+        chance = np.sqrt(q * (1 - q) / len(x))
+        if abs(share - q) > abs(before - q) + max(chance, _LEAST_SHARE_MISS):
+            return f"{share:.0%} of the responses lay under the fit, against {before:.0%} without"
+        if (correlated.errors_at(x) / errors).mean() > _MOST_ERROR_GROWTH:
+            return "the estimates were much less precise"
+        return None
 
-    def _spread(
-        self, scores: np.ndarray, slopes: np.ndarray, kinks: np.ndarray, working: Working
-    ) -> np.ndarray:
-        """Return rows whose cross product is the paper's covariance of the equations.
+    def _solution(self, q: float, root: Root, log: Log, objection: str | None) -> Solution:
+        predictors = self.mean.predictors
+        dispersions = predictors.dispersions
+        p = len(root.beta)
+        estimates = Estimates(
+            q,
+            self.to_params @ root.beta,
+            np.array([[dispersions.subject]]),
+            dispersions.residual,
+            np.append(self.to_params @ self.mean.beta, dispersions.observation),
+        )
+        return Solution(
+            estimates,
+            llf=np.nan,
+            llf_error=0.0,
+            n_free=p,
+            effects=np.log(predictors.subject)[:, None],
+            effects_cov=(predictors.subject_mse / predictors.subject**2)[:, None, None],
+            convergence=self._convergence(root, log),
+            derivatives=Derivatives(root.influence, np.eye(p), self.to_params),
+            details={} if self.replicate else self._details(q, root, objection),
+        )
 
-        It has a part from the subjects' scores, and one from the error of the predicted effects.
-        """
-        sample = self.sample
-        counted = (
-            np.sqrt(sample.weights) if self.solver.frequency or self.replicate else sample.weights
-        )
-        by_effect = (
-            working.solve(slopes / self.effects[:, None])
-            * (kinks * np.sqrt(self.mse) * sample.by_row(counted))[:, None]
-        )
-        own = by_effect if self.solver.two_levels else sample.by_group(by_effect)
-        return np.vstack([scores * counted[:, None], own])
+    def _details(self, q: float, root: Root, objection: str | None) -> dict[str, Any]:
+        to_params = self.to_params
+        robust = robust_cov(self.sample, self.mean, self.solver.frequency)
+        return {
+            "mean_cov": to_params @ self.mean.cov @ to_params.T,
+            "mean_robust_cov": to_params @ robust @ to_params.T,
+            "two_levels": self.mean.two_levels,
+            "correlation": root.correlation,
+            "objection": objection,
+            "share_under": self.equations.share_under(root),
+            "smoothed_share_under": self.equations.smoothed_share_under(root),
+            "slope_bias": to_params @ slope_bias(self.sample, self.mean.predictors, q),
+            "x_ranges": np.ptp(self.sample.x @ np.linalg.inv(to_params), axis=0),
+        }
+
+    def _convergence(self, root: Root, log: Log) -> Convergence:
+        def natural(betas: np.ndarray) -> np.ndarray:
+            return np.column_stack([betas @ self.to_params.T, np.full((len(betas), 2), np.nan)])
+
+        convergence = log.convergence(root.outcome, natural)
+        if self.mean.converged:
+            return convergence
+        cure = "Try observation_effects=False." * self.mean.two_levels
+        reason = f"The mean model did not settle. Look for extreme values. {cure}".strip()
+        return replace(convergence, converged=False, reason=reason)
+
+
+def _shares_of_zeros(sample: Sample, x_names: Sequence[str]) -> dict[str, float]:
+    """Return the share of zeros in all the rows, and on each side of each named 0/1 column."""
+    sets = {"": np.ones(len(sample.y), dtype=bool)}
+    for name, column in zip(x_names, sample.x.T, strict=False):
+        if np.isin(column, (0, 1)).all() and np.ptp(column):
+            sets |= {f" where {name} is {value}": column == value for value in (1, 0)}
+    weights = sample.by_row(sample.weights)
+    return {
+        where: float(np.average(sample.y[rows] == 0, weights=weights[rows]))
+        for where, rows in sets.items()
+    }

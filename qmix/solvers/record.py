@@ -8,10 +8,15 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from qmix.errors import DataError
 from qmix.solvers.sample import Sample
 from qmix.workers import Workers
 
 Tick = Callable[[], object]
+
+
+class NoQuantile(DataError):
+    """The model has no such quantile for these data, though it may have others."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from qmix.solvers.sample import Sample
 
 _MAXITER = 2000
 _LEAST = 1e-9  # A dispersion that falls this far below its start is zero.
+_DISTINCT = 3.0  # Standard errors by which the residual dispersion must clear zero.
 
 
 class Dispersions(NamedTuple):
@@ -69,6 +70,7 @@ class MeanModel(NamedTuple):
     beta: np.ndarray
     cov: np.ndarray  # The inverse of the sensitivity matrix.
     predictors: Predictors
+    two_levels: bool
     converged: bool
 
 
@@ -114,7 +116,35 @@ def fit_mean(sample: Sample, power: float, two_levels: bool, tolerance: float) -
         values, last = values * np.exp((change * jump).clip(-2, 2)), change
     values = values * [values[0] > _LEAST * start[0], values[1] > _LEAST * start[1], 1]
     found = Predictors.at(sample, beta, Dispersions(*values.tolist()), power)
-    return MeanModel(beta, np.linalg.inv(sensitivity), found, converged)
+    return MeanModel(beta, np.linalg.inv(sensitivity), found, two_levels, converged)
+
+
+def robust_cov(sample: Sample, mean: MeanModel, frequency: bool) -> np.ndarray:
+    """Return the sandwich of equation 8 by subject, which holds whatever the true variances are."""
+    found = mean.predictors
+    scores = sample.by_group(sample.x * (found.precision * found.excess)[:, None])
+    weights = sample.weights if frequency else sample.weights**2
+    return mean.cov @ (scores.T * weights) @ scores @ mean.cov
+
+
+def levels_are_distinct(sample: Sample, mean: MeanModel, power: float) -> bool:
+    """Tell whether the data show both a row's own effect and an error beside it.
+
+    About its subject's effect, ``y / mu`` has the variance ``observation + residual mu^(power-2)``.
+    Only the range of mu tells the two apart. If it is narrow, chance can put the residual
+    dispersion near zero, and each row's effect, and so every quantile, is then the response itself.
+    """
+    found = mean.predictors
+    if not (mean.converged and found.dispersions.observation > 0):
+        return False
+    weights = sample.by_row(sample.weights)
+    noise = found.mu ** (power - 2)
+    contrast = noise - np.average(noise, weights=weights * found.precision**2)
+    expected = found.precision * (1 - found.precision * sample.by_row(found.subject_mse))
+    scores = sample.by_group(contrast * ((found.precision * found.excess) ** 2 - expected))
+    information = weights @ (contrast * found.precision) ** 2
+    error = np.sqrt(sample.weights @ scores**2) / information
+    return bool(found.dispersions.residual > _DISTINCT * error)
 
 
 def _pearson(sample: Sample, found: Predictors, weights: np.ndarray, power: float) -> np.ndarray:

@@ -8,6 +8,7 @@ from qmix.errors import DataError
 from qmix.solvers.sample import Sample
 
 CORRELATIONS = ("stationary", "exchangeable", "ar1", "independence")
+BY_LAG = ("stationary", "ar1")  # The others do not use time.
 _LEAST_EIGENVALUE = 0.1
 _FEW_PAIRS = 10  # A lag with fewer pairs than this is shrunk towards zero.
 _MOST_PAIRS = 30_000_000
@@ -28,7 +29,9 @@ class Working:
             return
         if (sample.sizes.astype(float) ** 2).sum() > _MOST_PAIRS:
             raise DataError(f"Subjects have too many rows for corr={kind!r}. Use 'independence'.")
-        time = sample.extra.get("time", np.arange(len(sample.y), dtype=float)) / step
+        time = np.arange(len(sample.y), dtype=float)
+        if kind in BY_LAG:
+            time = sample.extra.get("time", time) / step
         for size in np.unique(sample.sizes[sample.sizes > 1]):
             groups = np.flatnonzero(sample.sizes == size)
             rows = sample.offsets[groups, None] + np.arange(size)

@@ -12,6 +12,11 @@ FORMULA = "y ~ Base + Trt + Age + Visit + Base:Trt + (1 | subject)"
 TRIAL = qmix.datasets.load("epilepsy").eval("Base = log(base / 4)\nAge = log(age)")
 TRIAL = TRIAL.assign(Trt=1 * (TRIAL.trt != "placebo"), Visit=(TRIAL.period - 2.5) / 5)
 
+# These tests are of the paper's estimator as it stands. test_doubts.py has the warnings about it.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*The (share of the responses under|spread changes):qmix.QmixWarning"
+)
+
 
 def fit(data=TRIAL, q=0.5, formula=FORMULA, density_weights=False, **options):
     model = qmix.glqmm(formula, data, **options)
@@ -93,7 +98,7 @@ def test_the_papers_table(two_levels, q, published, errors, share):
     assert f"{res.share_under:.3f}" in res.summary().as_text()
 
 
-@pytest.mark.parametrize("power", [1, 1.5, 2, 3])
+@pytest.mark.parametrize("power", [1, 1.5, 2, 2.5, 3, 4])
 def test_with_no_random_variation_the_mean_model_is_a_glm(power):
     rng = np.random.default_rng(0)
     one = pd.DataFrame({"x": np.linspace(-1, 1, 12), "t": rng.uniform(1, 2, 12)})
@@ -200,7 +205,7 @@ def test_offsets_and_exposures():
         np.testing.assert_allclose(res.predict(new), 2 * base.predict(new), rtol=1e-3)
 
 
-@pytest.mark.parametrize("power", [1, 1.5, 2, 3])
+@pytest.mark.parametrize("power", [1, 1.5, 2, 2.5, 3])
 def test_simulated_responses_give_the_mean_model_back(power):
     data = qmix.datasets.simulate_counts(2500).assign(y=lambda d: d.y + (power > 1))
     res = fit(data, power=power, observation_effects=power == 1)
@@ -257,7 +262,7 @@ def test_many_zeros():
     [
         ({"data": TRIAL.assign(y=TRIAL.y - 1)}, "cannot be negative, but has -1"),
         ({"power": 2}, "must be positive for power=2"),
-        ({"power": 0.5}, "from 1 to 2, or 3"),
+        ({"power": 0.5}, "at least 1"),
         ({"formula": "y ~ Visit + (Visit | subject)"}, "no random slopes"),
         ({"formula": "y ~ Visit"}, "needs one random intercept"),
         ({"corr": "toeplitz"}, "'stationary'"),

@@ -159,3 +159,9 @@ def test_a_mixture_takes_a_covariate_far_from_zero():
         for shift in (0, 1e9)
     )
     assert far.params["week"] == pytest.approx(near.params["week"], abs=1e-3)
+
+
+def test_formulaics_exp10_does_not_pass_for_a_power_of_ten():
+    with pytest.warns(qmix.QmixWarning, match=r"exp10\(x\) is x \*\* 10"):
+        model = qmix.lqmm("lead ~ exp10(week / 6)", TLC)
+    np.testing.assert_allclose(model.exog[:, 1], (TLC.week / 6) ** 10)

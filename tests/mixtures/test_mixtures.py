@@ -77,9 +77,9 @@ def test_the_papers_expectile_fits(q, published, labor):
 
 def test_the_papers_model_nine(tlc):
     formula = "lead ~ treatment * week + treat:I(week ** 2) + (1 + treatment + week | id)"
-    res = qmix.fmqr(formula, tlc.assign(treat=tlc.treatment == "succimer"), n_components=4).fit(
-        cov_type="none"
-    )
+    res = qmix.fmqr(
+        formula, tlc.assign(treat=1 * (tlc.treatment == "succimer")), n_components=4
+    ).fit(cov_type="none")
     assert res.df_modelwc == 18
     assert res.aic < 2498.6  # Table 12.
 
@@ -266,7 +266,8 @@ def test_errors_do_not_collapse_as_c_shrinks():
     x = rng.normal(size=360)
     y = x + 4 * rng.integers(2, size=60)[group] + rng.laplace(size=360)
     for c in (0.3, 0.05, 0.01, "estimate"):
-        res = qmix.fmmq("y ~ x + (1 | id)", {"id": group, "x": x, "y": y}, c=c).fit(n_starts=20)
+        model = qmix.fmmq("y ~ x + (1 | id)", {"id": group, "x": x, "y": y}, c=c)
+        res = model.fit(n_starts=20, cov_type="sandwich")
         # The median's asymptotic error under a standard Laplace law is one over the root of n.
         assert res.bse["x"] == pytest.approx(360**-0.5, rel=0.35)
 

@@ -1,0 +1,63 @@
+"""Checks of a fit against its rows. They are made at once, since results may outlast the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from qmix.inference.clustering import groups_differ, shared_variance
+from qmix.solvers.record import Solution
+from qmix.solvers.sample import Sample
+
+_CENTRAL = 0.1  # From the median. Further out, small groups miss their share even in a true model.
+_MOST_SHARE_MISS = 0.07
+_CHANCE = 3.0  # Standard errors.
+_MOST_LEFT = 0.25  # The variance between groups that the effects may leave, over their own.
+
+Curve = Callable[[np.ndarray], np.ndarray]  # From each row's effects to its quantile.
+
+
+def with_clustering(solution: Solution, sample: Sample, curve: Curve, z: np.ndarray) -> Solution:
+    """Record it if the residuals about the fixed part show no groups. `z` is the curve's slope."""
+    resid = sample.y - curve(np.zeros_like(sample.z))
+    if groups_differ(sample, resid, z, solution.estimates.q):
+        return solution
+    return replace(solution, details={**solution.details, "groups_differ": False})
+
+
+def with_share(solution: Solution, sample: Sample, curve: Curve) -> Solution:
+    """Add a note if a fit near the median leaves far from its share of the responses under it."""
+    q = solution.estimates.q
+    if abs(q - 0.5) > _CENTRAL:
+        return solution
+    resid = sample.y - curve(sample.by_row(solution.effects))
+    weights = sample.by_row(sample.weights)
+    on_fit = 1e-6 * solution.estimates.scale
+    under = np.average(resid < -on_fit, weights=weights)
+    over = np.average(resid > on_fit, weights=weights)
+    allowed = max(_MOST_SHARE_MISS, _CHANCE * np.sqrt(q * (1 - q) / len(resid)))
+    if max(under - q, over - (1 - q)) <= allowed:
+        return solution
+    note = (
+        f"{under:.0%} of the responses lie under their groups' fits, so the model does not suit "
+        "them. If their spread grows with their level, fit their logarithm."
+    )
+    return replace(solution, notes=(*solution.notes, note))
+
+
+def with_leftover(solution: Solution, sample: Sample, curve: Curve) -> Solution:
+    """Add a note if groups still differ in level once their predicted effects are taken off."""
+    resid = sample.y - curve(sample.by_row(solution.effects))
+    resid -= sample.x @ np.linalg.lstsq(sample.x, resid, rcond=None)[0]
+    left, error = shared_variance(sample, resid)
+    fitted = np.einsum("ni,ni->", sample.z @ solution.estimates.cov_re, sample.z) / len(resid)
+    if not left > max(_CHANCE * error, _MOST_LEFT * fitted):
+        return solution
+    note = (
+        "The groups differ by much more than their effects say, as when they differ in spread or "
+        "the response is bounded. The effects' variance is then too small, and the quantiles lie "
+        "between a group's and the population's. Try a transform of the response."
+    )
+    return replace(solution, notes=(*solution.notes, note))
