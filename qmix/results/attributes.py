@@ -48,7 +48,8 @@ class Attributes:
     def _labels(self) -> pd.Index:
         """The groups' labels. Where each row is a group, they are the data's own index."""
         layout, rows = self._layout, self.model.design.rows
-        return rows.index if layout.group_name is None and rows else layout.labels
+        each_row = layout.group_name is None and len(layout.labels) == layout.n_rows
+        return rows.index if each_row and rows else layout.labels
 
     def _keys(self) -> pd.Index:
         """Return the labels, or places if some labels repeat, since a dict would lose those."""

@@ -259,4 +259,7 @@ def _check_coding(design: Design, coding: Coding) -> None:
             set(coding.extra) <= set(design.rows.sample.extra), "a column of values is missing"
         )
     for factor in layout.factors.each if layout.factors else ():
-        _require(_within(factor.keys, len(coding.group)), f"{factor.name} has no variable")
+        known = _within(factor.keys, len(coding.group))
+        _require(known and len(factor.keys) == factor.labels.nlevels, "a factor lacks a variable")
+    for text in filter(str.isidentifier, coding.group):
+        _require(text in coding.kinds, f"the grouping variable {text} is missing")

@@ -198,11 +198,11 @@ def _outline(file: BinaryIO) -> tuple[Archive, dict[str, Any]]:
     headers = archive.headers(document["arrays"])
     outline = Outline(_RECORDS, headers)
     saved = _saved(outline.decode(document["content"]))
+    # Where each row is a group, a file without data may hold nothing else as long as its labels.
+    archive.reserve(outline.range_bytes(apart_from=saved.design.layout.labels))
     # The design and the like may be nearly all zeros, and the document vouches for their sizes.
     vouched = set(soundness.Shapes(saved.design, saved.fits).matrices)
     archive.reserve(sum(header.nbytes for header in headers if header not in vouched))
-    # Where each row is a group, a file without data may hold nothing else as long as its labels.
-    archive.reserve(outline.range_bytes(apart_from=saved.design.layout.labels))
     return archive, document
 
 

@@ -109,6 +109,8 @@ DAMAGE = {
     "huge tuple": lambda: with_value(*SCOPE, value={"type": "tuple", "items": HUGE}),
     "huge levels": lambda: with_value(*SCOPE, value={"type": "multiindex", "levels": [HUGE]}),
     "array reused": lambda: with_value(*SCOPE, value={"type": "array", "number": 0}),
+    "huge formula": lambda: with_value("design", "coding", "fixed", value=HUGE),
+    "other group": lambda: with_value("design", "coding", "group", value=["x"]),
     "no fits": lambda: with_value("values", -1, value=[]),
     "text for a count": lambda: with_value("fits", 0, "solution", "n_free", value="8"),
     "no such errors": lambda: with_value("fits", 0, "uncertainty", "cov_type", value="other"),
@@ -149,6 +151,13 @@ def test_a_fit_that_would_pack_past_the_limit_is_saved_unpacked(tmp_path, monkey
     res.save(tmp_path / "fit.qmix")
     assert (tmp_path / "fit.qmix").stat().st_size > 500_000
     assert qmix.load(tmp_path / "fit.qmix").predict(data).equals(res.predict(data))
+
+
+def test_groups_with_an_empty_name_are_no_damage(tmp_path):
+    data = panel_data()
+    res = qmix.LinearQuantileMixed(data.y, data[["t"]], data.id.rename("")).fit()
+    res.save(tmp_path / "fit.qmix")
+    assert list(qmix.load(tmp_path / "fit.qmix").ranef().index) == sorted(set(data.id))
 
 
 def test_what_could_not_be_opened_is_not_saved(tmp_path):
