@@ -56,6 +56,7 @@ def mixture(formula, data, c, **options):
         (100, 0.75, 3, -1600.39),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*runs into that limit")  # A fifth of the scores are zero.
 def test_reference_maxima_for_five_seeds(c, q, count, best, labor):
     for seed in range(5):
         res = mixture(PAIN, labor, c, n_components=count).fit(q, seed=seed, cov_type="none")
