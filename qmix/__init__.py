@@ -20,7 +20,7 @@ from qmix.errors import (
     QmixWarning,
     StorageError,
 )
-from qmix.forks import no_fork as _no_fork
+from qmix.runtime.forks import no_fork as _no_fork
 
 if TYPE_CHECKING:
     from qmix import datasets

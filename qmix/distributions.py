@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from qmix.huber import huber_loss, huber_mass
+from qmix.core.losses import huber_loss, huber_mass
 
 
 class AsymmetricLaplace(stats.rv_continuous):

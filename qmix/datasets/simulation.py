@@ -8,7 +8,7 @@ import pandas as pd
 from qmix.datasets.loading import load
 from qmix.distributions import ald
 from qmix.errors import OptionError, check_choice, check_count, check_share
-from qmix.formula.selfstart import biexponential, logistic
+from qmix.formula.syntax.selfstart import biexponential, logistic
 
 
 def simulate_linear(

@@ -10,9 +10,9 @@ import pandas as pd
 
 from qmix.errors import DataError, listed
 from qmix.formula.coding import NewRows
-from qmix.formula.columns import check_finite, is_names, numbers, plain
 from qmix.formula.design import Design, Inputs, Layout, assemble, complete_rows
-from qmix.formula.restarts import restarting
+from qmix.formula.tables.columns import check_finite, is_names, numbers, plain
+from qmix.formula.tables.restarts import restarting
 
 
 def _table(role: str, values: Any, stem: str) -> pd.DataFrame:

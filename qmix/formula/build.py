@@ -12,9 +12,13 @@ import pandas as pd
 
 from qmix.errors import DataError, FormulaError, OptionError, listed
 from qmix.formula import engine
-from qmix.formula.bars import Part, Plan
 from qmix.formula.coding import Coding, all_uses
-from qmix.formula.columns import (
+from qmix.formula.design import Design, Inputs, Rows, assemble, complete_rows
+from qmix.formula.engine import Matrix
+from qmix.formula.scope import aligned, callers_names, check_rows, column_of, no_column, resolve
+from qmix.formula.syntax.bars import Part, Plan
+from qmix.formula.syntax.text import quoted
+from qmix.formula.tables.columns import (
     check_labels,
     check_text_covariate,
     is_names,
@@ -22,12 +26,8 @@ from qmix.formula.columns import (
     numbers,
     plain,
 )
-from qmix.formula.design import Design, Inputs, Rows, assemble, complete_rows
-from qmix.formula.engine import Matrix
-from qmix.formula.restarts import restarting
-from qmix.formula.scope import aligned, callers_names, check_rows, column_of, no_column, resolve
+from qmix.formula.tables.restarts import restarting
 from qmix.formula.terms import Uses, single_factor, uses
-from qmix.formula.text import quoted
 
 
 def option_column(option: str, value: Any, table: pd.DataFrame) -> pd.Series:

@@ -16,9 +16,16 @@ import pandas as pd
 
 from qmix.errors import DataError, FormulaError, NotAvailableError, listed, warn
 from qmix.formula import engine
-from qmix.formula.columns import as_frame, check_finite, check_new_labels, kind_of, numbers, plain
 from qmix.formula.engine import Matrix
 from qmix.formula.scope import callers_names, column_of, no_column
+from qmix.formula.tables.columns import (
+    as_frame,
+    check_finite,
+    check_new_labels,
+    kind_of,
+    numbers,
+    plain,
+)
 from qmix.formula.terms import Uses, uses
 
 _PROBE_ROWS = 5

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qmix.covariance import constant_dimensions
+from qmix.core.covariance import constant_dimensions
+from qmix.core.sample import Sample
 from qmix.errors import DataError, OptionError, check_choice, listed, warn
-from qmix.formula.checks import check_design, check_enough_rows
-from qmix.formula.columns import check_finite, numbers
-from qmix.formula.factors import Factors, group_codes, several
-from qmix.solvers.sample import Sample
+from qmix.formula.tables.checks import check_design, check_enough_rows
+from qmix.formula.tables.columns import check_finite, numbers
+from qmix.formula.tables.factors import Factors, group_codes, several
 
 if TYPE_CHECKING:
     from qmix.formula.coding import Coding

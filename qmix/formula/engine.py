@@ -19,9 +19,9 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from qmix.errors import DataError, FormulaError, QmixError, listed
-from qmix.formula.checks import MOST_LEVELS, check_size
-from qmix.formula.columns import as_seen
 from qmix.formula.contrasts import restored
+from qmix.formula.tables.checks import MOST_LEVELS, check_size
+from qmix.formula.tables.columns import as_seen
 from qmix.formula.terms import factors_of, parse, translated
 from qmix.formula.transforms import BUILT_IN
 

@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import FormulaError, QmixError, listed, suggestion
-from qmix.formula.bars import Part, Plan, right_side, sides, single_group
-from qmix.formula.columns import plain
-from qmix.formula.expression import FUNCTIONS, Expression, Match
 from qmix.formula.scope import callers_names, check_rows, column_of, misread, no_column
-from qmix.formula.text import fault, pythonic, split
+from qmix.formula.syntax.bars import Part, Plan, right_side, sides, single_group
+from qmix.formula.syntax.expression import FUNCTIONS, Expression, Match
+from qmix.formula.syntax.text import fault, pythonic, split
+from qmix.formula.tables.columns import plain
 
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "True": 1, "TRUE": 1, "False": 0, "FALSE": 0}
 

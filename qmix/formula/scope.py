@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import DataError, FormulaError, suggestion, user_frame, warn
-from qmix.formula.columns import seen_name, without_views
 from qmix.formula.contrasts import storable
+from qmix.formula.tables.columns import seen_name, without_views
 from qmix.formula.terms import Uses
 from qmix.formula.transforms import BUILT_IN, IN_R
 

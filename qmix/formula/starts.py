@@ -11,9 +11,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from qmix.errors import DataError
-from qmix.formula.expression import Expression
 from qmix.formula.nonlinear import CurveFunction
-from qmix.formula.selfstart import SELF_STARTING, Target
+from qmix.formula.syntax.expression import Expression
+from qmix.formula.syntax.selfstart import SELF_STARTING, Target
 
 _MOST_ROWS = 1000
 _INNER = "the self-starting curve"  # Its name in what is wrapped around it.

@@ -16,8 +16,8 @@ from formulaic import Formula
 from formulaic.parser.types import Factor
 
 from qmix.errors import FormulaError, QmixError
-from qmix.formula.checks import MOST_LEVELS
-from qmix.formula.text import fault, inside, scan, split
+from qmix.formula.syntax.text import fault, inside, scan, split
+from qmix.formula.tables.checks import MOST_LEVELS
 
 _ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qmix.core.records import Estimates, Problem, Solver
+from qmix.core.sample import Sample
 from qmix.errors import DataError, check_choice, check_count, check_jobs, check_seed
 from qmix.inference.covariance import Replicates, Uncertainty
 from qmix.inference.parallel import progress_bar
-from qmix.integrals.threads import serial_blas, with_callers_limit
-from qmix.solvers.record import Estimates, Problem, Solver
-from qmix.solvers.sample import Sample
-from qmix.workers import Workers
+from qmix.runtime.threads import serial_blas, with_callers_limit
+from qmix.runtime.workers import Workers
 
 N_BOOT = 200
 _BATCH_ROWS = 10_000  # Rows times quantiles in one task: enough to outweigh sending it.

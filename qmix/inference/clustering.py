@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qmix.solvers.sample import Sample
+from qmix.core.sample import Sample
 
 _SIGNIFICANT = 2.0  # Standard deviations, one-sided.
 _CLIPPED = 0.05  # The share of residuals pulled in at each end, so that no outlier hides the rest.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.solvers.record import Derivatives, Solution, invert_information
+from qmix.core.records import Derivatives, Solution, invert_information
 
 ANALYTIC = ("sandwich", "louis", "oakes", "empirical")
 _MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, which keeps the correction finite.

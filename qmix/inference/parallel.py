@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm.std import TqdmDefaultWriteLock, tqdm
 
-from qmix import forks
-from qmix.integrals.threads import serial_blas, with_callers_limit
-from qmix.solvers.record import (
+from qmix.core.records import (
     Estimates,
     NoQuantile,
     Problem,
@@ -21,8 +19,10 @@ from qmix.solvers.record import (
     Staged,
     Tick,
 )
-from qmix.solvers.sample import Sample
-from qmix.workers import Workers
+from qmix.core.sample import Sample
+from qmix.runtime import forks
+from qmix.runtime.threads import serial_blas, with_callers_limit
+from qmix.runtime.workers import Workers
 
 _PATIENCE = 2.0  # Seconds of work before a bar appears by itself.
 _CHAIN = 5  # Longer chains would save little, and leave a cluster idle.

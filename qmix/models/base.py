@@ -13,7 +13,9 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from qmix.covariance import STRUCTURES, Structure
+from qmix.core.covariance import STRUCTURES, Structure
+from qmix.core.records import Estimates, Solution, Solver
+from qmix.core.sample import Covariates
 from qmix.distributions import ald
 from qmix.errors import (
     OptionError,
@@ -27,22 +29,20 @@ from qmix.errors import (
 )
 from qmix.formula.arrays import array_rows
 from qmix.formula.design import Design
-from qmix.formula.values import check_response_varies, has_ties, with_reached_limits
+from qmix.formula.tables.values import check_response_varies, has_ties, with_reached_limits
 from qmix.inference.bootstrap import N_BOOT, Resampling, can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
-from qmix.integrals.threads import serial_blas
 from qmix.models import examination
 from qmix.models.data import ModelData
 from qmix.models.options import quantiles_of
-from qmix.results import notes
 from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults, bootstrapped
 from qmix.results.process import QuantileProcess
-from qmix.solvers import marginal
-from qmix.solvers.piles import find_limits
-from qmix.solvers.record import Estimates, Solution, Solver
-from qmix.solvers.sample import Covariates
+from qmix.results.reports import notes
+from qmix.runtime.threads import serial_blas
+from qmix.solvers.shared import marginal
+from qmix.solvers.shared.piles import find_limits
 
 
 class GroupedModel(ModelData, Model):

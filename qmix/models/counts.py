@@ -9,22 +9,22 @@ from typing import Any, Self, overload
 
 import numpy as np
 
+from qmix.core.records import Estimates, Solution, Solver
+from qmix.core.sample import Covariates, Sample
 from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed, refuse_unknown
-from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design, option_column
-from qmix.formula.checks import check_replication
-from qmix.formula.columns import as_frame, numbers
+from qmix.formula.syntax.bars import linear_plan
+from qmix.formula.tables.checks import check_replication
+from qmix.formula.tables.columns import as_frame, numbers
 from qmix.inference.covariance import Uncertainty
 from qmix.models.base import GroupedModel
 from qmix.models.options import check_cov_type
 from qmix.results.attributes import Fit
 from qmix.results.counts import CountResults
 from qmix.results.process import QuantileProcess
-from qmix.solvers.ascent import MAXITER
-from qmix.solvers.counts import CountSolver
-from qmix.solvers.record import Estimates, Solution, Solver
-from qmix.solvers.sample import Covariates, Sample
-from qmix.solvers.working import BY_LAG, CORRELATIONS
+from qmix.solvers.counts.solver import CountSolver
+from qmix.solvers.counts.working_correlation import BY_LAG, CORRELATIONS
+from qmix.solvers.shared.ascent import MAXITER
 
 _WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
 

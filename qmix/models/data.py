@@ -10,12 +10,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from qmix.core.sample import Sample
 from qmix.errors import NotAvailableError
 from qmix.formula.build import ready_for_new_data
 from qmix.formula.coding import Coding, all_uses
 from qmix.formula.design import Design, Rows
-from qmix.formula.text import quoted
-from qmix.solvers.sample import Sample
+from qmix.formula.syntax.text import quoted
 
 
 class ModelData:

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from qmix.core.records import Solution
+from qmix.core.sample import Sample
 from qmix.inference.clustering import groups_differ, shared_variance
-from qmix.solvers.record import Solution
-from qmix.solvers.sample import Sample
 
 _CENTRAL = 0.1  # From the median. Further out, small groups miss their share even in a true model.
 _MOST_SHARE_MISS = 0.07

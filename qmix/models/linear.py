@@ -8,16 +8,17 @@ from typing import Any, Self, overload
 import numpy as np
 from scipy import special
 
+from qmix.core.records import Estimates, Solution, Solver, plain_loglike
+from qmix.core.sample import Covariates
 from qmix.errors import OptionError, check_choice, check_count, refuse_unknown
 from qmix.formula.arrays import array_design
-from qmix.formula.bars import linear_plan
 from qmix.formula.build import build_design
-from qmix.formula.checks import check_replication
-from qmix.formula.columns import as_frame
+from qmix.formula.syntax.bars import linear_plan
+from qmix.formula.tables.checks import check_replication
+from qmix.formula.tables.columns import as_frame
 from qmix.inference.covariance import ANALYTIC
-from qmix.integrals.grid import Grid
-from qmix.integrals.group import LAPLACE_SLOPE
-from qmix.integrals.threads import serial_blas
+from qmix.integrals.fixed_grid import Grid
+from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
 from qmix.models.options import Stochastic, check_cov_type
 from qmix.results.attributes import Fit
@@ -25,21 +26,20 @@ from qmix.results.base import QuantileResults
 from qmix.results.deconvolution import DeconvolutionResults
 from qmix.results.multilevel import MultilevelResults
 from qmix.results.process import QuantileProcess
-from qmix.solvers import marginal
-from qmix.solvers.ascent import MAXITER
-from qmix.solvers.coordinates import Coordinates
-from qmix.solvers.curve import Curve
-from qmix.solvers.deconvolution import DeconvolutionSolver
-from qmix.solvers.error_law import ErrorLaw
-from qmix.solvers.fixed_grid import GridSolver, grid_value
-from qmix.solvers.linear import LinearSolver
-from qmix.solvers.multilevel import MultilevelSolver
-from qmix.solvers.nonlinear import NonlinearSolver
-from qmix.solvers.plain import PlainSolver
-from qmix.solvers.record import Estimates, Solution, Solver, plain_loglike
-from qmix.solvers.saem import StochasticSolver
-from qmix.solvers.sample import Covariates
-from qmix.solvers.surface import Surface
+from qmix.runtime.threads import serial_blas
+from qmix.solvers.deconvolution.error_law import ErrorLaw
+from qmix.solvers.deconvolution.solver import DeconvolutionSolver
+from qmix.solvers.linear.fixed_grid import GridSolver, grid_value
+from qmix.solvers.linear.likelihood import Surface
+from qmix.solvers.linear.solver import LinearSolver
+from qmix.solvers.multilevel.solver import MultilevelSolver
+from qmix.solvers.nonlinear.curve import Curve
+from qmix.solvers.nonlinear.solver import NonlinearSolver
+from qmix.solvers.shared import marginal
+from qmix.solvers.shared.ascent import MAXITER
+from qmix.solvers.shared.coordinates import Coordinates
+from qmix.solvers.shared.quantile_regression import PlainSolver
+from qmix.solvers.stochastic.solver import StochasticSolver
 
 _GRIDS = ("gauss-hermite", "gauss-laguerre")
 _METHODS = ("ml", "ep", "saem", "mcem", *_GRIDS, "deconvolution")

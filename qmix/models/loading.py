@@ -13,9 +13,9 @@ from qmix.models.counts import TweedieQuantileMixed
 from qmix.models.linear import LinearQuantileMixed
 from qmix.models.mixture import MQuantileMixture, QuantileMixture
 from qmix.models.nonlinear import NonlinearQuantileMixed
-from qmix.results import storage
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
+from qmix.results.storage import files as storage
 
 _CLASSES: tuple[type[GroupedModel], ...] = (
     LinearQuantileMixed,

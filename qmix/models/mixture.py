@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 
+from qmix.core.records import Estimates, Solution, Solver
+from qmix.core.sample import Covariates, Sample
 from qmix.distributions import ald, alid
 from qmix.errors import (
     DataError,
@@ -21,9 +23,9 @@ from qmix.errors import (
     refuse_unknown,
 )
 from qmix.formula.arrays import array_design
-from qmix.formula.bars import Part, linear_plan
 from qmix.formula.build import build_design
-from qmix.formula.columns import as_frame
+from qmix.formula.syntax.bars import Part, linear_plan
+from qmix.formula.tables.columns import as_frame
 from qmix.inference.covariance import ANALYTIC, Uncertainty
 from qmix.models.base import GroupedModel
 from qmix.models.options import check_cov_type
@@ -31,11 +33,9 @@ from qmix.results.attributes import Fit
 from qmix.results.base import QuantileResults
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
-from qmix.solvers import marginal
-from qmix.solvers.components import Law, Mixture
-from qmix.solvers.mixture import MAXITER, USUAL_C, MixtureSolver
-from qmix.solvers.record import Estimates, Solution, Solver
-from qmix.solvers.sample import Covariates, Sample
+from qmix.solvers.mixture.components import Law, Mixture
+from qmix.solvers.mixture.solver import MAXITER, USUAL_C, MixtureSolver
+from qmix.solvers.shared import marginal
 
 _N_STARTS = 200
 _MOST_COMPONENTS = 30

@@ -9,6 +9,8 @@ from typing import Any, Self, overload
 
 import numpy as np
 
+from qmix.core.records import Estimates, Solution, Solver
+from qmix.core.sample import Covariates, Sample
 from qmix.errors import (
     DataError,
     FormulaError,
@@ -20,25 +22,23 @@ from qmix.errors import (
 )
 from qmix.formula import nonlinear
 from qmix.formula.build import build_design
-from qmix.formula.checks import check_replication
 from qmix.formula.coding import found_again, picklable
-from qmix.formula.columns import as_frame
-from qmix.formula.expression import Expression
 from qmix.formula.starts import self_start
-from qmix.formula.values import has_ties, with_limits
+from qmix.formula.syntax.expression import Expression
+from qmix.formula.tables.checks import check_replication
+from qmix.formula.tables.columns import as_frame
+from qmix.formula.tables.values import has_ties, with_limits
 from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
 from qmix.models.options import Stochastic, check_cov_type
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
-from qmix.solvers.ascent import MAXITER
-from qmix.solvers.curve import Curve
-from qmix.solvers.laplace import LaplaceSolver
-from qmix.solvers.nonlinear import NonlinearSolver
-from qmix.solvers.piles import find_limits
-from qmix.solvers.record import Estimates, Solution, Solver
-from qmix.solvers.saem import StochasticSolver
-from qmix.solvers.sample import Covariates, Sample
+from qmix.solvers.nonlinear.curve import Curve
+from qmix.solvers.nonlinear.laplace import LaplaceSolver
+from qmix.solvers.nonlinear.solver import NonlinearSolver
+from qmix.solvers.shared.ascent import MAXITER
+from qmix.solvers.shared.piles import find_limits
+from qmix.solvers.stochastic.solver import StochasticSolver
 
 _OWN = "scope:"  # Marks the options that hold the caller's numbers and functions.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from qmix.errors import OptionError, check_choice, check_count, check_share, listed
 from qmix.results.process import SAME_Q
-from qmix.solvers.saem import Schedule
+from qmix.solvers.stochastic.solver import Schedule
 
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "saem": {"maxiter": 2000, "cut": 0.2, "errors": 2e-3, "relative": 2e-4},

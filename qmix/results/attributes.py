@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from qmix.core.records import Solution
 from qmix.errors import NotAvailableError, check_alpha, check_choice
 from qmix.inference.covariance import Uncertainty
 from qmix.results import components
 from qmix.results.constant import spans_constant
-from qmix.solvers.record import Solution
 
 if TYPE_CHECKING:
     from qmix.formula.design import Layout

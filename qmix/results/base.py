@@ -14,11 +14,13 @@ from statsmodels.base.model import LikelihoodModelResults
 from qmix.errors import NotAvailableError, check_choice, check_seed, refuse_unknown, warn
 from qmix.formula.coding import NewRows
 from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
-from qmix.results import notes, prediction, storage, summary
+from qmix.results import prediction
 from qmix.results.attributes import Attributes, Fit
 from qmix.results.hypotheses import Hypotheses
-from qmix.results.plotting import Plots
-from qmix.results.report import Summary
+from qmix.results.plots.single_fit import Plots
+from qmix.results.reports import notes, summary
+from qmix.results.reports.rendering import Summary
+from qmix.results.storage import files as storage
 
 if TYPE_CHECKING:
     from qmix.models.base import GroupedModel

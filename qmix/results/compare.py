@@ -8,8 +8,8 @@ import pandas as pd
 
 from qmix.errors import DataError, OptionError, listed, warn
 from qmix.results.base import QuantileResults
-from qmix.results.notes import in_tail, lacks_clustering
 from qmix.results.process import SAME_Q
+from qmix.results.reports.notes import in_tail, lacks_clustering
 
 
 def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd.DataFrame:

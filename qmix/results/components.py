@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from qmix.core.records import Solution
 from qmix.errors import check_alpha
 from qmix.inference.covariance import Uncertainty
-from qmix.solvers.record import Solution
 
 COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
 AT_ONE = 1 - 1e-6  # A correlation this large is on the boundary.

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import stats
 
 from qmix.errors import NotAvailableError, listed
-from qmix.results import summary
 from qmix.results.base import QuantileResults
-from qmix.solvers.tweedie import Dispersions, Predictors
-from qmix.solvers.working import BY_LAG
+from qmix.results.reports import summary
+from qmix.solvers.counts.mean_model import Dispersions, Predictors
+from qmix.solvers.counts.working_correlation import BY_LAG
 
 _MOST_SHARE_MISS = 0.07  # A curve through small counts misses by up to 0.06 under the true model.
 _MOST_TAIL_MISS = 0.4  # Of the share that should lie beyond the quantile.

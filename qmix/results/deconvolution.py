@@ -7,8 +7,8 @@ import pandas as pd
 
 from qmix.results import prediction
 from qmix.results.base import QuantileResults
-from qmix.solvers.error_law import ErrorLaw
-from qmix.solvers.first_step import SELECTION
+from qmix.solvers.deconvolution.error_law import ErrorLaw
+from qmix.solvers.deconvolution.first_step import SELECTION
 
 
 class DeconvolutionResults(QuantileResults):

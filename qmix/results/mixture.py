@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from qmix.core.sample import Sample
 from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha
 from qmix.formula.arrays import array_rows
-from qmix.formula.columns import check_finite, numbers
-from qmix.formula.factors import group_codes
-from qmix.results import components, drawing
+from qmix.formula.tables.columns import check_finite, numbers
+from qmix.formula.tables.factors import group_codes
+from qmix.results import components
 from qmix.results.base import QuantileResults
-from qmix.solvers.components import Mixture
-from qmix.solvers.mixture import SELECTION
-from qmix.solvers.sample import Sample
+from qmix.results.plots import drawing
+from qmix.solvers.mixture.components import Mixture
+from qmix.solvers.mixture.solver import SELECTION
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

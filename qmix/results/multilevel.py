@@ -9,10 +9,10 @@ import pandas as pd
 
 from qmix.errors import OptionError, listed, suggestion, warn
 from qmix.formula.coding import NewRows
-from qmix.formula.factors import Factor, Factors
+from qmix.formula.tables.factors import Factor, Factors
 from qmix.results import prediction
 from qmix.results.base import QuantileResults
-from qmix.solvers.joint_errors import FEW_LEVELS
+from qmix.solvers.multilevel.standard_errors import FEW_LEVELS
 
 
 class MultilevelResults(QuantileResults):

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from qmix.core.records import Estimates
+from qmix.core.sample import Covariates
 from qmix.errors import DataError, OptionError, check_alpha, check_choice, listed, warn
 from qmix.formula.arrays import array_rows
-from qmix.formula.columns import blanks, check_new_labels
-from qmix.solvers.record import Estimates
-from qmix.solvers.sample import Covariates
+from qmix.formula.tables.columns import blanks, check_new_labels
 
 if TYPE_CHECKING:
     from qmix.results.base import QuantileResults

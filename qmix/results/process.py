@@ -21,9 +21,12 @@ from qmix.errors import (
     warn,
 )
 from qmix.inference.bootstrap import N_BOOT, Resampling
-from qmix.results import drawing, prediction, storage, summary
+from qmix.results import prediction
 from qmix.results.base import QuantileResults, bootstrapped
-from qmix.results.report import Summary
+from qmix.results.plots import drawing
+from qmix.results.reports import summary
+from qmix.results.reports.rendering import Summary
+from qmix.results.storage import files as storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

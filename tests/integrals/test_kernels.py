@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from qmix.integrals import rules
-from qmix.integrals.exact import ExactLikelihood
-from qmix.integrals.grid import Grid, grid_likelihood
-from qmix.integrals.group import Panel, Point
-from qmix.integrals.propagation import Propagation, tilt
-from qmix.integrals.tails import normal_tail
+from qmix.integrals.exact.likelihood import ExactLikelihood
+from qmix.integrals.fixed_grid import Grid, grid_likelihood
+from qmix.integrals.propagation.one_factor import Propagation, tilt
+from qmix.integrals.shared import rules
+from qmix.integrals.shared.group import Panel, Point
+from qmix.integrals.shared.normal_tails import normal_tail
 
 from support import jacobian, lattice_moments, log_density, one_effect_moments
 
@@ -117,7 +117,9 @@ def test_several_effects_equal_a_lattice_sum(q, ties, k, sizes, points, normal):
 def test_scores_and_information_equal_numerical_derivatives(q, ties, k, normal, monkeypatch):
     # The information needs more nodes than the likelihood, which is what the default rule is for.
     monkeypatch.setitem(rules._LEVELS, 2, 6)
-    monkeypatch.setattr("qmix.integrals.exact.nested_rule", rules.nested_rule.__wrapped__)
+    monkeypatch.setattr(
+        "qmix.integrals.exact.likelihood.nested_rule", rules.nested_rule.__wrapped__
+    )
     panel, theta, point = problem([1, 4, 9] + [2000] * (k < 3), k, q, ties, normal)
     likelihood = exact(panel, 1e-7 if k < 3 else 1e-5)
     theta[:2] += [0.03, 0.07]  # Equal rows stay tied. Whole numbers would make too sharp a bend.

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import qmix
-from qmix.results.storage import FORMAT
+from qmix.results.storage.files import FORMAT
 
 
 def record(name, results, new, remove_data=False):

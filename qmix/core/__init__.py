@@ -1,0 +1,1 @@
+"""What all layers share: the sample, the solvers' records, covariance structures, losses."""

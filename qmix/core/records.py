@@ -1,0 +1,165 @@
+"""What a solver returns. Errors, reports and storage are all written against these records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from qmix.core.sample import Sample
+from qmix.errors import DataError
+from qmix.runtime.workers import Workers
+
+Tick = Callable[[], object]
+
+
+class NoQuantile(DataError):
+    """The model has no such quantile for these data, though it may have others."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A model's parameters at one quantile, in the data's units.
+
+    As a start, NaN in `scale` leaves everything but `params` to the solver.
+    """
+
+    q: float
+    params: np.ndarray  # (p,)
+    cov_re: np.ndarray  # (k, k)
+    scale: float
+    auxiliary: np.ndarray = field(default_factory=lambda: np.zeros(0))  # The model's own.
+
+    def vector(self) -> np.ndarray:
+        """Return all the estimates in one array, in the order of the fields."""
+        return np.concatenate([self.params, self.cov_re.ravel(), [self.scale], self.auxiliary])
+
+    def with_vector(self, vector: np.ndarray) -> Estimates:
+        """Undo `vector`, for other values of the same model."""
+        p, end = len(self.params), len(self.params) + self.cov_re.size
+        cov = vector[p:end].reshape(self.cov_re.shape)
+        return Estimates(self.q, vector[:p], cov, float(vector[end]), vector[end + 1 :])
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the search went, and why it stopped."""
+
+    converged: bool
+    reason: str
+    evaluations: int
+    trace: np.ndarray  # (iterations + 1, 1 + p + k + 1): objective, params, variances, scale
+    stages: Mapping[str, int]  # The row of the trace at which each stage begins.
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """What standard errors need, in the solver's own P coordinates. The fixed effects come first.
+
+    Attributes
+    ----------
+    scores : ndarray, shape (groups, P)
+        Each group's score, without its weight.
+    information : ndarray, shape (P, P)
+        Minus the derivative of the weighted sum of the scores.
+    jacobian : ndarray, shape (len(estimates.vector()), P)
+        The derivative of the estimates. A row of NaN marks one that has no standard error.
+    group_information : ndarray, shape (groups, p, p), or None
+        Each group's own information on the fixed effects.
+    displacement : ndarray or None
+        How far an approximate method's estimates lie from the point that the rest describes.
+    parts : list of (ndarray, float), or None
+        Given if the rows of `scores` are not groups, and their cross product is the variance of
+        the score as it stands. Each has rows for one estimated part of it, and that part's
+        degrees of freedom.
+    """
+
+    scores: np.ndarray
+    information: np.ndarray
+    jacobian: np.ndarray
+    group_information: np.ndarray | None = None
+    displacement: np.ndarray | None = None
+    parts: list[tuple[np.ndarray, float]] | None = None
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One fit at one quantile."""
+
+    estimates: Estimates
+    llf: float  # NaN if the model has no likelihood.
+    llf_error: float
+    n_free: int
+    effects: np.ndarray  # (groups, k): each group's posterior mean
+    effects_cov: np.ndarray  # (groups, k, k)
+    convergence: Convergence
+    derivatives: Derivatives | None = None
+    undetermined: np.ndarray | None = None  # (k, k): what the design leaves open in cov_re
+    notes: tuple[str, ...] = ()
+    alarms: tuple[str, ...] = ()  # Notes that are grave enough to be warnings too.
+    details: Mapping[str, Any] = field(default_factory=dict)  # Numbers, text and arrays.
+    sensitivity: np.ndarray | None = None  # (groups, k, p): how effects fall as params rise.
+    # (groups, k, r): each effect's covariance with r standard errors that crossed factors share.
+    effects_shared: np.ndarray | None = None
+
+
+class Problem(Protocol):
+    """A sample, with whatever work all its quantiles share already done."""
+
+    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
+        """Fit at `q`, calling `tick` after each iteration. `start` may be from another q."""
+
+
+@runtime_checkable
+class Staged(Protocol):
+    """A problem whose shared work is long enough to want a progress bar."""
+
+    def share(self, start: Estimates | None, tick: Tick | None = None) -> object:
+        """Do that work now, if it is not yet done."""
+
+
+@runtime_checkable
+class Searching(Protocol):
+    """A problem whose single fit is many independent runs."""
+
+    def spread(self, workers: Workers) -> None:
+        """Use these workers from now on."""
+
+
+class Solver(Protocol):
+    """A method and its options. It must be picklable, so that other processes can run it."""
+
+    def prepare(self, sample: Sample, replicate: bool = False) -> Problem:
+        """Return the problem. A bootstrap replicate needs only estimates and convergence."""
+
+
+def check_loss(resid: np.ndarray, q: float) -> np.ndarray:
+    """Return the loss whose expectation is least at the q-th quantile."""
+    return resid * (q - (resid < 0))
+
+
+def plain_loglike(resid: np.ndarray, weights: np.ndarray, estimates: Estimates) -> float:
+    """Return the log-likelihood of a model with no effects, given its rows' residuals."""
+    q, scale = estimates.q, estimates.scale
+    return float(weights @ (np.log(q * (1 - q) / scale) - check_loss(resid, q) / scale))
+
+
+def invert_information(information: np.ndarray, p: int, floor: float) -> np.ndarray:
+    """Invert, holding fixed any direction of the other parameters with curvature below `floor`.
+
+    Such a direction is one that the data do not determine. The first `p` must be determined.
+    """
+    values, vectors = np.linalg.eigh(information[:p, :p])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        head = (vectors / np.where(values > 0, values, np.nan)) @ vectors.T
+    if not np.isfinite(head).all():
+        return np.full_like(information, np.nan)
+    follow = head @ information[:p, p:]
+    values, vectors = np.linalg.eigh(information[p:, p:] - information[p:, :p] @ follow)
+    kept = values > floor
+    directions = np.vstack([-follow @ vectors[:, kept], vectors[:, kept]])
+    inverse = (directions / values[kept]) @ directions.T
+    inverse[:p, :p] += head
+    return inverse

@@ -1,0 +1,1 @@
+"""Columns as people bring them, and the checks on them."""

@@ -1,0 +1,1 @@
+"""Expectation propagation, for one grouping factor and for several."""

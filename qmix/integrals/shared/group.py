@@ -1,0 +1,154 @@
+"""What the kernels read and write, and one group's integrand.
+
+With effects ``b = L u`` and u standardized, a group's integrand over u is a product of *factors*
+``exp(-penalty(resid - loading @ u))``. The penalty is piecewise linear, with slope `up` for a
+positive argument and `down` for a negative one. Each row is a factor. Normal effects add
+``exp(-u @ u / 2)``; Laplace effects add one more factor each. A factor's *pull* is the derivative
+of its penalty, and all scores are sums of pulls.
+
+Scores come in one order: the coefficients, the listed entries of L, the log of the scale.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qmix.runtime.compiled import step
+
+LAPLACE_SLOPE = math.sqrt(2.0)  # Gives a Laplace variable a variance of one.
+LOG_2PI = math.log(2.0 * math.pi)
+
+
+class Panel(NamedTuple):
+    """Rows sorted by group: group g has rows ``offsets[g]:offsets[g + 1]``."""
+
+    y: np.ndarray  # (rows,)
+    x: np.ndarray  # (rows, p)
+    z: np.ndarray  # (rows, k)
+    offsets: np.ndarray  # (groups + 1,)
+    entries: np.ndarray  # (e, 2): the entries of L that need a score
+    normal: bool  # Whether the effects are normal; if not, they are Laplace.
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self.offsets) - 1
+
+    @property
+    def n_scores(self) -> int:
+        """The length of a group's score."""
+        return self.x.shape[1] + len(self.entries) + 1
+
+    def most_factors(self, groups: range) -> int:
+        """Return a bound on the number of factors in any of these groups."""
+        sizes = np.diff(self.offsets[groups.start : groups.stop + 1])
+        return int(sizes.max()) + self.z.shape[1]
+
+
+class Point(NamedTuple):
+    """The parameters at which the likelihood is taken."""
+
+    beta: np.ndarray  # (p,)
+    root: np.ndarray  # (k, k)
+    scale: float
+    q: float
+
+
+class Moments(NamedTuple):
+    """Each group's log-likelihood, score, and posterior mean and covariance of u."""
+
+    loglik: np.ndarray  # (groups,)
+    scores: np.ndarray  # (groups, n_scores)
+    mean: np.ndarray  # (groups, k)
+    cov: np.ndarray  # (groups, k, k)
+
+    @classmethod
+    def zeros(cls, panel: Panel) -> Moments:
+        """Allocate the moments of a panel."""
+        n, k = panel.n_groups, panel.z.shape[1]
+        return cls(
+            np.zeros(n), np.zeros((n, panel.n_scores)), np.zeros((n, k)), np.zeros((n, k, k))
+        )
+
+
+class Factors(NamedTuple):
+    """Scratch space for the factors of one group: its rows first, then any of the prior."""
+
+    resid: np.ndarray
+    loading: np.ndarray
+    up: np.ndarray
+    down: np.ndarray
+
+    @classmethod
+    def empty(cls, size: int, k: int) -> Factors:
+        """Allocate room for `size` factors."""
+        return cls(np.zeros(size), np.zeros((size, k)), np.zeros(size), np.zeros(size))
+
+
+@step
+def load_factors(panel: Panel, point: Point, group: int, factors: Factors) -> int:
+    """Fill `factors` for one group, and return how many there are."""
+    first, k = panel.offsets[group], panel.z.shape[1]
+    rows = panel.offsets[group + 1] - first
+    for j in range(rows):
+        resid = panel.y[first + j]
+        for i in range(len(point.beta)):
+            resid -= panel.x[first + j, i] * point.beta[i]
+        factors.resid[j] = resid
+        for c in range(k):
+            loading = 0.0
+            for r in range(k):
+                loading += panel.z[first + j, r] * point.root[r, c]
+            factors.loading[j, c] = loading
+        factors.up[j] = point.q / point.scale
+        factors.down[j] = (1.0 - point.q) / point.scale
+    if panel.normal:
+        return rows
+    for r in range(k):
+        factors.resid[rows + r] = 0.0
+        factors.up[rows + r] = factors.down[rows + r] = LAPLACE_SLOPE
+        for c in range(k):
+            factors.loading[rows + r, c] = 1.0 if r == c else 0.0
+    return rows + k
+
+
+@step
+def log_constant(panel: Panel, point: Point, rows: int) -> float:
+    """Return the log of the constants of the rows' densities and of the prior."""
+    prior = -0.5 * LOG_2PI if panel.normal else math.log(LAPLACE_SLOPE / 2.0)
+    return rows * math.log(point.q * (1.0 - point.q) / point.scale) + panel.z.shape[1] * prior
+
+
+@step
+def add_row_score(
+    panel: Panel, row: int, pull: float, pull_u: np.ndarray, scores: np.ndarray
+) -> None:
+    """Add a row's share of the score, given the expectations of its pull and of pull times u."""
+    p = panel.x.shape[1]
+    for i in range(p):
+        scores[i] += panel.x[row, i] * pull
+    for e in range(len(panel.entries)):
+        scores[p + e] += panel.z[row, panel.entries[e, 0]] * pull_u[panel.entries[e, 1]]
+
+
+@step
+def cholesky(matrix: np.ndarray, lower: np.ndarray) -> float:
+    """Write the Cholesky factor of `matrix` to `lower`, and return its log-determinant."""
+    log_det = 0.0
+    for r in range(len(matrix)):
+        for c in range(r + 1):
+            total = matrix[r, c]
+            for i in range(c):
+                total -= lower[r, i] * lower[c, i]
+            if r == c:
+                # Rounding can take the pivot of a very narrow posterior to zero or below.
+                floor = 1e-15 * matrix[r, r]
+                lower[r, r] = math.sqrt(floor if total < floor else total)
+                log_det += math.log(lower[r, r])
+            else:
+                lower[r, c] = total / lower[c, c]
+                lower[c, r] = 0.0
+    return log_det

@@ -1,0 +1,1 @@
+"""What a summary says, and how it is laid out."""

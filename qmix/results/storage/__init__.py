@@ -1,0 +1,1 @@
+"""Saved results. See ``docs/storage.md``."""

@@ -1,0 +1,74 @@
+"""How far the count model's slopes are pulled towards those of the mean.
+
+A quantile's slope differs from the mean's only where the spread about a subject's mean changes
+with the covariates. The equations see that spread through predicted effects, which take up part of
+each row's own error and pass on part of its neighbours'. So they see a flatter spread than there
+is. This is not in Lu and Fan (2020), whose theory takes the effects as known.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from qmix.core.sample import Sample
+from qmix.solvers.counts.mean_model import Predictors
+
+_LEVEL = 0.01  # Of the test that the spread changes. Otherwise noise would pass for bias.
+_SCORING_STEPS = 12  # Plenty for a figure that only decides on a warning.
+_MOST_VARIANCE = 2.0  # Past this, a gamma law's low quantiles are far under those of any count.
+_SD_PER_SIZE = np.sqrt(np.pi / 2)  # Of a normal law.
+
+
+def slope_bias(sample: Sample, predictors: Predictors, q: float) -> np.ndarray:
+    """Return a rough bias of the coefficients, apart from the level. `sample.x` is orthonormal.
+
+    With v_j the squared coefficient of variation of row j, and a_j its weight in its subject's
+    predicted effect, the residual that the equations see has the variance
+
+        (1 - o_j)^2 [(1 - 2 a_j) v_j + sum_k a_k^2 v_k + (1 - sum_k a_k)^2 sigma^2],
+
+    where o_j is the row's weight in its own effect. The bias is the regression on x of the change
+    that this makes to a gamma law's log quantile.
+    """
+    sizes = np.abs(predictors.excess) / sample.by_row(predictors.subject)
+    if not _changes_with_x(sample, sizes):
+        return np.zeros(sample.x.shape[1])
+    in_subject = sample.by_row(predictors.subject_mse) * predictors.precision
+    in_own = predictors.dispersions.observation * predictors.precision
+    variance = (_SD_PER_SIZE * _log_linear_fit(sample, sizes)) ** 2 / (1 - in_subject.mean())
+    shared = sample.by_group(in_subject**2 * variance)
+    shared += (1 - sample.by_group(in_subject)) ** 2 * predictors.dispersions.subject
+    seen = (1 - in_own) ** 2 * ((1 - 2 * in_subject) * variance + sample.by_row(shared))
+    change = _log_quantile(seen, q) - _log_quantile(variance, q)
+    return (change - change.mean()) @ sample.x / len(change)
+
+
+def _log_quantile(variance: np.ndarray, q: float) -> np.ndarray:
+    """Return the log quantile of a gamma law of mean one."""
+    variance = variance.clip(1e-12, _MOST_VARIANCE)
+    return np.log(special.gammaincinv(1 / variance, q) * variance)
+
+
+def _changes_with_x(sample: Sample, sizes: np.ndarray) -> bool:
+    """Test that the sizes' mean is constant, by a score test with a variance taken by subject."""
+    weights = sample.by_row(sample.weights)
+    x = sample.x - np.average(sample.x, axis=0, weights=weights)
+    centred = sizes - np.average(sizes, weights=weights)
+    scores = sample.by_group(x * centred[:, None]) * sample.weights[:, None]
+    axes, lengths, _ = np.linalg.svd(scores, full_matrices=False)
+    kept = lengths > 1e-8 * np.linalg.norm(centred)
+    statistic = (axes[:, kept].sum(axis=0) ** 2).sum()
+    return bool(kept.any() and special.chdtrc(kept.sum(), statistic) < _LEVEL)
+
+
+def _log_linear_fit(sample: Sample, sizes: np.ndarray) -> np.ndarray:
+    """Return the fitted means of a gamma regression with a log link, by Fisher's scoring."""
+    x = sample.x
+    weighted = x * sample.by_row(sample.weights)[:, None]
+    regression = np.linalg.solve(weighted.T @ x, weighted.T)
+    log_means = np.full(len(sizes), np.log(sizes.mean()))
+    for _ in range(_SCORING_STEPS):
+        step = x @ (regression @ (sizes / np.exp(log_means) - 1))
+        log_means += step / max(np.abs(step).max(), 1.0)
+    return np.exp(log_means)

@@ -1,0 +1,302 @@
+"""Every method reaches what it should, and reports the true likelihood there."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import qmix
+from qmix.solvers.nonlinear.likelihood import SampledSurface
+from qmix.solvers.stochastic.solver import Chain, Schedule
+
+from support import lattice_llf, linear_llf, panel_data
+
+LOGISTIC = "weight ~ SSlogis(Time, Asym, xmid, scal)"
+MODELS = {
+    "soybean": (LOGISTIC, {"parameters": "Asym + xmid + scal ~ 1 + (1 | Plot)"}),
+    "soybean-13": (
+        LOGISTIC,
+        {
+            "parameters": [
+                "Asym ~ C(Year) * Variety + (1 | Plot)",
+                "xmid ~ C(Year) + Variety",
+                "scal ~ C(Year)",
+            ]
+        },
+    ),
+    "indometh": (
+        "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)",
+        {
+            "parameters": ["A1 + lrc1 + A2 ~ 1 + (1 | Subject)", "lrc2 ~ 1"],
+            "cov_struct": "diagonal",
+        },
+    ),
+    "hiv": (
+        "lgviral ~ log10(exp(p1 - p2 * day / 100) + exp(p3 - p4 * day / 100))",
+        {
+            "parameters": ["p1 + p2 + p3 ~ 1 + (1 | ind)", "p4 ~ I(cd4 / 100) + (1 | ind)"],
+            "start": {"p1": 10, "p2": 20, "p3": 5, "p4": 1},
+        },
+    ),
+}
+
+
+@pytest.fixture
+def model(dataset):
+    return lambda name: qmix.nlqmm(MODELS[name][0], dataset(name.split("-")[0]), **MODELS[name][1])
+
+
+def brute_force_llf(name, res, data):
+    """Return the likelihood with the curve written out by hand."""
+    model, beta = res.model, res.params.to_numpy()
+    x = model.exog * beta
+
+    def curve(rows, b):
+        if name == "indometh":
+            a1, lrc1, a2 = (beta[:3] + b).T[:, :, None]
+            t = data.time.to_numpy()[rows]
+            return a1 * np.exp(-np.exp(lrc1) * t) + a2 * np.exp(-np.exp(beta[3]) * t)
+        if name == "hiv":
+            p1, p2, p3, p4 = (beta[:4] + b).T[:, :, None]
+            t = data.day.to_numpy()[rows] / 100
+            return np.logaddexp(p1 - p2 * t, p3 - (p4 + x[rows, 4]) * t) / np.log(10)
+        if name == "soybean":
+            asym, xmid, scal = (beta + b).T[:, :, None]
+        else:
+            asym, xmid, scal = (part.sum(axis=1) for part in np.split(x[rows], [6, 10], axis=1))
+            asym = asym + b
+        return asym / (1 + np.exp((xmid - data.Time.to_numpy()[rows]) / scal))
+
+    points = {1: 2001, 3: 31, 4: 15}[len(res.cov_re)]
+    return lattice_llf(
+        model.endog, model.groups, curve, res.cov_re.to_numpy(), res.scale, res.q, points
+    )
+
+
+# The highest exact log-likelihoods that independent prototypes found.
+@pytest.mark.parametrize(
+    ("name", "q", "best"),
+    [
+        ("soybean", 0.5, -621.51),
+        ("soybean-13", 0.05, -588.36),
+        ("soybean-13", 0.95, -682.88),
+        ("indometh", 0.1, 67.64),
+        ("indometh", 0.5, 64.23),
+        ("indometh", 0.9, 55.79),
+        ("hiv", 0.5, -266.04),
+    ],
+)
+def test_reference_maxima(name, q, best, model, dataset):
+    at_limit = pytest.warns(qmix.QmixWarning, match="exactly 1.7 in 11% .* limit")
+    with at_limit if name == "hiv" else nullcontext():
+        res = model(name).fit(q)
+    assert res.converged
+    assert res.llf > best - 0.3
+    assert res.llf == pytest.approx(
+        brute_force_llf(name, res, dataset(name.split("-")[0])), abs=0.2
+    )
+    assert (res.bse > 0).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_saem_reaches_the_maximum(seed, model, orthodont):
+    res = model("soybean").fit(method="saem", seed=seed)
+    assert res.converged
+    assert res.llf > -621.51 - 1
+    res = qmix.lqmm("distance ~ Sex + age + (1 + age | Subject)", orthodont).fit(
+        0.75, method="saem", seed=seed
+    )
+    assert res.converged
+    assert res.llf > -213.09 - 1
+    assert res.llf == pytest.approx(linear_llf(res), abs=0.05)
+
+
+# Geraci's Table 6: estimates, and their standard errors.
+@pytest.mark.parametrize(
+    ("q", "published", "errors"),
+    [
+        (0.1, [2.31, 0.99, 0.30, -1.19], [0.48, 0.16, 0.13, 0.57]),
+        (0.5, [2.55, 0.58, 0.44, -1.33], [0.28, 0.19, 0.17, 0.23]),
+        (0.9, [3.73, 0.75, 0.69, -1.49], [0.52, 0.35, 0.34, 0.37]),
+    ],
+)
+def test_laplace_is_near_the_published_fit(q, published, errors, model, dataset):
+    res = model("indometh").fit(q, method="laplace", n_boot=5)
+    assert (res.converged, res.cov_type) == (True, "bootstrap")
+    assert (np.abs(res.params - published) < 2 * np.array(errors)).all()
+    assert res.llf == pytest.approx(brute_force_llf("indometh", res, dataset("indometh")), abs=0.2)
+
+
+DATA = panel_data(groups=60)
+
+
+def as_curve(terms, data=DATA, **options):
+    parameters = [f"a ~ x + (1 {terms} id)", f"b ~ 1 + (1 {terms} id)"]
+    return qmix.nlqmm(
+        "y ~ a + b * t", data, parameters=parameters, start={"a": 0, "b": 0}, **options
+    )
+
+
+@pytest.mark.parametrize("q", [0.1, 0.5])
+@pytest.mark.parametrize("cov_struct", ["unstructured", "diagonal", "identity", "compound"])
+def test_a_linear_model_written_as_a_curve(q, cov_struct):
+    res = as_curve("|", cov_struct=cov_struct).fit(q)
+    linear = qmix.lqmm("y ~ x + t + (1 + t | id)", DATA, cov_struct=cov_struct).fit(q)
+    ours, theirs = (fit.tidy(effects="all") for fit in (res, linear))
+    assert res.llf == pytest.approx(linear.llf, abs=0.1)
+    assert ((ours.estimate - theirs.estimate).abs() < 0.07 * theirs.std_error).all()
+    np.testing.assert_allclose(res.bse, linear.bse, rtol=0.12)
+    np.testing.assert_allclose(res.ranef(), linear.ranef(), atol=0.03)
+    at = {"scale": linear.scale, "cov_re": linear.cov_re, "q": q}
+    assert res.model.loglike(linear.params.to_numpy(), **at) == pytest.approx(linear.llf, abs=0.1)
+
+
+def test_a_random_slope_inside_a_parameter_and_weights():
+    data = DATA.assign(w=1 + DATA.id % 2)
+    res = qmix.nlqmm(
+        "y ~ a", data, parameters="a ~ x + t + (t | id)", start={"a": 0}, weights="w"
+    ).fit(0.7)
+    linear = qmix.lqmm("y ~ x + t + (t | id)", data, weights="w").fit(0.7)
+    assert res.llf == pytest.approx(linear.llf, abs=0.15)
+    np.testing.assert_allclose(res.params, linear.params, atol=0.01)
+    np.testing.assert_allclose(res.bse, linear.bse, rtol=0.1)
+
+
+def test_effects_that_dwarf_the_errors():
+    data = panel_data(intercept=1000, slope=300)
+    res, linear = as_curve("|", data).fit(0.8), qmix.lqmm("y ~ x + t + (t | id)", data).fit(0.8)
+    assert res.llf == pytest.approx(linear.llf, abs=0.1)
+    np.testing.assert_allclose(res.bse, linear.bse, rtol=0.1)
+
+
+def test_effects_that_vanish():
+    data = panel_data(balanced=True)
+    data["y"] = data.t + data.x - data.groupby("id").x.transform("median")
+    res = qmix.nlqmm(
+        "y ~ a + b * t", data, parameters=["a ~ (1 | id)", "b ~ 1"], start={"a": 1, "b": 1}
+    ).fit()
+    assert (res.converged, res.cov_re.iloc[0, 0]) == (True, 0)
+    assert res.llf == pytest.approx(qmix.lqmm("y ~ t", data).fit().llf)
+
+
+def test_draws_where_the_curve_has_no_value_count_for_nothing():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(30), 5)
+    y = np.sqrt(rng.uniform(0.01, 2, 30))[group] + rng.normal(0, 0.3, 150)
+    res = qmix.nlqmm(
+        "y ~ sqrt(a)", {"y": y, "id": group}, parameters="a ~ (1 | id)", start={"a": 1}
+    ).fit()
+    expected = lattice_llf(
+        y,
+        group,
+        lambda rows, b: np.sqrt(res.params.iloc[0] + b),
+        res.cov_re.to_numpy(),
+        res.scale,
+        0.5,
+        4001,
+    )
+    assert res.converged
+    assert res.llf == pytest.approx(expected, abs=0.2)
+
+
+@pytest.mark.parametrize("q", [0.5, 0.75, 0.95])
+def test_the_asymptote_is_unbiased_in_the_papers_design(q):
+    fits = [
+        qmix.nlqmm(
+            "y ~ SSlogis(t, Asym, xmid, scal)",
+            qmix.datasets.simulate_logistic(50, q=q, seed=seed),
+            parameters=["Asym ~ (1 | id)", "xmid + scal ~ 1"],
+        ).fit(q)
+        for seed in range(20)
+    ]
+    errors = pd.DataFrame([fit.params for fit in fits]) - [200, 700, 350]
+    assert (errors.mean().abs() < 3 * errors.sem()).all()
+    assert (errors.abs() < 2 * pd.DataFrame([fit.bse for fit in fits])).mean(axis=None) > 0.85
+
+
+@pytest.mark.parametrize("scenario", [1, 2, 3, 4])
+def test_geracis_designs_follow_their_curves(scenario):
+    data = qmix.datasets.simulate_nonlinear(400, scenario=scenario)
+    names = list(data.attrs["params"])
+    form = "SSbiexp" if scenario == 4 else "SSfpl"
+    res = qmix.nlqmm(
+        f"y ~ {form}(t, {', '.join(names)})", data, parameters=f"{' + '.join(names)} ~ 1"
+    ).fit()
+    # The means of his Tables 1 to 4 for nonlinear quantile regression at the median.
+    published = [[10.11, 69.79, 9.99, 3.0], [11.25, 71.03, 9.98, 3.01], [0, 1, 3.18, 0.87], None][
+        scenario - 1
+    ]
+    expected = published or list(data.attrs["params"].values())
+    assert (np.abs(res.params - expected) < [1.2, 1.2, 0.4, 0.4]).all()
+
+
+@pytest.mark.parametrize("method", ["saem", "mcem"])
+@pytest.mark.parametrize("stop", ["errors", "relative"])
+def test_both_algorithms_and_rules_on_a_linear_model(method, stop):
+    model = qmix.lqmm("y ~ x + t + (1 | id)", DATA)
+    res, best = (
+        model.fit(0.3, method=method, stop=stop, cut=0.1),
+        model.fit(0.3, cov_type="empirical"),
+    )
+    assert res.converged
+    assert ((res.params - best.params).abs() < 0.15 * best.bse).all()
+    assert res.mle_retvals["shortfall"] == pytest.approx(best.llf - res.llf, abs=0.02)
+    assert 0.5 < res.mle_retvals["acceptance"] < 1
+
+
+def test_saem_is_seeded_and_works_with_the_other_features(plt):
+    model, options = as_curve("||"), {"method": "saem", "maxiter": 400, "draws": 20, "tol": 0.02}
+    res = model.fit(cov_type="empirical", **options)
+    assert res.params.equals(model.fit(**options).params)
+    assert not res.params.equals(model.fit(seed=1, **options).params)
+    np.testing.assert_allclose(res.bse, model.fit(cov_type="empirical").bse, rtol=0.15)
+    assert res.bootstrap(3).boot_params.notna().all(axis=None)
+    assert model.fit([0.4, 0.6], **options).converged
+    (label,) = res.plot_trace().axes[0].texts
+    assert (label.get_text(), label.get_position()[0]) == ("cut point", 79.5)
+
+
+def test_small_steps_far_from_the_maximum_are_not_convergence():
+    with pytest.warns(ConvergenceWarning, match="log-likelihood units below the maximum"):
+        qmix.lqmm("y ~ x + t + (t | id)", DATA).fit(0.05, method="saem", cut=0, tol=10)
+    with pytest.warns(ConvergenceWarning, match="limit of 3 iterations"):
+        as_curve("|").fit(maxiter=3)
+
+
+def test_the_step_sizes_are_the_papers():
+    schedule = Schedule(True, 10, 20, 0.3, "errors", 1.0, 0)
+    assert [schedule.at(step)[0] for step in range(2, 7)] == [1, 1, 1 / 2, 1 / 3, 1 / 4]
+
+
+def test_the_metropolis_chain_has_the_exact_posterior():
+    res = qmix.lqmm("y ~ x + t + (t | id)", DATA).fit(0.9)
+    solver = res.model.solver(
+        res._fit.settings
+        | {"method": "saem", "draws": 2, "cut": 0, "stop": "", "tol": 1, "seed": 0}
+    )
+    coordinates, theta = solver.prepare(res.model.sample).model.begin(
+        0.9, res._fit.solution.estimates
+    )
+    chain = Chain(SampledSurface(coordinates, 0.9, theta), theta, seed=0)
+    means = (
+        np.mean([chain.expect(theta, 0.9, 20).first for _ in range(200)], axis=0)
+        @ coordinates.to_effects.T
+    )
+    table = res.ranef().to_numpy()
+    assert np.abs((means - table[:, :2]) / table[:, 2:]).max() < 0.15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"draws": 50}, "applies only to method='saem' or 'mcem'"),
+        ({"method": "saem", "cut": 1}, "cut must be"),
+        ({"method": "saem", "stop": "never"}, "'errors', 'relative'"),
+        ({"method": "laplace", "cov_type": "sandwich"}, "Choose from 'bootstrap'"),
+        ({"method": "ep"}, "'laplace'"),
+    ],
+)
+def test_refused_options(options, message):
+    with pytest.raises(qmix.OptionError, match=message):
+        as_curve("|").fit(**options)
