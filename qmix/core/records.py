@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -19,6 +19,23 @@ class NoQuantile(DataError):
     """The model has no such quantile for these data, though it may have others."""
 
 
+class OwnEstimates(Protocol):
+    """A record of the parameters that only one family has, such as a mixture's masses."""
+
+    def vector(self) -> np.ndarray:
+        """Return the values in one array, as the covariance and a saved file order them."""
+
+    @classmethod
+    def from_vector(cls, vector: np.ndarray, p: int, k: int) -> Self:
+        """Undo `vector`, for a model of p fixed and k random effects."""
+
+
+class Details(Protocol):
+    """A named tuple of what only one method finds. Its fields are keys of ``mle_retvals``."""
+
+    def _asdict(self) -> dict[str, Any]: ...
+
+
 @dataclass(frozen=True)
 class Estimates:
     """A model's parameters at one quantile, in the data's units.
@@ -30,17 +47,20 @@ class Estimates:
     params: np.ndarray  # (p,)
     cov_re: np.ndarray  # (k, k)
     scale: float
-    auxiliary: np.ndarray = field(default_factory=lambda: np.zeros(0))  # The model's own.
+    own: OwnEstimates | None = None
 
     def vector(self) -> np.ndarray:
         """Return all the estimates in one array, in the order of the fields."""
-        return np.concatenate([self.params, self.cov_re.ravel(), [self.scale], self.auxiliary])
+        own = np.zeros(0) if self.own is None else self.own.vector()
+        return np.concatenate([self.params, self.cov_re.ravel(), [self.scale], own])
 
     def with_vector(self, vector: np.ndarray) -> Estimates:
         """Undo `vector`, for other values of the same model."""
-        p, end = len(self.params), len(self.params) + self.cov_re.size
-        cov = vector[p:end].reshape(self.cov_re.shape)
-        return Estimates(self.q, vector[:p], cov, float(vector[end]), vector[end + 1 :])
+        p = len(self.params)
+        k = len(self.cov_re)
+        params, cov_re, scale, rest = np.split(vector, np.cumsum([p, k * k, 1]))
+        own = None if self.own is None else self.own.from_vector(rest, p, k)
+        return Estimates(self.q, params, cov_re.reshape(k, k), float(scale[0]), own)
 
 
 @dataclass(frozen=True)
@@ -99,10 +119,17 @@ class Solution:
     undetermined: np.ndarray | None = None  # (k, k): what the design leaves open in cov_re
     notes: tuple[str, ...] = ()
     alarms: tuple[str, ...] = ()  # Notes that are grave enough to be warnings too.
-    details: Mapping[str, Any] = field(default_factory=dict)  # Numbers, text and arrays.
+    details: Details | None = None
     sensitivity: np.ndarray | None = None  # (groups, k, p): how effects fall as params rise.
     # (groups, k, r): each effect's covariance with r standard errors that crossed factors share.
     effects_shared: np.ndarray | None = None
+    groups_differ: bool = True  # False if the residuals are no more alike within groups.
+
+
+def details_by_name(solution: Solution) -> dict[str, Any]:
+    """Return the details that a solution has."""
+    fields = {} if solution.details is None else solution.details._asdict()
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 class Problem(Protocol):

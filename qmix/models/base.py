@@ -14,15 +14,13 @@ from statsmodels.base.model import Model
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from qmix.core.covariance import STRUCTURES, Structure
+from qmix.core.options import Named, Settings
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates
 from qmix.distributions import ald
 from qmix.errors import (
     OptionError,
     check_choice,
-    check_count,
-    check_jobs,
-    check_seed,
     check_share,
     listed,
     warn,
@@ -30,15 +28,16 @@ from qmix.errors import (
 from qmix.formula.arrays import array_rows
 from qmix.formula.design import Design
 from qmix.formula.tables.values import check_response_varies, has_ties, with_reached_limits
-from qmix.inference.bootstrap import N_BOOT, Resampling, can_stand_in
+from qmix.inference.bootstrap import can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
-from qmix.models import examination
 from qmix.models.data import ModelData
-from qmix.models.options import quantiles_of
-from qmix.results.attributes import Fit
+from qmix.models.examination import Examined
+from qmix.models.methods import Method
+from qmix.models.options import Run, quantiles_of
 from qmix.results.base import QuantileResults, bootstrapped
 from qmix.results.process import QuantileProcess
+from qmix.results.record import Fit
 from qmix.results.reports import notes
 from qmix.runtime.threads import serial_blas
 from qmix.solvers.shared import marginal
@@ -48,33 +47,54 @@ from qmix.solvers.shared.piles import find_limits
 class GroupedModel(ModelData, Model):
     """The base class of qmix's models.
 
-    A model supplies `solver` and `fit`. If its quantile is not linear in the effects, or its laws
-    are not normal and asymmetric Laplace, it also overrides `curve`, `slopes` and the two `draw`
-    methods. Grids, the bootstrap, tests, prediction, plots and storage then follow.
+    A model supplies `fit` and a table of `methods`. If its quantile is not linear in the effects,
+    or its laws are not normal and asymmetric Laplace, it also overrides `curve`, `slopes` and the
+    two `draw` methods. Grids, the bootstrap, tests, prediction, plots and storage then follow.
 
     Attributes
     ----------
     design : Design
-    options : dict
-        The model's options, in values that can be stored.
+    specification : record
+        The model's options.
     """
 
     kind: ClassVar[str]  # The model's name in a saved file.
-    results_class: ClassVar[type[QuantileResults]] = QuantileResults
+    methods: ClassVar[Mapping[str, Method]]
+    options_class: ClassVar[type[Named]]
+    is_linear: ClassVar[bool] = True  # Whether one linear predictor holds all the fixed effects.
     log_link: ClassVar[bool] = False
     fits_quantiles: ClassVar[bool] = True  # An M-quantile is no quantile even without effects.
     continuous_effects: ClassVar[bool] = True  # The notes on boundaries assume them.
-    options: dict[str, Any]
+    specification: Named
 
     @classmethod
-    def from_design(cls, design: Design, options: Mapping[str, Any]) -> Self:
+    def from_design(cls, design: Design, options: Named | Mapping[str, Any]) -> Self:
         """Return the model of a design that is already built and checked."""
         model = cls.__new__(cls)
-        model.design, model.options = design, dict(options)
+        model.design = design
+        if not isinstance(options, Named):
+            options = cls.options_class.from_names(options)
+        model.specification = options
         return model
 
+    @classmethod
+    def _checked(cls, design: Design, options: Named) -> Self:
+        """Return the model of a new design, once the two are shown to suit each other."""
+        model = cls.from_design(design, options)
+        cls._check(model)
+        return model
+
+    def _check(self) -> None:
+        raise NotImplementedError
+
     def _adopt(self, made: Self) -> None:
-        self.design, self.options = made.design, made.options
+        self.design = made.design
+        self.specification = made.specification
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The model's options by name, in values that can be stored."""
+        return self.specification.by_name()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {'; '.join(self.formulas()) or 'from arrays'}>"
@@ -92,12 +112,27 @@ class GroupedModel(ModelData, Model):
     @property
     def structure(self) -> Structure:
         """The structure of the random effects' covariance."""
-        name = self.options.get("cov_struct", "unstructured")
-        return Structure.named(name, self.term_sizes)
+        return Structure.named(self._cov_struct, self.term_sizes)
 
-    def solver(self, settings: Mapping[str, Any]) -> Solver:
+    @property
+    def _cov_struct(self) -> str:
+        return "unstructured"
+
+    @property
+    def _effect_law(self) -> str:
+        return "normal"
+
+    def method(self, name: str) -> Method:
+        """Return the method of this name, once it is shown to suit the model."""
+        check_choice("method", name, self.methods)
+        method = self.methods[name]
+        method.check_model(self.design.layout, self._effect_law)
+        return method
+
+    def solver(self, settings: Settings) -> Solver:
         """Return the solver for these options of `fit`."""
-        raise NotImplementedError
+        method = self.method(settings.method)
+        return method.solver(self, method, settings)
 
     def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
         """Return the solver that repeats these fits on a resample."""
@@ -105,68 +140,67 @@ class GroupedModel(ModelData, Model):
 
     def results(self, fit: Fit) -> QuantileResults:
         """Return the results that present a fit's record."""
-        return self.results_class(self, fit)
+        return self.method(fit.settings.method).results(self, fit)
 
     def _fit(
         self,
         q: Any,
-        settings: Mapping[str, Any],
-        cov_type: str,
-        start: Estimates | None,
-        *,
-        n_boot: int | None,
-        seed: int,
-        n_jobs: int,
-        progress: bool | None,
-        may_resample: bool = False,
+        method: Method,
+        settings: Settings,
+        cov_type: str | None,
+        start_params: Any,
+        run: Run,
     ) -> Any:
-        """Fit at each quantile, estimate the errors, and warn of whatever went wrong.
-
-        With `may_resample`, a bootstrap replaces a sandwich that cannot be trusted.
-        """
+        """Fit at each quantile, estimate the errors, and warn of whatever went wrong."""
         quantiles, several = quantiles_of(q)
-        check_seed(seed)
-        check_jobs(n_jobs)
-        if settings["maxiter"] is not None:
-            check_count("maxiter", settings["maxiter"], least=0)
-        if n_boot is not None and cov_type != "bootstrap":
-            raise OptionError("n_boot= applies only with cov_type='bootstrap'.")
-        resampling = Resampling(
-            N_BOOT if n_boot is None else n_boot, seed, n_jobs, progress=progress
+        may_resample = cov_type is None and method.may_resample
+        cov_type = method.checked_cov_type(cov_type, self.design.layout)
+        resampling = run.resampling(cov_type)
+        if cov_type == "bootstrap" and self.design.layout.factors is not None:
+            self.design.layout.factors.check_resampling()
+        settings = method.completed(settings, self.sample.n_groups)
+        settings = replace(
+            settings, errors=cov_type != "none", oakes=cov_type == "oakes", seed=run.seed
         )
+        if start_params is not None and method.no_start:
+            raise OptionError(f"start_params= does not apply to {method.no_start}.")
+        start = self._start(start_params)
+        solver = method.solver(self, method, settings)
         check_response_varies(self.design.layout, self.rows.sample, not self.log_link)
         solutions, missing = solve_quantiles(
-            self.solver(settings), self.sample, quantiles, start, n_jobs, progress
+            solver, self.sample, quantiles, start, run.n_jobs, run.progress
         )
-        if missing:
-            settings = {**settings, "missing": missing}
-        solutions = self._with_alarms(solutions, settings)
-        solutions = [self._examined(each, settings["method"]) for each in solutions]
-        results = [
-            self.results(
-                Fit(replace(each, derivatives=None), self._errors(each, cov_type), settings)
+        if not method.warns_of_piles:
+            solutions = self._with_alarms(solutions, settings)
+        fits = [
+            Fit(
+                replace(each, derivatives=None),
+                self._errors(each, cov_type),
+                settings,
+                missing=missing,
             )
-            for each in solutions
+            for each in (self._examined(solution, method) for solution in solutions)
         ]
-        for result in results:
-            if not result.converged:
-                reason = result._fit.solution.convergence.reason
-                warn(f"The fit at q={result.q:g} did not converge. {reason}", ConvergenceWarning)
+        for fit in fits:
+            if not (search := fit.solution.convergence).converged:
+                where = f"The fit at q={fit.solution.estimates.q:g}"
+                warn(f"{where} did not converge. {search.reason}", ConvergenceWarning)
+        results = [method.results(self, fit) for fit in fits]
         if cov_type == "bootstrap":
             results = bootstrapped(results, resampling)
-        elif may_resample and (doubted := [each for each in results if self._resamples(each)]):
+        elif may_resample and (
+            doubted := [each for each in results if self._resamples(each.record)]
+        ):
             redone = {each.q: each for each in bootstrapped(doubted, resampling)}
             results = [redone.get(each.q, each) for each in results]
         for message in (*notes.of_missing(missing), *notes.warnings_of_all(results)):
             warn(message)
         return QuantileProcess(results) if several else results[0]
 
-    def _with_alarms(
-        self, solutions: list[Solution], settings: Mapping[str, Any]
-    ) -> list[Solution]:
-        """Say where the fit runs into a pile at a limit. Deconvolution has a warning of its own."""
+    def _with_alarms(self, solutions: list[Solution], settings: Settings) -> list[Solution]:
+        """Say where the fit runs into a pile at a limit."""
         layout = self.design.layout
-        if settings["method"] == "deconvolution" or not has_ties(layout):
+        if not has_ties(layout):
             return solutions
 
         def fitted(solution: Solution) -> np.ndarray:
@@ -180,26 +214,22 @@ class GroupedModel(ModelData, Model):
             with_reached_limits(each, layout, limits, fitted(each), classes) for each in solutions
         ]
 
-    def _examined(self, solution: Solution, method: str) -> Solution:
-        """Check the effects of a likelihood fit with one factor against its rows."""
+    def _examined(self, solution: Solution, method: Method) -> Solution:
+        """Return the solution with what the method's checks find in the rows."""
         sample = self.rows.sample
-        one_factor = self.design.layout.factors is None and sample.sizes.max() > 1
-        if not (one_factor and solution.effects_cov.any() and np.isfinite(solution.llf)):
+        if sample.sizes.max() == 1 or not solution.effects_cov.any():
             return solution
         rows = Covariates(sample.x, sample.z, sample.extra)
         curve = partial(self.curve, solution.estimates, rows)
+        slopes = partial(self.slopes, solution.estimates, rows)
         with np.errstate(all="ignore"), serial_blas():
-            if method == "deconvolution":
-                return examination.with_leftover(solution, sample, curve)
-            z = self.slopes(solution.estimates, rows, np.zeros_like(sample.z))[1]
-            solution = examination.with_clustering(solution, sample, curve, z)
-            if self.fits_quantiles:
-                solution = examination.with_share(solution, sample, curve)
+            for check in method.checks:
+                solution = check(solution, Examined(sample, curve, slopes))
         return solution
 
-    def _resamples(self, result: QuantileResults) -> bool:
+    def _resamples(self, fit: Fit) -> bool:
         """Tell whether this fit's default errors should be the bootstrap's."""
-        doubted = result.converged and result._fit.uncertainty.doubt is not None
+        doubted = fit.solution.convergence.converged and fit.uncertainty.doubt is not None
         return doubted and can_stand_in(self.sample)
 
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
@@ -238,9 +268,9 @@ class GroupedModel(ModelData, Model):
         )
         if (
             isinstance(start_params, QuantileResults)
-            and start_params._layout.z_names == layout.z_names
+            and start_params.model.design.layout.z_names == layout.z_names
         ):
-            return replace(start_params._fit.solution.estimates, params=params)
+            return replace(start_params.record.solution.estimates, params=params)
         return Estimates(np.nan, params, np.zeros((len(layout.z_names),) * 2), np.nan)
 
     def _parameters(self, params: Any, scale: float, cov_re: Any, q: float) -> Estimates:
@@ -262,13 +292,9 @@ class GroupedModel(ModelData, Model):
             raise OptionError(f"cov_re must be a {k} by {k} covariance with the model's structure.")
         return Estimates(q, self._coefficients(params, "params"), cov, float(scale))
 
-    def _check_needs_effects(self, method: str, cov_type: str | None = None) -> None:
-        if not self.term_sizes and (method != "ml" or cov_type == "oakes"):
-            option = "cov_type='oakes'" if method == "ml" else f"method={method!r}"
-            raise OptionError(f"{option} needs random effects, and the model has none.")
-
     def _check_structure(self) -> None:
-        name, sizes = self.options["cov_struct"], self.term_sizes
+        name = self._cov_struct
+        sizes = self.term_sizes
         check_choice("cov_struct", name, STRUCTURES)
         if name != "unstructured" and not sizes:
             raise OptionError(f"cov_struct={name!r} needs random effects, and the model has none.")
@@ -305,7 +331,7 @@ class GroupedModel(ModelData, Model):
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
         """Return each row's quantile over the population of groups."""
         root = self.structure.root(self.structure.params_of(estimates.cov_re))
-        effects = marginal.standard_effects(len(root), self.options.get("re_dist") != "laplace")
+        effects = marginal.standard_effects(len(root), self._effect_law == "normal")
         masses, cdf = np.ones(len(effects)), partial(ald._cdf, q=np.array(estimates.q))
         return marginal.over_effects(
             rows,

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Self, overload
 
 import numpy as np
 
+from qmix.core.options import CountOptions, Settings
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates, Sample
 from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed, refuse_unknown
@@ -18,15 +19,44 @@ from qmix.formula.tables.checks import check_replication
 from qmix.formula.tables.columns import as_frame, numbers
 from qmix.inference.covariance import Uncertainty
 from qmix.models.base import GroupedModel
-from qmix.models.options import check_cov_type
-from qmix.results.attributes import Fit
+from qmix.models.methods import Method, methods_by_name
+from qmix.models.options import Run
 from qmix.results.counts import CountResults
 from qmix.results.process import QuantileProcess
+from qmix.results.record import Fit
+from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
 from qmix.solvers.counts.solver import CountSolver
 from qmix.solvers.counts.working_correlation import BY_LAG, CORRELATIONS
-from qmix.solvers.shared.ascent import MAXITER
 
 _WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
+
+
+def _gee(model: TweedieQuantileMixed, method: Method, settings: Settings) -> CountSolver:
+    options = model.specification
+    layout = model.design.layout
+    return CountSolver(
+        options.power,
+        options.two_levels,
+        options.corr,
+        options.step,
+        settings.density_weights,
+        layout.weighting != "sampling",
+        layout.x_names,
+        method.iterations(settings),
+    )
+
+
+METHODS = methods_by_name(
+    Method(
+        "gee",
+        _gee,
+        cov_types=("bootstrap", "sandwich"),
+        results=CountResults,
+        own_estimates=MeanEstimates,
+        details=CountDetails,
+        checks=(),
+    )
+)
 
 
 class TweedieQuantileMixed(GroupedModel):
@@ -37,7 +67,9 @@ class TweedieQuantileMixed(GroupedModel):
     """
 
     kind = "glqmm"
-    results_class = CountResults
+    methods = METHODS
+    options_class = CountOptions
+    specification: CountOptions
     log_link = True
     continuous_effects = False
 
@@ -131,26 +163,18 @@ class TweedieQuantileMixed(GroupedModel):
         design = replace(
             design, coding=replace(design.coding, extra=extra)
         )  # New data need no time.
-        options = {
-            "power": float(power),
-            "observation_effects": bool(observation_effects),
-            "corr": corr,
-            "timed": time is not None,
-        }
-        model = cls.from_design(design, options)
-        model._check()
-        return model
+        options = CountOptions(float(power), bool(observation_effects), corr, time is not None)
+        return cls._checked(design, options)
 
     def _check(self) -> None:
-        sample, layout, power = self.sample, self.design.layout, self.options["power"]
+        sample, layout, power = self.sample, self.design.layout, self.specification.power
         if (bad := sample.y < 0 if power < 2 else sample.y <= 0).any():
             rule = "cannot be negative" if power < 2 else f"must be positive for power={power:g}"
             raise DataError(
                 f"The response {layout.response} {rule}, but has {listed(sample.y[bad])}."
             )
         check_replication(layout, sample)
-        self.options["step"] = 1.0
-        if "time" in sample.extra and self.options["corr"] in BY_LAG:
+        if "time" in sample.extra and self.specification.corr in BY_LAG:
             group = sample.by_row(np.arange(sample.n_groups))
             within = np.diff(group) == 0
             gaps = np.diff(sample.extra["time"][np.lexsort([sample.extra["time"], group])])[within]
@@ -160,7 +184,7 @@ class TweedieQuantileMixed(GroupedModel):
                     f"The subject {listed(labels)} has two rows at the same time, so they have no "
                     "lag. Use corr='exchangeable' or 'independence'."
                 )
-            self.options["step"] = float(gaps.min())
+            self.specification = replace(self.specification, step=float(gaps.min()))
 
     @property
     def title(self) -> str:
@@ -171,11 +195,6 @@ class TweedieQuantileMixed(GroupedModel):
     def sample(self) -> Sample:
         """The arrays that the solver reads."""
         return self.rows.sample
-
-    @property
-    def _two_levels(self) -> bool:
-        # For gamma responses a row's effect and its error have the same variance function.
-        return self.options["observation_effects"] and self.options["power"] != 2
 
     @overload
     def fit(self, q: float = 0.5, **options: Any) -> CountResults: ...
@@ -215,39 +234,24 @@ class TweedieQuantileMixed(GroupedModel):
         CountResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
-        check_choice("method", method, ("gee",))
-        check_cov_type(cov_type := cov_type or "bootstrap", ("bootstrap", "sandwich"))
-        settings = {"method": method, "maxiter": maxiter, "density_weights": bool(density_weights)}
-        start = self._start(getattr(start_params, "fe_params", start_params))
-        return self._fit(
-            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
-        )
-
-    def solver(self, settings: Mapping[str, Any]) -> CountSolver:
-        """Return the solver for these options of `fit`."""
-        return CountSolver(
-            self.options["power"],
-            self._two_levels,
-            self.options["corr"],
-            self.options["step"],
-            settings["density_weights"],
-            self.design.layout.weighting != "sampling",
-            self.design.layout.x_names,
-            MAXITER if settings["maxiter"] is None else settings["maxiter"],
-        )
+        settings = Settings(method, maxiter, density_weights=bool(density_weights))
+        start_params = getattr(start_params, "fe_params", start_params)
+        run = Run(n_boot, seed, n_jobs, progress)
+        return self._fit(q, self.method(method), settings, cov_type, start_params, run)
 
     def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
         """Return the solver that keeps the levels and the correlations that these fits chose."""
-        solutions = [fit.solution for fit in fits]
+        solver = self.solver(fits[0].settings)
+        assert isinstance(solver, CountSolver)
+        details = {fit.solution.estimates.q: CountDetails.of(fit.solution) for fit in fits}
         return replace(
-            self.solver(fits[0].settings),
-            two_levels=self.has_two_levels(solutions[0]),
-            independent=tuple(s.estimates.q for s in solutions if s.details.get("objection")),
+            solver,
+            two_levels=self._has_two_levels(fits[0]),
+            independent=tuple(q for q, own in details.items() if own.objection),
         )
 
-    def has_two_levels(self, solution: Solution) -> bool:
-        """Tell whether each row has an effect of its own in this fit."""
-        return solution.details.get("two_levels", self._two_levels)
+    def _has_two_levels(self, fit: Fit) -> bool:
+        return has_two_levels(self.specification, CountDetails.of(fit.solution))
 
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
         assert solution.derivatives is not None
@@ -282,9 +286,9 @@ class TweedieQuantileMixed(GroupedModel):
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a response for each row from the mean model, with a new effect of its own."""
-        sample, estimates, power = self.sample, solution.estimates, self.options["power"]
-        own = _gamma(np.exp(effects[:, 0]), estimates.auxiliary[-1], rng)
-        mu = np.exp(sample.x @ estimates.auxiliary[:-1] + sample.extra.get("offset", 0.0))
+        sample, estimates, power = self.sample, solution.estimates, self.specification.power
+        own = _gamma(np.exp(effects[:, 0]), MeanEstimates.of(estimates).observation, rng)
+        mu = np.exp(sample.x @ MeanEstimates.of(estimates).params + sample.extra.get("offset", 0.0))
         shape = own * mu ** (2 - power) / estimates.scale  # The squared mean over the variance.
         if power == 1:
             return rng.poisson(own * mu).astype(float)
@@ -298,9 +302,9 @@ class TweedieQuantileMixed(GroupedModel):
     def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
         return [
-            ("Tweedie Power", f"{self.options['power']:g}"),
-            ("Effects", "subject and row" if self.has_two_levels(fit.solution) else "subject"),
-            ("Density Weights", "Yes" if fit.settings["density_weights"] else "No"),
+            ("Tweedie Power", f"{self.specification.power:g}"),
+            ("Effects", "subject and row" if self._has_two_levels(fit) else "subject"),
+            ("Density Weights", "Yes" if fit.settings.density_weights else "No"),
         ]
 
     def error_note(self, cov_type: str) -> str | None:
@@ -308,9 +312,7 @@ class TweedieQuantileMixed(GroupedModel):
         note = "Standard errors are conditional on the predicted effects, and are too small for a "
         return f"{note}statement about the population." if cov_type == "sandwich" else None
 
-    def _with_alarms(
-        self, solutions: list[Solution], settings: Mapping[str, Any]
-    ) -> list[Solution]:
+    def _with_alarms(self, solutions: list[Solution], settings: Settings) -> list[Solution]:
         alarms = self._response_alarms()
         return [replace(each, alarms=(*alarms, *each.alarms)) for each in solutions]
 
@@ -324,7 +326,7 @@ class TweedieQuantileMixed(GroupedModel):
                 "curve between the two means nothing. Use a logistic model.",
             )
         fractions = np.abs(y - y.round()) > _WHOLE * np.abs(y)
-        if self.options["power"] == 1 and fractions.any():
+        if self.specification.power == 1 and fractions.any():
             return (
                 f"power=1 is for counts, but {name} has fractions, such as {y[fractions][0]:g}. "
                 "The fit then depends on its units. For a rate, give the count and exposure=. For "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,23 +17,36 @@ _MOST_SHARE_MISS = 0.07
 _CHANCE = 3.0  # Standard errors.
 _MOST_LEFT = 0.25  # The variance between groups that the effects may leave, over their own.
 
-Curve = Callable[[np.ndarray], np.ndarray]  # From each row's effects to its quantile.
+
+class Examined(NamedTuple):
+    """The rows of a fit, and its curve there as a function of each row's effects."""
+
+    sample: Sample
+    curve: Callable[[np.ndarray], np.ndarray]
+    slopes: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # By fixed and random effects.
 
 
-def with_clustering(solution: Solution, sample: Sample, curve: Curve, z: np.ndarray) -> Solution:
-    """Record it if the residuals about the fixed part show no groups. `z` is the curve's slope."""
-    resid = sample.y - curve(np.zeros_like(sample.z))
+Check = Callable[[Solution, Examined], Solution]
+
+
+def with_clustering(solution: Solution, rows: Examined) -> Solution:
+    """Record it if the residuals about the fixed part show no groups."""
+    sample = rows.sample
+    no_effects = np.zeros_like(sample.z)
+    resid = sample.y - rows.curve(no_effects)
+    z = rows.slopes(no_effects)[1]
     if groups_differ(sample, resid, z, solution.estimates.q):
         return solution
-    return replace(solution, details={**solution.details, "groups_differ": False})
+    return replace(solution, groups_differ=False)
 
 
-def with_share(solution: Solution, sample: Sample, curve: Curve) -> Solution:
+def with_share(solution: Solution, rows: Examined) -> Solution:
     """Add a note if a fit near the median leaves far from its share of the responses under it."""
     q = solution.estimates.q
     if abs(q - 0.5) > _CENTRAL:
         return solution
-    resid = sample.y - curve(sample.by_row(solution.effects))
+    sample = rows.sample
+    resid = sample.y - rows.curve(sample.by_row(solution.effects))
     weights = sample.by_row(sample.weights)
     on_fit = 1e-6 * solution.estimates.scale
     under = np.average(resid < -on_fit, weights=weights)
@@ -47,9 +61,10 @@ def with_share(solution: Solution, sample: Sample, curve: Curve) -> Solution:
     return replace(solution, notes=(*solution.notes, note))
 
 
-def with_leftover(solution: Solution, sample: Sample, curve: Curve) -> Solution:
+def with_leftover(solution: Solution, rows: Examined) -> Solution:
     """Add a note if groups still differ in level once their predicted effects are taken off."""
-    resid = sample.y - curve(sample.by_row(solution.effects))
+    sample = rows.sample
+    resid = sample.y - rows.curve(sample.by_row(solution.effects))
     resid -= sample.x @ np.linalg.lstsq(sample.x, resid, rcond=None)[0]
     left, error = shared_variance(sample, resid)
     fitted = np.einsum("ni,ni->", sample.z @ solution.estimates.cov_re, sample.z) / len(resid)
@@ -61,3 +76,6 @@ def with_leftover(solution: Solution, sample: Sample, curve: Curve) -> Solution:
         "between a group's and the population's. Try a transform of the response."
     )
     return replace(solution, notes=(*solution.notes, note))
+
+
+WORKING_LAW: tuple[Check, ...] = (with_clustering, with_share)  # For a likelihood of quantiles.

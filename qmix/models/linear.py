@@ -2,49 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self, overload
 
 import numpy as np
 from scipy import special
 
-from qmix.core.records import Estimates, Solution, Solver, plain_loglike
+from qmix.core.options import LinearOptions, Settings
+from qmix.core.records import Estimates, Solution, plain_loglike
 from qmix.core.sample import Covariates
-from qmix.errors import OptionError, check_choice, check_count, refuse_unknown
+from qmix.errors import OptionError, check_choice, refuse_unknown
 from qmix.formula.arrays import array_design
 from qmix.formula.build import build_design
 from qmix.formula.syntax.bars import linear_plan
 from qmix.formula.tables.checks import check_replication
 from qmix.formula.tables.columns import as_frame
-from qmix.inference.covariance import ANALYTIC
-from qmix.integrals.fixed_grid import Grid
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
-from qmix.models.options import Stochastic, check_cov_type
-from qmix.results.attributes import Fit
+from qmix.models.linear_methods import METHODS, NO_EFFECTS, SEVERAL_FACTORS, check_grid_size
+from qmix.models.methods import Method
+from qmix.models.options import Run
 from qmix.results.base import QuantileResults
-from qmix.results.deconvolution import DeconvolutionResults
-from qmix.results.multilevel import MultilevelResults
 from qmix.results.process import QuantileProcess
+from qmix.results.record import Fit
 from qmix.runtime.threads import serial_blas
 from qmix.solvers.deconvolution.error_law import ErrorLaw
-from qmix.solvers.deconvolution.solver import DeconvolutionSolver
-from qmix.solvers.linear.fixed_grid import GridSolver, grid_value
-from qmix.solvers.linear.likelihood import Surface
-from qmix.solvers.linear.solver import LinearSolver
-from qmix.solvers.multilevel.solver import MultilevelSolver
-from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.solver import NonlinearSolver
 from qmix.solvers.shared import marginal
-from qmix.solvers.shared.ascent import MAXITER
-from qmix.solvers.shared.coordinates import Coordinates
-from qmix.solvers.shared.quantile_regression import PlainSolver
-from qmix.solvers.stochastic.solver import StochasticSolver
-
-_GRIDS = ("gauss-hermite", "gauss-laguerre")
-_METHODS = ("ml", "ep", "saem", "mcem", *_GRIDS, "deconvolution")
-_NODES = 7
-_MOST_NODES = 20_000
 
 
 class LinearQuantileMixed(GroupedModel):
@@ -72,6 +55,9 @@ class LinearQuantileMixed(GroupedModel):
     """
 
     kind = "lqmm"
+    methods = METHODS
+    options_class = LinearOptions
+    specification: LinearOptions
 
     def __init__(
         self,
@@ -89,7 +75,7 @@ class LinearQuantileMixed(GroupedModel):
         self.design = array_design(
             endog, exog, groups, exog_re, missing=missing, weights=weights, weight_type=weight_type
         )
-        self.options = {"cov_struct": cov_struct, "re_dist": re_dist}
+        self.specification = LinearOptions(cov_struct, re_dist)
         self._check()
 
     @classmethod
@@ -146,13 +132,11 @@ class LinearQuantileMixed(GroupedModel):
         design = build_design(
             plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
         )
-        model = cls.from_design(design, {"cov_struct": cov_struct, "re_dist": re_dist})
-        model._check()
-        return model
+        return cls._checked(design, LinearOptions(cov_struct, re_dist))
 
     def _check(self) -> None:
         self._check_structure()
-        check_choice("re_dist", self.options["re_dist"], ("normal", "laplace"))
+        check_choice("re_dist", self._effect_law, ("normal", "laplace"))
         if not self._normal and not self._mixed:
             raise OptionError("re_dist='laplace' needs random effects, and the model has none.")
         if not self._normal and self.structure.pairs:
@@ -161,7 +145,7 @@ class LinearQuantileMixed(GroupedModel):
                 "cov_struct='diagonal' or 'identity'."
             )
         if self.design.layout.factors and (
-            not self._normal or self.options["cov_struct"] in ("identity", "compound")
+            not self._normal or self._cov_struct in ("identity", "compound")
         ):
             raise OptionError(
                 "With several grouping factors the effects are normal, and cov_struct is "
@@ -170,8 +154,16 @@ class LinearQuantileMixed(GroupedModel):
         check_replication(self.design.layout, self.sample)
 
     @property
+    def _cov_struct(self) -> str:
+        return self.specification.cov_struct
+
+    @property
+    def _effect_law(self) -> str:
+        return self.specification.re_dist
+
+    @property
     def _normal(self) -> bool:
-        return self.options["re_dist"] == "normal"
+        return self._effect_law == "normal"
 
     @property
     def _mixed(self) -> bool:
@@ -251,104 +243,22 @@ class LinearQuantileMixed(GroupedModel):
         QuantileResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
-        may_resample = (
-            cov_type is None and method in ("ml", "ep") and not self.design.layout.factors
-        )
-        cov_type = "sandwich" if cov_type is None else cov_type
-        nodes = self._checked_nodes(method, nodes)
-        analytic: tuple[str, ...] = ("sandwich",) if method == "deconvolution" else ANALYTIC
-        if (factors := self.design.layout.factors) is not None:
-            method, analytic = "ep", ("sandwich", "louis", "oakes")
-            if cov_type == "bootstrap":
-                factors.check_resampling()
-        check_cov_type(cov_type, (*analytic, "bootstrap", "none"))
-        if method == "deconvolution":
-            self._check_deconvolution(start_params)
-        self._check_needs_effects(method, cov_type)
-        if not self._mixed and start_params is not None:
-            raise OptionError("start_params= does not apply to a model with no random effects.")
-        settings = {
-            "method": method,
-            "maxiter": maxiter,
-            "nodes": nodes,
-            "oakes": cov_type == "oakes",
-            "errors": cov_type != "none",
-        }
-        settings |= Stochastic(draws, cut, stop, tol).settings(
-            method, maxiter, seed, self.sample.n_groups
-        )
-        start = self._start(start_params)
-        return self._fit(
-            q,
-            settings,
-            cov_type,
-            start,
-            n_boot=n_boot,
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-            may_resample=may_resample,
-        )
+        settings = Settings(method, maxiter, nodes=nodes, draws=draws, cut=cut, stop=stop, tol=tol)
+        run = Run(n_boot, seed, n_jobs, progress)
+        return self._fit(q, self.method(method), settings, cov_type, start_params, run)
 
-    def _check_deconvolution(self, start_params: Any) -> None:
-        if (k := len(self.design.layout.z_names)) > 2:
+    def method(self, name: str) -> Method:
+        """Return the method of this name. With no effects or several factors there is only one."""
+        if self.design.layout.factors is None:
+            method = super().method(name)
+            return method if self._mixed else NO_EFFECTS
+        check_choice("method", name, self.methods)
+        if name not in SEVERAL_FACTORS:
             raise OptionError(
-                f"method='deconvolution' takes one or two random effects, such as an intercept "
-                f"and a slope, and the model has {k}."
-            )
-        if start_params is not None:
-            raise OptionError("start_params= does not apply to method='deconvolution'.")
-
-    def _checked_nodes(self, method: str, nodes: int | None) -> int | None:
-        """Check that the method suits the model, and return its number of nodes."""
-        check_choice("method", method, _METHODS)
-        self._check_needs_effects(method)
-        if self.design.layout.factors and method not in ("ml", "ep"):
-            raise OptionError(
-                f"method={method!r} takes one grouping factor. With several, use the default, "
+                f"method={name!r} takes one grouping factor. With several, use the default, "
                 "which is then expectation propagation."
             )
-        if method in (
-            ("gauss-laguerre",) if self._normal else ("ep", "saem", "mcem", "deconvolution")
-        ):
-            raise OptionError(
-                f"method={method!r} does not apply to {self.options['re_dist']} effects."
-            )
-        if method not in _GRIDS:
-            if nodes is not None:
-                raise OptionError("nodes= applies only to method='gauss-hermite'.")
-            return None
-        nodes = _NODES if nodes is None else nodes
-        check_count("nodes", nodes, least=2)
-        size = (nodes * (1 if self._normal else 2)) ** len(self.design.layout.z_names)
-        if size > _MOST_NODES or (nodes > 150 and not self._normal):
-            raise OptionError(
-                f"nodes={nodes} makes a grid of {size} points, which is too many. Use fewer, or "
-                "method='ml'."
-            )
-        return int(nodes)
-
-    def solver(self, settings: Mapping[str, Any]) -> Solver:
-        """Return the solver for these options of `fit`."""
-        maxiter = MAXITER if settings["maxiter"] is None else settings["maxiter"]
-        if not self._mixed:
-            return PlainSolver(maxiter)
-        if (factors := self.design.layout.factors) is not None:
-            return MultilevelSolver(
-                self.structure, factors.widths, factors.cluster, maxiter, settings["errors"]
-            )
-        if (method := settings["method"]) == "deconvolution":
-            return DeconvolutionSolver(self.structure, maxiter, settings["errors"])
-        linear = LinearSolver(
-            self.structure, self._normal, method != "ep", settings["oakes"], maxiter
-        )
-        if method in ("saem", "mcem"):
-            layout, sample = self.design.layout, self.sample
-            curve = Curve.linear(layout.x_names, layout.z_names, float(np.abs(sample.y).mean()))
-            start = np.linalg.lstsq(sample.x, sample.y, rcond=None)[0]
-            model = NonlinearSolver(curve, self.structure, start, search=False)
-            return StochasticSolver(model, Stochastic.schedule(settings), linear)
-        return GridSolver(linear, settings["nodes"]) if method in _GRIDS else linear
+        return SEVERAL_FACTORS[name]
 
     def loglike(
         self,
@@ -373,45 +283,31 @@ class LinearQuantileMixed(GroupedModel):
             The exact value, or one of its approximations.
         nodes : int, optional
         """
-        check_choice("method", method, ("ml", "ep", *_GRIDS))
-        nodes = self._checked_nodes(method, nodes)
+        check_choice("method", method, [name for name, each in METHODS.items() if each.loglike])
+        chosen = self.method(method)
+        settings = chosen.completed(Settings(method, nodes=nodes), self.sample.n_groups)
+        check_grid_size(self, settings)
         estimates = self._parameters(params, scale, cov_re, q)
         sample = self.sample
         if not estimates.cov_re.any():
             resid = sample.y - sample.x @ estimates.params
             return plain_loglike(resid, sample.by_row(sample.weights), estimates)
+        assert chosen.loglike is not None
         with serial_blas():
-            if (factors := self.design.layout.factors) is not None:
-                solver = MultilevelSolver(self.structure, factors.widths, factors.cluster)
-                return solver.prepare(sample).loglike(estimates)
-            coordinates = Coordinates(sample, self.structure, self._normal)
-            theta, surface = coordinates.theta(estimates), Surface(coordinates, q)
-            if nodes is not None:
-                grid = Grid.product(nodes, coordinates.k, self._normal)
-                return coordinates.llf(grid_value(coordinates, grid, q, 0.0, theta).total)
-            return coordinates.llf(
-                (surface.exact if method == "ml" else surface.approximate)(theta).total
-            )
+            return chosen.loglike(self, settings, estimates)
 
     def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
-        nodes = [("Nodes", str(fit.settings["nodes"]))] if fit.settings["nodes"] else []
-        law = [("Random Effects", self.options["re_dist"])] if self._mixed else []
+        nodes = [("Nodes", str(fit.settings.nodes))] if fit.settings.nodes else []
+        law = [("Random Effects", self._effect_law)] if self._mixed else []
         return [*nodes, *law, *super().facts(fit)]
-
-    def results(self, fit: Fit) -> QuantileResults:
-        """Return the results that present a fit's record."""
-        if self.design.layout.factors:
-            return MultilevelResults(self, fit)
-        own = fit.settings["method"] == "deconvolution"
-        return DeconvolutionResults(self, fit) if own else super().results(fit)
 
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
         """Return each row's quantile over the population of groups."""
         if not self._normal:
             return super().marginal(estimates, rows)
         q, variance = estimates.q, np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
-        if not len(estimates.auxiliary):
+        if estimates.own is None:
             shift = marginal.normal_and_laplace(q, np.sqrt(variance), estimates.scale)
             return self.curve(estimates, rows, np.zeros_like(rows.z)) + shift
         law = ErrorLaw.of(estimates)
@@ -424,7 +320,7 @@ class LinearQuantileMixed(GroupedModel):
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a response for each row of the sample, given that row's effects."""
-        if not len(solution.estimates.auxiliary):
+        if solution.estimates.own is None:
             return super().draw_response(solution, effects, rng)
         sample, law = self.rows.sample, ErrorLaw.of(solution.estimates)
         picked = np.arange(len(effects)), rng.choice(len(law.masses), len(effects), p=law.masses)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qmix.core.options import CurveOptions
 from qmix.errors import StorageError
 from qmix.models.base import GroupedModel
 from qmix.models.counts import TweedieQuantileMixed
@@ -16,6 +17,8 @@ from qmix.models.nonlinear import NonlinearQuantileMixed
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.results.storage import files as storage
+from qmix.results.storage import soundness
+from qmix.results.storage.stored import StoredFit
 
 _CLASSES: tuple[type[GroupedModel], ...] = (
     LinearQuantileMixed,
@@ -51,11 +54,20 @@ def load(path: str | PathLike[str]) -> Any:
     if cls is None:
         raise StorageError(f"{path} holds a {saved.model!r:.40} model. Upgrade qmix to open it.")
     with storage.blaming(path):
-        model = cls.from_design(saved.design, saved.options)
-        results = [model.results(fit) for fit in saved.fits]
+        options = cls.options_class.from_names(saved.options)
+        soundness.check_type("options", options, cls.options_class)
+        if isinstance(options, CurveOptions):
+            soundness.check_curve(saved.design, options)
+        model = cls.from_design(saved.design, options)
+        results = [_restored(model, fit) for fit in saved.fits]
         for result in results:
             _try_out(result)
     return QuantileProcess(results) if saved.process else results[0]
+
+
+def _restored(model: GroupedModel, stored: StoredFit) -> QuantileResults:
+    method = model.method(stored.settings["method"])
+    return model.results(stored.restored(method.own_estimates, method.details))
 
 
 def _try_out(result: QuantileResults) -> None:

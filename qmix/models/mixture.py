@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, ClassVar, Self, overload
+from typing import Any, Self, overload
 
 import numpy as np
 
+from qmix.core.options import MixtureOptions, Settings
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates, Sample
 from qmix.distributions import ald, alid
@@ -28,13 +29,14 @@ from qmix.formula.syntax.bars import Part, linear_plan
 from qmix.formula.tables.columns import as_frame
 from qmix.inference.covariance import ANALYTIC, Uncertainty
 from qmix.models.base import GroupedModel
-from qmix.models.options import check_cov_type
-from qmix.results.attributes import Fit
-from qmix.results.base import QuantileResults
+from qmix.models.examination import with_clustering
+from qmix.models.methods import Method, methods_by_name
+from qmix.models.options import Run
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
-from qmix.solvers.mixture.components import Law, Mixture
-from qmix.solvers.mixture.solver import MAXITER, USUAL_C, MixtureSolver
+from qmix.results.record import Fit
+from qmix.solvers.mixture.components import Classes, Law, Mixture
+from qmix.solvers.mixture.solver import MAXITER, USUAL_C, MixtureDetails, MixtureSolver
 from qmix.solvers.shared import marginal
 
 _N_STARTS = 200
@@ -62,6 +64,40 @@ def _varies_between_groups(sample: Sample) -> np.ndarray:
     return (np.ptp(sample.x, axis=0) > 0) & (between > (1 - 1e-9) * least * total)
 
 
+def _em(model: QuantileMixture, method: Method, settings: Settings) -> Solver:
+    options = model.specification
+    assert settings.criterion is not None and settings.n_starts is not None
+    return MixtureSolver(
+        tuple(options.counts),
+        USUAL_C if isinstance(options.c, str) else options.c,
+        options.c == "estimate",
+        settings.criterion,
+        model.design.layout.nobs,
+        settings.n_starts,
+        settings.seed,
+        method.iterations(settings),
+    )
+
+
+_QUANTILE_EM = Method(
+    "em",
+    _em,
+    cov_types=("bootstrap", "none"),
+    maxiter=MAXITER,
+    needs_effects=False,
+    oakes_needs_effects=False,
+    results=MixtureResults,
+    own_estimates=Classes,
+    details=MixtureDetails,
+)
+_M_QUANTILE_EM = replace(
+    _QUANTILE_EM,
+    cov_types=(*ANALYTIC, "bootstrap", "none"),
+    may_resample=True,
+    checks=(with_clustering,),
+)
+
+
 class QuantileMixture(GroupedModel):
     """A finite mixture of quantile regressions (Alfò, Salvati and Ranalli 2017).
 
@@ -77,9 +113,10 @@ class QuantileMixture(GroupedModel):
     """
 
     kind = "fmqr"
-    results_class = MixtureResults
+    methods = methods_by_name(_QUANTILE_EM)
+    options_class = MixtureOptions
+    specification: MixtureOptions
     continuous_effects = False
-    _cov_types: ClassVar[tuple[str, ...]] = ("bootstrap",)
 
     def __init__(
         self,
@@ -105,7 +142,7 @@ class QuantileMixture(GroupedModel):
             weight_type=weight_type,
             by_row=counts[-1] > 1,
         )
-        self.options = {"counts": counts, "criterion": criterion}
+        self.specification = MixtureOptions(counts, criterion)
         self._check()
 
     @classmethod
@@ -158,13 +195,11 @@ class QuantileMixture(GroupedModel):
         design = build_design(
             plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
         )
-        model = cls.from_design(design, {"counts": counts, "criterion": criterion})
-        model._check()
-        return model
+        return cls._checked(design, MixtureOptions(counts, criterion))
 
     def _check(self) -> None:
-        check_choice("criterion", self.options["criterion"], ("bic", "aic"))
-        sample, layout, most = self.sample, self.design.layout, self.options["counts"][-1]
+        check_choice("criterion", self.specification.criterion, ("bic", "aic"))
+        sample, layout, most = self.sample, self.design.layout, self.specification.counts[-1]
         if most > min(sample.n_groups, _MOST_COMPONENTS):
             raise DataError(
                 f"There are {most} components for {sample.n_groups} groups. A mixture cannot have "
@@ -261,55 +296,17 @@ class QuantileMixture(GroupedModel):
         MixtureResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
-        check_choice("method", method, ("em",))
+        chosen = self.method(method)
         check_count("n_starts", n_starts, least=0)
-        check_choice(
-            "criterion", criterion := criterion or self.options["criterion"], ("bic", "aic")
-        )
-        may_resample = cov_type is None
-        if cov_type is None:
-            cov_type = self._cov_types[0] if n_boot is None else "bootstrap"
-        check_cov_type(cov_type, (*self._cov_types, "none"))
-        if start_params is not None and self.options["counts"] == [1]:
-            raise OptionError(
-                "start_params= does not apply to one component, which needs no search."
-            )
-        if (start := self._start(start_params)) is not None and not isinstance(
-            start_params, MixtureResults
-        ):
-            start = replace(start, auxiliary=np.zeros(0))
-        settings = {
-            "method": method,
-            "maxiter": maxiter,
-            "n_starts": n_starts,
-            "criterion": criterion,
-            "seed": seed,
-        }
-        return self._fit(
-            q,
-            settings,
-            cov_type,
-            start,
-            n_boot=n_boot,
-            seed=seed,
-            n_jobs=n_jobs,
-            progress=progress,
-            may_resample=may_resample,
-        )
-
-    def solver(self, settings: Mapping[str, Any]) -> Solver:
-        """Return the solver for these options of `fit`."""
-        c = self.options.get("c")
-        return MixtureSolver(
-            tuple(self.options["counts"]),
-            USUAL_C if c == "estimate" else c,
-            c == "estimate",
-            settings["criterion"],
-            self.design.layout.nobs,
-            settings["n_starts"],
-            settings["seed"],
-            MAXITER if settings["maxiter"] is None else settings["maxiter"],
-        )
+        criterion = criterion or self.specification.criterion
+        check_choice("criterion", criterion, ("bic", "aic"))
+        if cov_type is None and n_boot is not None:
+            cov_type = "bootstrap"
+        if self.specification.counts == [1]:
+            chosen = replace(chosen, no_start="one component, which needs no search")
+        settings = Settings(method, maxiter, n_starts=n_starts, criterion=criterion)
+        run = Run(n_boot, seed, n_jobs, progress)
+        return self._fit(q, chosen, settings, cov_type, start_params, run)
 
     def loglike(
         self, params: Any, *, scale: float, locations: Any, masses: Any, q: float = 0.5
@@ -326,7 +323,7 @@ class QuantileMixture(GroupedModel):
             raise OptionError(
                 "Give a positive scale, masses that add to one, and a location for each."
             )
-        if (c := self.options.get("c")) == "estimate":
+        if isinstance(c := self.specification.c, str):
             raise OptionError("loglike() needs a model with a fixed c.")
         locations = np.reshape(np.asarray(locations, dtype=float), (len(masses), k))
         mixture = Mixture(Law(q, c), self._coefficients(params, "params"), locations, masses, scale)
@@ -355,7 +352,7 @@ class MQuantileMixture(QuantileMixture):
 
     kind = "fmmq"
     fits_quantiles = False
-    _cov_types = (*ANALYTIC, "bootstrap")
+    methods = methods_by_name(_M_QUANTILE_EM)
 
     def __init__(self, *arrays: Any, c: float | str = USUAL_C, **options: Any) -> None:
         super().__init__(*arrays, **options)
@@ -378,13 +375,13 @@ class MQuantileMixture(QuantileMixture):
             `n_components` and the rest, as in `fmqr`.
         """
         model = super().from_formula(formula, data, **options)
-        model._set_c(c)
+        cls._set_c(model, c)
         return model
 
     def _set_c(self, c: float | str) -> None:
         if c != "estimate" and not (isinstance(c, Real) and float(c) >= 1e-3):
             raise OptionError(f"c must be at least 0.001, numpy.inf or 'estimate', not {c!r}.")
-        self.options["c"] = c if isinstance(c, str) else float(c)
+        self.specification = replace(self.specification, c=c if isinstance(c, str) else float(c))
 
     @property
     def title(self) -> str:
@@ -414,12 +411,11 @@ class MQuantileMixture(QuantileMixture):
             )
         return "there are few groups to place the classes" if groups < _FEW_GROUPS else None
 
-    def _resamples(self, result: QuantileResults) -> bool:
+    def _resamples(self, fit: Fit) -> bool:
         """Tell whether the default is the bootstrap. With classes, it is whatever that costs."""
-        assert isinstance(result, MixtureResults)
-        if result.n_components == 1:
-            return super()._resamples(result)
-        return result._fit.uncertainty.doubt is not None
+        if len(Mixture.of(fit.solution.estimates).masses) == 1:
+            return super()._resamples(fit)
+        return fit.uncertainty.doubt is not None
 
     def draw_response(
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator

@@ -9,13 +9,13 @@ from typing import Any, Self, overload
 
 import numpy as np
 
+from qmix.core.options import CurveOptions, Settings
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates, Sample
 from qmix.errors import (
     DataError,
     FormulaError,
     OptionError,
-    check_choice,
     listed,
     refuse_unknown,
     suggestion,
@@ -30,17 +30,42 @@ from qmix.formula.tables.columns import as_frame
 from qmix.formula.tables.values import has_ties, with_limits
 from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
-from qmix.models.options import Stochastic, check_cov_type
+from qmix.models.methods import Method, methods_by_name, simulated
+from qmix.models.options import Run
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.laplace import LaplaceSolver
-from qmix.solvers.nonlinear.solver import NonlinearSolver
+from qmix.solvers.nonlinear.laplace import LaplaceDetails, LaplaceSolver, Smoothing
+from qmix.solvers.nonlinear.solver import NonlinearSolver, SamplingDetails
 from qmix.solvers.shared.ascent import MAXITER
 from qmix.solvers.shared.piles import find_limits
-from qmix.solvers.stochastic.solver import StochasticSolver
+from qmix.solvers.stochastic.solver import ChainDetails, StochasticSolver
 
-_OWN = "scope:"  # Marks the options that hold the caller's numbers and functions.
+
+def _maximum(model: NonlinearQuantileMixed, method: Method, settings: Settings) -> NonlinearSolver:
+    options = model.specification
+    start = options.start if settings.start is None else settings.start
+    assert start is not None
+    search = options.search and settings.start is None
+    maxiter = method.iterations(settings)
+    return NonlinearSolver(model.solvers_curve(), model.structure, start, search, maxiter)
+
+
+def _stochastic(model: NonlinearQuantileMixed, method: Method, settings: Settings) -> Solver:
+    maximum = replace(_maximum(model, method, settings), maxiter=MAXITER)
+    return StochasticSolver(maximum, method.schedule(settings))
+
+
+def _laplace(model: NonlinearQuantileMixed, method: Method, settings: Settings) -> Solver:
+    return LaplaceSolver(_maximum(model, method, settings))
+
+
+_COV_TYPES = (*ANALYTIC, "bootstrap")
+METHODS = methods_by_name(
+    Method("ml", _maximum, _COV_TYPES, needs_effects=False, details=SamplingDetails),
+    *simulated(Method("saem", _stochastic, _COV_TYPES, details=ChainDetails)),
+    Method("laplace", _laplace, ("bootstrap",), own_estimates=Smoothing, details=LaplaceDetails),
+)
 
 
 class NonlinearQuantileMixed(GroupedModel):
@@ -51,6 +76,10 @@ class NonlinearQuantileMixed(GroupedModel):
     """
 
     kind = "nlqmm"
+    methods = METHODS
+    options_class = CurveOptions
+    specification: CurveOptions
+    is_linear = False
 
     def __init__(self, formula: str, data: Any, **options: Any) -> None:
         self._adopt(self.from_formula(formula, data, **options))
@@ -123,28 +152,33 @@ class NonlinearQuantileMixed(GroupedModel):
             plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
         )
         assert design.coding is not None
-        names, sizes = list(function.parameters), design.layout.term_sizes
-        options = {
-            "cov_struct": cov_struct,
-            "curve": function.expression.text,
-            "formulas": formulas,
-            "parameters": names,
-            "effect_owners": [names.index(part.prefix) for part in plan.random],
-            "term_sizes": [sum(sizes[:joint])] * bool(joint) + sizes[joint:],
-            **{_OWN + name: value for name, value in function.scope.items()},
-        }
-        model = cls.from_design(design, options)
-        model._check_structure()
-        if design.layout.group_sizes[1] == 1:
-            check_replication(design.layout, model.sample)
-        model._settle_start(start)
+        names = list(function.parameters)
+        sizes = design.layout.term_sizes
+        options = CurveOptions(
+            cov_struct,
+            function.expression.text,
+            formulas,
+            names,
+            effect_owners=[names.index(part.prefix) for part in plan.random],
+            term_sizes=[sum(sizes[:joint])] * bool(joint) + sizes[joint:],
+            scope=dict(function.scope),
+        )
+        model = cls._checked(design, options)
+        cls._settle_start(model, start)
         return model
 
+    def _check(self) -> None:
+        self._check_structure()
+        if self.design.layout.group_sizes[1] == 1:
+            check_replication(self.design.layout, self.sample)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "options": {name: picklable(value) for name, value in self.options.items()},
-        }
+        scope = {name: picklable(value) for name, value in self.specification.scope.items()}
+        return {**vars(self), "specification": replace(self.specification, scope=scope)}
+
+    @property
+    def _cov_struct(self) -> str:
+        return self.specification.cov_struct
 
     @property
     def title(self) -> str:
@@ -155,7 +189,7 @@ class NonlinearQuantileMixed(GroupedModel):
     @property
     def term_sizes(self) -> list[int]:
         """The sizes of the sets of effects that may be correlated."""
-        return self.options["term_sizes"]
+        return self.specification.term_sizes
 
     @property
     def sample(self) -> Sample:
@@ -163,15 +197,12 @@ class NonlinearQuantileMixed(GroupedModel):
         return self.rows.sample
 
     def _function(self) -> nonlinear.CurveFunction:
-        own = {
-            key.removeprefix(_OWN): value
-            for key, value in self.options.items()
-            if key.startswith(_OWN)
-        }
-        expression = Expression.parse(self.options["curve"])
-        function = nonlinear.CurveFunction(expression, self.options["parameters"], found_again(own))
-        if "probe" in self.options:
-            values, columns, then = self.options["probe"]
+        options = self.specification
+        expression = Expression.parse(options.curve)
+        scope = found_again(options.scope)
+        function = nonlinear.CurveFunction(expression, options.parameters, scope)
+        if options.probe is not None:
+            values, columns, then = options.probe
             with np.errstate(all="ignore"):
                 if not np.allclose(function(values, columns), then, 1e-9, 0, equal_nan=True):
                     raise FormulaError(
@@ -180,27 +211,23 @@ class NonlinearQuantileMixed(GroupedModel):
                     )
         return function
 
-    def _curve(self) -> Curve:
-        coding, layout, count = (
-            self.design.coding,
-            self.design.layout,
-            len(self.options["parameters"]),
-        )
+    def solvers_curve(self) -> Curve:
+        """Return the curve as the solvers take it."""
+        options = self.specification
+        coding = self.design.coding
+        layout = self.design.layout
         assert coding is not None
+        count = len(options.parameters)
         x_owner = np.repeat(np.arange(count), [len(matrix.names) for matrix in coding.fixed])
-        owners = np.array(self.options["effect_owners"], dtype=int)
-        z_owner = (
-            np.repeat(owners, [len(matrix.names) for matrix in coding.random])
-            if len(owners)
-            else owners
-        )
-        units = self.options.get("units", np.ones(count))
+        widths = np.array([len(matrix.names) for matrix in coding.random], dtype=int)
+        z_owner = np.repeat(np.array(options.effect_owners, dtype=int), widths)
+        units = np.ones(count) if options.units is None else options.units
         return Curve(self._function(), x_owner, z_owner, layout.x_names, layout.z_names, units)
 
     def _settle_start(self, start: dict[str, Any]) -> None:
         """Turn the parameters' start into the coefficients', and try the curve there."""
         parameters, names, sample = (
-            self.options["parameters"],
+            self.specification.parameters,
             self.design.layout.x_names,
             self.sample,
         )
@@ -211,7 +238,7 @@ class NonlinearQuantileMixed(GroupedModel):
                 )
             if not (isinstance(value, Real) and np.isfinite(float(value))):
                 raise OptionError(f"The start of {name} must be a finite number, not {value!r}.")
-        curve = self._curve()
+        curve = self.solvers_curve()
         beta = self._coefficients_at(curve, start)
         self._check_start(curve, beta)
         values = [np.array([[np.median(each)]]) for each in curve.parameters(sample, beta)]
@@ -220,16 +247,14 @@ class NonlinearQuantileMixed(GroupedModel):
         }
         with np.errstate(all="ignore"):
             probe = [values, columns, np.asarray(curve.function(values, columns), dtype=float)]
-        self.options |= {
-            "start": beta,
-            "search": bool(start),
-            "units": curve.tuned(sample, beta).units,
-            "probe": probe,
-        }
+        units = curve.tuned(sample, beta).units
+        self.specification = replace(
+            self.specification, start=beta, search=bool(start), units=units, probe=probe
+        )
 
     def _coefficients_at(self, curve: Curve, start: dict[str, float]) -> np.ndarray:
         """Return the coefficients that give the parameters their start, or their self-start."""
-        parameters = self.options["parameters"]
+        parameters = self.specification.parameters
         names = np.array(self.design.layout.x_names)
         sample = self.sample
         owns = {name: curve.x_owner == which for which, name in enumerate(parameters)}
@@ -285,7 +310,7 @@ class NonlinearQuantileMixed(GroupedModel):
         if (bad := ~np.isfinite(one[:, 0])).any():
             at = ", ".join(
                 f"{name}={value[bad][0, 0]:g}"
-                for name, value in zip(self.options["parameters"], values, strict=True)
+                for name, value in zip(self.specification.parameters, values, strict=True)
             )
             data = "".join(f", {name}={column[bad][0]:g}" for name, column in sample.extra.items())
             raise DataError(
@@ -334,41 +359,24 @@ class NonlinearQuantileMixed(GroupedModel):
         QuantileResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
-        check_choice("method", method, ("ml", "saem", "mcem", "laplace"))
-        self._check_needs_effects(method, cov_type)
-        allowed = ("bootstrap",) if method == "laplace" else (*ANALYTIC, "bootstrap")
-        check_cov_type(cov_type := allowed[0] if cov_type is None else cov_type, allowed)
-        stochastic = Stochastic(draws, cut, stop, tol).settings(
-            method, maxiter, seed, self.sample.n_groups
-        )
-        settings: dict[str, Any] = {"method": method, "maxiter": maxiter, **stochastic}
+        chosen = self.method(method)
+        settings = Settings(method, maxiter, draws=draws, cut=cut, stop=stop, tol=tol)
         if (start := self._start(start_params)) is not None:
-            self._check_start(self._curve(), start.params)
-            settings["start"] = start.params
-        return self._fit(
-            q, settings, cov_type, start, n_boot=n_boot, seed=seed, n_jobs=n_jobs, progress=progress
-        )
+            self._check_start(self.solvers_curve(), start.params)
+            settings = replace(settings, start=start.params)
+        run = Run(n_boot, seed, n_jobs, progress)
+        return self._fit(q, chosen, settings, cov_type, start_params, run)
 
-    def solver(self, settings: Mapping[str, Any]) -> Solver:
-        """Return the solver for these options of `fit`."""
-        maxiter = MAXITER if settings["maxiter"] is None else settings["maxiter"]
-        start = settings.get("start", self.options["start"])
-        search = self.options["search"] and "start" not in settings
-        solver = NonlinearSolver(self._curve(), self.structure, start, search, maxiter)
-        if settings["method"] in ("saem", "mcem"):
-            return StochasticSolver(replace(solver, maxiter=MAXITER), Stochastic.schedule(settings))
-        return LaplaceSolver(solver) if settings["method"] == "laplace" else solver
-
-    def _with_alarms(
-        self, solutions: list[Solution], settings: Mapping[str, Any]
-    ) -> list[Solution]:
+    def _with_alarms(self, solutions: list[Solution], settings: Settings) -> list[Solution]:
         """Warn of a pile at a limit."""
         layout = self.design.layout
         if not has_ties(layout):
             return solutions
         sample = self.sample
         first = solutions[0]
-        at = self._curve().slopes(sample, first.estimates.params, sample.by_row(first.effects))
+        at = self.solvers_curve().slopes(
+            sample, first.estimates.params, sample.by_row(first.effects)
+        )
         # Where no parameter moves the curve, as before a dose, equal responses are by design.
         free = at.by_params.any(axis=1)
         limits = find_limits(sample.y[free], at.value[free])
@@ -377,19 +385,19 @@ class NonlinearQuantileMixed(GroupedModel):
     def loglike(self, params: Any, *, scale: float, cov_re: Any = None, q: float = 0.5) -> float:
         """Return the log-likelihood at any parameters. See `LinearQuantileMixed.loglike`."""
         estimates = self._parameters(params, scale, cov_re, q)
-        self._check_start(self._curve(), estimates.params)
-        solver = NonlinearSolver(self._curve(), self.structure, estimates.params)
+        self._check_start(self.solvers_curve(), estimates.params)
+        solver = NonlinearSolver(self.solvers_curve(), self.structure, estimates.params)
         return solver.prepare(self.sample, replicate=True).loglike(estimates)
 
     def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:
         """Return each row's quantile, given that row's effects."""
-        return self._curve().value(rows, estimates.params, effects)
+        return self.solvers_curve().value(rows, estimates.params, effects)
 
     def slopes(
         self, estimates: Estimates, rows: Covariates, effects: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of `curve` by the fixed effects and by the random effects."""
-        return self._curve().slopes(rows, estimates.params, effects)[1:]
+        return self.solvers_curve().slopes(rows, estimates.params, effects)[1:]
 
     def error_note(self, cov_type: str) -> str | None:
         """Return how the errors were estimated, if the usual sentence does not describe it."""
@@ -397,18 +405,17 @@ class NonlinearQuantileMixed(GroupedModel):
         return observed if cov_type in ("louis", "oakes") else None
 
     def _how_to_add(self, bar: str) -> str:
-        first = self.options["parameters"][0]
+        first = self.specification.parameters[0]
         return f"add {bar} to a parameter's formula, as in '{first} ~ 1 + {bar}',"
 
     def formulas(self) -> list[str]:
         """Return the lines that state the model."""
         numbers = [
-            f"{key.removeprefix(_OWN)} = {value:g}"
-            for key, value in self.options.items()
-            if key.startswith(_OWN) and isinstance(value, float)
-            if nonlinear.CONSTANTS.get(key.removeprefix(_OWN)) != value
+            f"{name} = {value:g}"
+            for name, value in self.specification.scope.items()
+            if isinstance(value, float) and nonlinear.CONSTANTS.get(name) != value
         ]
-        return [*super().formulas(), *self.options["formulas"], *numbers]
+        return [*super().formulas(), *self.specification.formulas, *numbers]
 
 
 nlqmm = NonlinearQuantileMixed.from_formula

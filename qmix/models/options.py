@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
-from numbers import Real
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmix.errors import OptionError, check_choice, check_count, check_share, listed
+from qmix.errors import OptionError, check_choice, check_share, listed
+from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.results.process import SAME_Q
-from qmix.solvers.stochastic.solver import Schedule
-
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "saem": {"maxiter": 2000, "cut": 0.2, "errors": 2e-3, "relative": 2e-4},
-    "mcem": {"maxiter": 600, "cut": 0.5, "errors": 0.1, "relative": 1e-2},
-}
 
 
 def quantiles_of(q: Any) -> tuple[list[float], bool]:
@@ -45,47 +39,17 @@ def check_cov_type(cov_type: object, allowed: Collection[str]) -> None:
     check_choice("cov_type", cov_type, allowed)
 
 
-class Stochastic(NamedTuple):
-    """The options of SAEM and Monte Carlo EM, as the user gave them."""
+class Run(NamedTuple):
+    """The options of every `fit` that say how its work is run."""
 
-    draws: int | None
-    cut: float | None
-    stop: str | None
-    tol: float | None
+    n_boot: int | None
+    seed: int
+    n_jobs: int
+    progress: bool | None
 
-    def settings(
-        self, method: str, maxiter: int | None, seed: int, n_groups: int
-    ) -> dict[str, Any]:
-        """Check the options, and return them with their defaults filled in."""
-        given = {name: value for name, value in self._asdict().items() if value is not None}
-        if method not in _DEFAULTS:
-            if given:
-                raise OptionError(f"{next(iter(given))}= applies only to method='saem' or 'mcem'.")
-            return {}
-        defaults, stop = _DEFAULTS[method], given.get("stop", "errors")
-        check_choice("stop", stop, ("errors", "relative"))
-        # With few draws in all, noise can carry a variance to zero, which EM cannot leave.
-        draws = given.get("draws", min(max(3000 // n_groups, 20), 200))
-        cut = given.get("cut", defaults["cut"])
-        check_count("draws", draws, least=2)
-        if not (isinstance(cut, Real) and 0 <= float(cut) < 1):
-            raise OptionError(
-                f"cut must be a share of the iterations, from 0 to below 1, not {cut!r}."
-            )
-        if not (isinstance(tol := given.get("tol", defaults[stop]), Real) and float(tol) > 0):
-            raise OptionError(f"tol must be a positive number, not {tol!r}.")
-        maxiter = defaults["maxiter"] if maxiter is None else maxiter
-        return {
-            "maxiter": maxiter,
-            "draws": draws,
-            "cut": cut,
-            "stop": stop,
-            "tol": tol,
-            "seed": seed,
-        }
-
-    @staticmethod
-    def schedule(settings: Mapping[str, Any]) -> Schedule:
-        """Return the schedule of a fit with these settings."""
-        names = ("maxiter", "draws", "cut", "stop", "tol", "seed")
-        return Schedule(settings["method"] == "saem", *(settings[name] for name in names))
+    def resampling(self, cov_type: str) -> Resampling:
+        """Check these options, and return those of a bootstrap."""
+        if self.n_boot is not None and cov_type != "bootstrap":
+            raise OptionError("n_boot= applies only with cov_type='bootstrap'.")
+        n_boot = N_BOOT if self.n_boot is None else self.n_boot
+        return Resampling(n_boot, self.seed, self.n_jobs, progress=self.progress)

@@ -4,34 +4,22 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qmix.core.records import Solution
+from qmix.core.records import details_by_name
 from qmix.errors import NotAvailableError, check_alpha, check_choice
-from qmix.inference.covariance import Uncertainty
 from qmix.results import components
 from qmix.results.constant import spans_constant
+from qmix.results.record import Fit
 
 if TYPE_CHECKING:
     from qmix.formula.design import Layout
     from qmix.models.base import GroupedModel
-
-
-@dataclass(frozen=True)
-class Fit:
-    """All that a result holds, apart from its model."""
-
-    solution: Solution
-    uncertainty: Uncertainty
-    settings: Mapping[str, Any]  # The options of `fit` that shape the estimates.
-    sensitivity: np.ndarray | None = None  # See `prediction.sensitivity`; kept when rows are not.
-    has_constant: bool | None = None  # Whether the fixed design spans one; likewise.
 
 
 class Attributes:
@@ -39,6 +27,11 @@ class Attributes:
 
     model: GroupedModel
     _fit: Fit
+
+    @property
+    def record(self) -> Fit:
+        """The frozen record from which all else is computed. It is for qmix's own use."""
+        return self._fit
 
     @property
     def _layout(self) -> Layout:
@@ -71,7 +64,7 @@ class Attributes:
     @property
     def method(self) -> str:
         """The method of the fit."""
-        return self._fit.settings["method"]
+        return self._fit.settings.method
 
     @property
     def params(self) -> pd.Series:
@@ -179,7 +172,7 @@ class Attributes:
     def _has_constant(self) -> bool:
         if self._fit.has_constant is not None:
             return self._fit.has_constant
-        return self.model.kind != "nlqmm" and spans_constant(self.model.design)
+        return self.model.is_linear and spans_constant(self.model.design)
 
     @property
     def df_resid(self) -> float:
@@ -254,7 +247,7 @@ class Attributes:
                 "iteration"
             ),
             "stages": dict(search.stages),
-            **copy.deepcopy(dict(solution.details)),
+            **copy.deepcopy(details_by_name(solution)),
         }
 
     @property

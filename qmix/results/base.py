@@ -15,9 +15,10 @@ from qmix.errors import NotAvailableError, check_choice, check_seed, refuse_unkn
 from qmix.formula.coding import NewRows
 from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
 from qmix.results import prediction
-from qmix.results.attributes import Attributes, Fit
+from qmix.results.attributes import Attributes
 from qmix.results.hypotheses import Hypotheses
 from qmix.results.plots.single_fit import Plots
+from qmix.results.record import Fit
 from qmix.results.reports import notes, summary
 from qmix.results.reports.rendering import Summary
 from qmix.results.storage import files as storage

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from qmix.core.options import CountOptions
 from qmix.errors import NotAvailableError, listed
 from qmix.results.base import QuantileResults
 from qmix.results.reports import summary
 from qmix.solvers.counts.mean_model import Dispersions, Predictors
+from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
 from qmix.solvers.counts.working_correlation import BY_LAG
 
 _MOST_SHARE_MISS = 0.07  # A curve through small counts misses by up to 0.06 under the true model.
@@ -22,6 +24,15 @@ _MOST_UNDERSTATED = 1.3  # The sandwich over the model's own error. Less is with
 
 class CountResults(QuantileResults):
     """The fit of the count model. `ranef` gives the logs of the subjects' effects."""
+
+    @property
+    def _details(self) -> CountDetails:
+        return CountDetails.of(self._fit.solution)
+
+    @property
+    def _options(self) -> CountOptions:
+        assert isinstance(self.model.specification, CountOptions)
+        return self.model.specification
 
     @property
     def llf(self) -> float:
@@ -38,7 +49,7 @@ class CountResults(QuantileResults):
     @property
     def mean_params(self) -> pd.Series:
         """The coefficients of the mean model."""
-        return self._by_term(self._fit.solution.estimates.auxiliary[:-1])
+        return self._by_term(MeanEstimates.of(self._fit.solution.estimates).params)
 
     @property
     def mean_bse(self) -> pd.Series:
@@ -47,25 +58,28 @@ class CountResults(QuantileResults):
         After a bootstrap they are the replicates'. Otherwise they are the mean model's own, unless
         a sandwich by subject shows those to be too small.
         """
-        p = len(self._layout.x_names)
         if self.cov_type == "bootstrap":
-            return self._by_term(np.sqrt(np.diag(self._fit.uncertainty.cov)[-p - 1 : -1]))
-        details = self._fit.solution.details
-        variances = np.diag(details["mean_cov"])
-        if self._mean_model_understates():
-            variances = np.maximum(variances, np.diag(details["mean_robust_cov"]))
+            errors = np.sqrt(np.diag(self._fit.uncertainty.cov))
+            named = self._fit.solution.estimates.with_vector(errors)
+            return self._by_term(MeanEstimates.of(named).params)
+        details = self._details
+        variances = np.diag(details.mean_cov)
+        if details.mean_robust_cov is not None and self._mean_model_understates():
+            variances = np.maximum(variances, np.diag(details.mean_robust_cov))
         return self._by_term(np.sqrt(variances))
 
     def _mean_model_understates(self) -> bool:
-        details = self._fit.solution.details
-        robust = np.diag(details.get("mean_robust_cov", details["mean_cov"]))
-        return bool((robust > _MOST_UNDERSTATED**2 * np.diag(details["mean_cov"])).any())
+        details = self._details
+        if details.mean_robust_cov is None:
+            return False
+        robust = np.diag(details.mean_robust_cov)
+        return bool((robust > _MOST_UNDERSTATED**2 * np.diag(details.mean_cov)).any())
 
     @property
     def dispersion(self) -> pd.Series:
         """The dispersions: ``subject``, ``observation`` and ``residual``."""
         estimates = self._fit.solution.estimates
-        values = [estimates.cov_re[0, 0], estimates.auxiliary[-1], estimates.scale]
+        values = [estimates.cov_re[0, 0], MeanEstimates.of(estimates).observation, estimates.scale]
         return pd.Series(values, index=Dispersions._fields)
 
     @property
@@ -74,14 +88,14 @@ class CountResults(QuantileResults):
 
         It is empty under independence, whether that was asked for or fallen back to.
         """
-        values, kind = self._fit.solution.details["correlation"], self.model.options["corr"]
+        values, kind = self._details.correlation, self._options.corr
         labels = [f"lag {lag + 1}" if kind == "stationary" else kind for lag in range(len(values))]
         return pd.Series(values, index=labels, dtype=float, copy=True)
 
     @property
     def share_under(self) -> float:
         """The share of the responses that lie under `fittedvalues`."""
-        return self._fit.solution.details["share_under"]
+        return self._details.share_under
 
     def subject_effects(self) -> pd.DataFrame:
         """Return each subject's multiplicative ``effect``, and its mean squared error ``mse``."""
@@ -91,7 +105,7 @@ class CountResults(QuantileResults):
 
     def observation_effects(self) -> pd.DataFrame:
         """Return the same for each row. With one level, a row's effect is its subject's."""
-        rows, power = self.model.rows, self.model.options["power"]
+        rows, power = self.model.rows, self._options.power
         found = Predictors.at(
             rows.sample, self.mean_params.to_numpy(), Dispersions(*self.dispersion), power
         )
@@ -105,7 +119,7 @@ class CountResults(QuantileResults):
 
     def _components(self, alpha: float) -> pd.DataFrame:
         table = super()._components(alpha)
-        return table.drop("scale") if self.model.options["power"] == 1 else table
+        return table.drop("scale") if self._options.power == 1 else table
 
     def _facts(self) -> list[tuple[str, str]]:
         return [("Working Correlation", self._corr), ("Share Under Fit", f"{self.share_under:.3f}")]
@@ -113,8 +127,8 @@ class CountResults(QuantileResults):
     @property
     def _corr(self) -> str:
         """The working correlation that the fit used."""
-        set_aside = self._fit.solution.details.get("objection")
-        return "independence" if set_aside else self.model.options["corr"]
+        set_aside = self._details.objection
+        return "independence" if set_aside else self._options.corr
 
     @property
     def _has_row_effects(self) -> bool:
@@ -126,13 +140,13 @@ class CountResults(QuantileResults):
     def _of_share(self) -> list[str]:
         """Warn of a share under the fit that neither chance nor tied counts can explain."""
         q = self.q
-        smoothed = self._fit.solution.details.get("smoothed_share_under", self.share_under)
+        smoothed = self._details.smoothed_share_under or self.share_under
         allowed = min(_MOST_SHARE_MISS, _MOST_TAIL_MISS * min(q, 1 - q))
         allowed = max(allowed, _CHANCE * np.sqrt(q * (1 - q) / self._layout.n_rows))
         if np.abs(np.median([self.share_under, smoothed, q]) - q) <= allowed:
             return []
         cause = "The predicted effects are a poor guide to some subjects."
-        if not self._fit.settings["density_weights"]:
+        if not self._fit.settings.density_weights:
             cause = "The equations favour rows with high fits. Use density_weights=True."
         if self._has_row_effects:
             cause = (
@@ -146,11 +160,11 @@ class CountResults(QuantileResults):
 
     def _of_slopes(self) -> list[str]:
         """Warn of slopes whose pull towards the mean's is not small beside their errors."""
-        details = self._fit.solution.details
-        if "slope_bias" not in details:  # Saved by 0.2 or earlier.
+        details = self._details
+        if details.slope_bias is None or details.x_ranges is None:
             return []
-        bias = np.abs(details["slope_bias"])
-        biased = (bias > _MOST_BIAS * self.bse) & (bias * details["x_ranges"] > _LEAST_BIAS)
+        bias = np.abs(details.slope_bias)
+        biased = (bias > _MOST_BIAS * self.bse) & (bias * details.x_ranges > _LEAST_BIAS)
         if not biased.any():
             return []
         cure = (
@@ -166,8 +180,8 @@ class CountResults(QuantileResults):
         ]
 
     def _own_notes(self) -> list[str]:
-        options = self.model.options
-        details = self._fit.solution.details
+        options = self._options
+        details = self._details
         notes = []
         if self.cov_type != "bootstrap":
             notes.append(
@@ -176,20 +190,18 @@ class CountResults(QuantileResults):
                 if self._mean_model_understates()
                 else "The mean model's errors hold if its variances do."
             )
-        if objection := details.get("objection"):
-            notes.append(
-                f"The fit is under independence: with corr={options['corr']!r}, {objection}."
-            )
-        if self._corr in BY_LAG and not options.get("timed", True):
+        if objection := details.objection:
+            notes.append(f"The fit is under independence: with corr={options.corr!r}, {objection}.")
+        if self._corr in BY_LAG and not options.timed:
             notes.append("Without time=, a subject's rows are taken as evenly spaced, in order.")
         if self._has_row_effects and not self._of_share():
             notes.append(
                 "Each response helps to predict its own effect, so the fitted quantiles lie closer "
                 "together than a subject's own."
             )
-        if options["observation_effects"] and not details.get("two_levels", options["power"] != 2):
+        if options.observation_effects and not has_two_levels(options, details):
             notes.append(
-                f"With power={options['power']:g}, these data show no effect of a row apart from "
+                f"With power={options.power:g}, these data show no effect of a row apart from "
                 "its error, so there is one level."
             )
         return notes

@@ -9,6 +9,7 @@ from qmix.results import prediction
 from qmix.results.base import QuantileResults
 from qmix.solvers.deconvolution.error_law import ErrorLaw
 from qmix.solvers.deconvolution.first_step import SELECTION
+from qmix.solvers.deconvolution.solver import DeconvolutionDetails
 
 
 class DeconvolutionResults(QuantileResults):
@@ -23,6 +24,11 @@ class DeconvolutionResults(QuantileResults):
         return ErrorLaw.of(self._fit.solution.estimates)
 
     @property
+    def _details(self) -> DeconvolutionDetails:
+        assert isinstance(self._fit.solution.details, DeconvolutionDetails)
+        return self._fit.solution.details
+
+    @property
     def n_components(self) -> int:
         """The number of normal components in the errors' law."""
         return len(self._law.masses)
@@ -30,13 +36,13 @@ class DeconvolutionResults(QuantileResults):
     @property
     def selection(self) -> pd.DataFrame:
         """The laws that were tried. Here `bic` counts groups, not rows."""
-        table = pd.DataFrame(self._fit.solution.details["selection"], columns=SELECTION)
+        table = pd.DataFrame(self._details.selection, columns=SELECTION)
         return table.astype({"n_components": int, "n_params": int, "free": bool, "converged": bool})
 
     def error_law(self) -> pd.DataFrame:
         """Return each component's ``mass``, and its ``mean`` and ``sd`` at the mean covariates."""
         law = self._law
-        means, sds = law.at(self._fit.solution.details["mean_row"][None])
+        means, sds = law.at(self._details.mean_row[None])
         values = np.column_stack([law.masses, means[0], sds[0]])
         return pd.DataFrame(values, columns=["mass", "mean", "sd"]).rename_axis("component")
 

@@ -17,7 +17,7 @@ from qmix.results import components
 from qmix.results.base import QuantileResults
 from qmix.results.plots import drawing
 from qmix.solvers.mixture.components import Mixture
-from qmix.solvers.mixture.solver import SELECTION
+from qmix.solvers.mixture.solver import SELECTION, MixtureDetails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +29,11 @@ class MixtureResults(QuantileResults):
     @property
     def _mixture(self) -> Mixture:
         return Mixture.of(self._fit.solution.estimates)
+
+    @property
+    def _details(self) -> MixtureDetails:
+        assert isinstance(self._fit.solution.details, MixtureDetails)
+        return self._fit.solution.details
 
     @property
     def _numbers(self) -> pd.Index:
@@ -59,9 +64,7 @@ class MixtureResults(QuantileResults):
     @property
     def posterior(self) -> pd.DataFrame:
         """Each group's probability of each component."""
-        return pd.DataFrame(
-            self._fit.solution.details["posterior"], self._labels, self._numbers, copy=True
-        )
+        return pd.DataFrame(self._details.posterior, self._labels, self._numbers, copy=True)
 
     @property
     def classes(self) -> pd.Series:
@@ -71,23 +74,22 @@ class MixtureResults(QuantileResults):
     @property
     def entropy(self) -> float:
         """The mean entropy of the groups' posteriors, in nats. At zero every class is certain."""
-        details = self._fit.solution.details
-        if "entropy" in details:
-            return float(details["entropy"])
-        return float(special.entr(details["posterior"]).sum(axis=1).mean())  # Saved by 0.1.
+        if self._details.entropy is not None:
+            return self._details.entropy
+        return float(special.entr(self._details.posterior).sum(axis=1).mean())
 
     @property
     def selection(self) -> pd.DataFrame:
         """The likelihood and criteria of each number of components that was asked for."""
-        table = pd.DataFrame(self._fit.solution.details["selection"], columns=SELECTION)
+        table = pd.DataFrame(self._details.selection, columns=SELECTION)
         counts = [name for name in SELECTION if name not in ("llf", "aic", "bic")]
         return table.astype(dict.fromkeys(counts, int)).set_index("n_components")
 
     def components(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the locations and masses with errors, and intervals at level ``1 - alpha``."""
         check_alpha(alpha)
-        estimates, uncertainty = self._fit.solution.estimates, self._fit.uncertainty
-        values = estimates.auxiliary[:-1]
+        uncertainty = self._fit.uncertainty
+        values = np.r_[self._mixture.locations.ravel(), self._mixture.masses]
         at = slice(-len(values) - 1, -1)
         errors = np.sqrt(np.diag(uncertainty.cov)[at].clip(0))
         labels = [f"location {c}: {name}" for c in self._numbers for name in self._layout.z_names]
@@ -151,13 +153,11 @@ class MixtureResults(QuantileResults):
     ) -> np.ndarray:
         """Add the locations' own error, which stays even where a group's class is certain."""
         solution, cov, p = self._fit.solution, self._fit.uncertainty.cov, by_params.shape[1]
-        shares = solution.details["posterior"][group] * (group >= 0)[:, None]
+        shares = self._details.posterior[group] * (group >= 0)[:, None]
         by_locations = (shares[:, :, None] * by_effects[:, None]).reshape(
             len(group), shares.shape[1] * by_effects.shape[1]
         )
-        used = np.r_[
-            :p, len(cov) - len(solution.estimates.auxiliary) + np.arange(by_locations.shape[1])
-        ]
+        used = np.r_[:p, p + solution.estimates.cov_re.size + 1 + np.arange(by_locations.shape[1])]
         slopes = np.hstack([by_params, by_locations])
         return np.einsum("ni,ni->n", slopes @ cov[np.ix_(used, used)], slopes)
 

@@ -79,7 +79,7 @@ class QuantileProcess:
     @property
     def missing(self) -> dict[float, str]:
         """Each quantile that was asked for and does not exist, with the reason."""
-        return dict(self._results[0]._fit.settings.get("missing", {}))
+        return dict(self._results[0]._fit.missing)
 
     def _frame(self, name: str) -> pd.DataFrame:
         return pd.DataFrame({result.q: getattr(result, name) for result in self}).rename_axis(

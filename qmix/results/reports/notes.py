@@ -156,7 +156,7 @@ def _of_covariance(results: QuantileResults) -> list[str]:
 
 def lacks_clustering(results: QuantileResults) -> bool:
     """Tell whether the fit has a variance between groups that its residuals do not bear out."""
-    return not results._fit.solution.details.get("groups_differ", True)
+    return not results._fit.solution.groups_differ
 
 
 def _of_clustering(results: QuantileResults) -> list[str]:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qmix.core.records import Convergence, Estimates, Solution
+from qmix.core.records import Convergence
 from qmix.core.sample import Sample
 from qmix.errors import OptionError, StorageError
 from qmix.formula.coding import Coding, Elsewhere, Probe, elsewhere
@@ -23,10 +23,10 @@ from qmix.formula.design import Design, Layout, Rows
 from qmix.formula.engine import Matrix
 from qmix.formula.tables.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
-from qmix.results.attributes import Fit
 from qmix.results.storage import soundness
 from qmix.results.storage.archive import Archive, TooLarge, pack
 from qmix.results.storage.codec import Codec, Outline
+from qmix.results.storage.stored import StoredEstimates, StoredFit, StoredSolution
 
 if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
@@ -46,8 +46,8 @@ _RECORDS: dict[str, type] = {
     "matrix": Matrix,
     "probe": Probe,
     "elsewhere": Elsewhere,
-    "solution": Solution,
-    "estimates": Estimates,
+    "solution": StoredSolution,
+    "estimates": StoredEstimates,
     "convergence": Convergence,
     "uncertainty": Uncertainty,
     "replicates": Replicates,
@@ -61,7 +61,7 @@ class Saved(NamedTuple):
     options: dict[str, Any]
     design: Design
     process: bool
-    fits: list[Fit]
+    fits: list[StoredFit]
 
 
 def _checked(path: object) -> Path:
@@ -103,7 +103,7 @@ def save(
         "options": _storable(model.options),
         "design": design,
         "process": process,
-        "fits": [vars(result._fit) for result in results],
+        "fits": [vars(StoredFit.of(result._fit)) for result in results],
     }
     write(_checked(path), content)
 
@@ -179,8 +179,6 @@ def _read(file: BinaryIO) -> Saved:
     saved = _saved(Codec(_RECORDS, arrays).decode(document["content"]))
     soundness.check_type("content", saved, Saved)
     soundness.check_values(saved.design, saved.fits)
-    if saved.model == "nlqmm":
-        soundness.check_curve(saved.design, saved.options)
     if len(saved.fits) > 1 and not saved.process:
         raise ValueError("a single result has several fits")
     return saved
@@ -207,4 +205,4 @@ def _outline(file: BinaryIO) -> tuple[Archive, dict[str, Any]]:
 
 
 def _saved(content: dict[str, Any]) -> Saved:
-    return Saved(**{**content, "fits": [Fit(**fit) for fit in content["fits"]]})
+    return Saved(**{**content, "fits": [StoredFit(**fit) for fit in content["fits"]]})

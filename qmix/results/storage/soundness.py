@@ -10,19 +10,12 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from qmix.core.options import CurveOptions
 from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Layout, Rows
-from qmix.results.attributes import Fit
+from qmix.results.storage.stored import StoredFit
 
 _KINDS = {"float": "f", "int": "iu", "bool": "b"}
-_CURVE_OPTIONS = {
-    "curve": str,
-    "formulas": list[str],
-    "parameters": list[str],
-    "effect_owners": list[int],
-    "term_sizes": list[int],
-    "search": bool,
-}
 
 
 def _require(holds: Any, fault: str) -> None:
@@ -39,7 +32,7 @@ class Shapes:
         The headers of the matrices whose whole shape the document gives.
     """
 
-    def __init__(self, design: Design, fits: Iterable[Fit]) -> None:
+    def __init__(self, design: Design, fits: Iterable[StoredFit]) -> None:
         self.matrices: list[Any] = []
         self._byte_orders: set[str] = set()
         self._layout = design.layout
@@ -101,7 +94,7 @@ class Shapes:
                 # It has columns if a matrix has the same text.
                 self._expect("the probe", codes, len(coding.probe.frame), *codes.shape[1:2])
 
-    def _of_solution(self, fit: Fit) -> None:
+    def _of_solution(self, fit: StoredFit) -> None:
         p = self._p
         k = self._k
         solution = fit.solution
@@ -119,7 +112,7 @@ class Shapes:
         self._expect("sensitivity", fit.sensitivity, groups, k, p)
         self._expect("posterior", solution.details.get("posterior"), groups, None)
 
-    def _of_uncertainty(self, fit: Fit) -> None:
+    def _of_uncertainty(self, fit: StoredFit) -> None:
         p = self._p
         uncertainty = fit.uncertainty
         size = p + self._k**2 + 1 + len(fit.solution.estimates.auxiliary)
@@ -168,7 +161,7 @@ def _is_of(value: Any, annotation: Any) -> bool:
     return isinstance(value, list | tuple if base in (list, tuple) else base)
 
 
-def check_values(design: Design, fits: list[Fit]) -> None:
+def check_values(design: Design, fits: list[StoredFit]) -> None:
     """Check what would send an index out of range, or give a row to the wrong group."""
     layout = design.layout
     _check_layout(layout)
@@ -183,20 +176,18 @@ def check_values(design: Design, fits: list[Fit]) -> None:
         _require(len(fit.solution.convergence.trace), "the trace is empty")
 
 
-def check_curve(design: Design, options: Mapping[str, Any]) -> None:
+def check_curve(design: Design, options: CurveOptions) -> None:
     """Check a nonlinear model's options, which cannot be tried without running its curve."""
     assert design.coding is not None
-    for name, annotation in _CURVE_OPTIONS.items():
-        check_type(name, options[name], annotation)
-    count = len(options["parameters"])
-    owners = options["effect_owners"]
+    count = len(options.parameters)
+    owners = options.effect_owners
     _require(count == len(design.coding.fixed), "the parameters do not match their formulas")
     _require(len(owners) == len(design.coding.random), "the effects do not match their formulas")
     _require(_within(owners, count), "an effect has no parameter")
-    _require(_has_shape(options["start"], (len(design.layout.x_names),)), "the start is damaged")
-    _require(_has_shape(options.get("units", np.ones(count)), (count,)), "the units are damaged")
-    if "probe" in options:
-        values, columns, curve = options["probe"]
+    _require(_has_shape(options.start, (len(design.layout.x_names),)), "the start is damaged")
+    _require(options.units is None or _has_shape(options.units, (count,)), "the units are damaged")
+    if options.probe is not None:
+        values, columns, curve = options.probe
         check_type("the curve's probe", columns, dict[str, np.ndarray])
         rows = len(next(iter(columns.values()), [0]))
         sound = [
@@ -209,8 +200,8 @@ def check_curve(design: Design, options: Mapping[str, Any]) -> None:
         _require(all(sound), "the curve's probe is damaged")
 
 
-def _has_shape(array: np.ndarray, *shapes: tuple[int, ...]) -> bool:
-    return array.dtype == float and array.shape in shapes
+def _has_shape(array: np.ndarray | None, *shapes: tuple[int, ...]) -> bool:
+    return array is not None and array.dtype == float and array.shape in shapes
 
 
 def _within(places: Any, count: int) -> bool:

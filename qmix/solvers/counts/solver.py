@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from qmix.core.records import Convergence, Derivatives, Estimates, NoQuantile, S
 from qmix.core.sample import Sample
 from qmix.solvers.counts.mean_model import MeanModel, fit_mean, levels_are_distinct, robust_cov
 from qmix.solvers.counts.quantile_equations import Equations, Root
+from qmix.solvers.counts.records import CountDetails, MeanEstimates
 from qmix.solvers.counts.slope_bias import slope_bias
 from qmix.solvers.counts.working_correlation import Working
 from qmix.solvers.shared.ascent import MAXITER, Log
@@ -167,7 +167,7 @@ class CountProblem:
             self.to_params @ root.beta,
             np.array([[dispersions.subject]]),
             dispersions.residual,
-            np.append(self.to_params @ self.mean.beta, dispersions.observation),
+            MeanEstimates(self.to_params @ self.mean.beta, dispersions.observation),
         )
         return Solution(
             estimates,
@@ -178,23 +178,23 @@ class CountProblem:
             effects_cov=(predictors.subject_mse / predictors.subject**2)[:, None, None],
             convergence=self._convergence(root, log),
             derivatives=Derivatives(root.influence, np.eye(p), self.to_params),
-            details={} if self.replicate else self._details(q, root, objection),
+            details=None if self.replicate else self._details(q, root, objection),
         )
 
-    def _details(self, q: float, root: Root, objection: str | None) -> dict[str, Any]:
+    def _details(self, q: float, root: Root, objection: str | None) -> CountDetails:
         to_params = self.to_params
         robust = robust_cov(self.sample, self.mean, self.solver.frequency)
-        return {
-            "mean_cov": to_params @ self.mean.cov @ to_params.T,
-            "mean_robust_cov": to_params @ robust @ to_params.T,
-            "two_levels": self.mean.two_levels,
-            "correlation": root.correlation,
-            "objection": objection,
-            "share_under": self.equations.share_under(root),
-            "smoothed_share_under": self.equations.smoothed_share_under(root),
-            "slope_bias": to_params @ slope_bias(self.sample, self.mean.predictors, q),
-            "x_ranges": np.ptp(self.sample.x @ np.linalg.inv(to_params), axis=0),
-        }
+        return CountDetails(
+            mean_cov=to_params @ self.mean.cov @ to_params.T,
+            mean_robust_cov=to_params @ robust @ to_params.T,
+            two_levels=self.mean.two_levels,
+            correlation=root.correlation,
+            objection=objection,
+            share_under=self.equations.share_under(root),
+            smoothed_share_under=self.equations.smoothed_share_under(root),
+            slope_bias=to_params @ slope_bias(self.sample, self.mean.predictors, q),
+            x_ranges=np.ptp(self.sample.x @ np.linalg.inv(to_params), axis=0),
+        )
 
     def _convergence(self, root: Root, log: Log) -> Convergence:
         def natural(betas: np.ndarray) -> np.ndarray:

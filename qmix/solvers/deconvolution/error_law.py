@@ -35,15 +35,22 @@ class ErrorLaw(NamedTuple):
 
     @classmethod
     def of(cls, estimates: Estimates) -> ErrorLaw:
-        """Read the law from a fit's auxiliary estimates."""
-        *_, floor, free = values = estimates.auxiliary
-        width = len(estimates.params) + 1
-        table = values[:-2].reshape(-1, 2 * width + 1)
-        return cls(table[:, :width], table[:, width:-1], table[:, -1], floor, bool(free > 0.5))
+        """Return the law of a fit by deconvolution."""
+        assert isinstance(estimates.own, cls)
+        return estimates.own
 
     def vector(self) -> np.ndarray:
-        """Return the law as auxiliary estimates."""
-        return np.r_[np.column_stack(self[:3]).ravel(), self.floor, self.free]
+        """Return each component's two lines and mass, then the floor and the family."""
+        table = np.column_stack([self.means, self.spreads, self.masses])
+        return np.r_[table.ravel(), self.floor, self.free]
+
+    @classmethod
+    def from_vector(cls, vector: np.ndarray, p: int, k: int) -> ErrorLaw:
+        """Undo `vector`."""
+        floor, free = vector[-2:]
+        width = p + 1
+        table = vector[:-2].reshape(-1, 2 * width + 1)
+        return cls(table[:, :width], table[:, width:-1], table[:, -1], floor, bool(free > 0.5))
 
     def at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the means and standard deviations at these rows, shape (rows, components)."""

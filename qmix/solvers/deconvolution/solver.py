@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -50,6 +51,13 @@ _SPIKY = (
     "The errors' law has peaks too narrow to integrate well, so the sandwich errors may be far "
     "out. Use bootstrap(), and compare the fit with method='ml'."
 )
+
+
+class DeconvolutionDetails(NamedTuple):
+    """What a fit by deconvolution reports."""
+
+    selection: np.ndarray  # A row for each law that was tried.
+    mean_row: np.ndarray  # Of x.
 
 
 @dataclass(frozen=True)
@@ -122,9 +130,7 @@ class DeconvolutionProblem:
         scale = float(np.average(found.loss, weights=weights))
         root, law = first.natural(fit.family, self._snapped(fit))
         params = self.to_params @ (self.origin + end.at.theta)
-        estimates = Estimates(
-            q, params, root @ root.T, scale * first.coordinates.unit, law.vector()
-        )
+        estimates = Estimates(q, params, root @ root.T, scale * first.coordinates.unit, law)
         wanted = self.solver.errors and not self.replicate
         notes, alarms = self._remarks(fit, law, q)
         return Solution(
@@ -141,10 +147,7 @@ class DeconvolutionProblem:
             undetermined=first.coordinates.undetermined,
             notes=notes,
             alarms=alarms,
-            details={
-                "selection": self.selection,
-                "mean_row": weights @ self.sample.x / weights.sum(),
-            },
+            details=DeconvolutionDetails(self.selection, weights @ self.sample.x / weights.sum()),
         )
 
     def _remarks(

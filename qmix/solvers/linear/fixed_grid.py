@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,12 @@ from qmix.solvers.shared.ascent import MAXITER, Log, Value, ascend, outer_invers
 from qmix.solvers.shared.coordinates import Coordinates
 
 _ROUNDINGS = (3.0, 1.0, 0.3, 0.1, 0.01, 0.001)
+
+
+class GridDetails(NamedTuple):
+    """What a fit on the fixed grid reports."""
+
+    grid_llf: float  # The grid's approximation to the log-likelihood.
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,7 @@ class GridProblem:
         """Fit at `q`."""
         coordinates, best = self.exact.coordinates, self.exact.solve(q, start, tick)
         if not best.estimates.cov_re.any():  # With no effects the grid is exact.
-            return replace(best, details={"grid_llf": best.llf})
+            return replace(best, details=GridDetails(best.llf))
         log = Log(self.maxiter, tick)
         log.begin("fixed grid")
         theta, inverse = coordinates.start(q, best.estimates), None
@@ -84,5 +91,5 @@ class GridProblem:
             fit,
             derivatives=replace(best.derivatives, displacement=gap),
             notes=(*best.notes, note),
-            details={"grid_llf": coordinates.llf(total)},
+            details=GridDetails(coordinates.llf(total)),
         )

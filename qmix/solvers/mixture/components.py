@@ -37,6 +37,26 @@ class Law(NamedTuple):
         return self.log_constant - loss
 
 
+class Classes(NamedTuple):
+    """The estimates that only a mixture has."""
+
+    locations: np.ndarray  # (components, k)
+    masses: np.ndarray
+    c: float | None  # None for the check loss.
+
+    def vector(self) -> np.ndarray:
+        """Return the locations, the masses and 1 / c, which is finite. The check loss has -1."""
+        return np.r_[self.locations.ravel(), self.masses, -1.0 if self.c is None else 1 / self.c]
+
+    @classmethod
+    def from_vector(cls, vector: np.ndarray, p: int, k: int) -> Classes:
+        """Undo `vector`."""
+        count = (len(vector) - 1) // (k + 1)
+        locations, masses, (inverse,) = np.split(vector, [count * k, count * (k + 1)])
+        c = None if inverse < 0 else float(1 / inverse) if inverse else math.inf
+        return cls(locations.reshape(count, k), masses, c)
+
+
 class Mixture(NamedTuple):
     """A mixture's parameters in the data's units."""
 
@@ -47,26 +67,17 @@ class Mixture(NamedTuple):
     scale: float
 
     def estimates(self) -> Estimates:
-        """Return the usual record. Its auxiliary part holds the locations, the masses and 1 / c."""
+        """Return the usual record."""
         cov = (self.locations.T * self.masses) @ self.locations
-        own = np.r_[
-            self.locations.ravel(), self.masses, -1.0 if self.law.c is None else 1 / self.law.c
-        ]
-        return Estimates(self.law.q, self.params, cov, self.scale, own)
+        classes = Classes(self.locations, self.masses, self.law.c)
+        return Estimates(self.law.q, self.params, cov, self.scale, classes)
 
     @classmethod
     def of(cls, estimates: Estimates) -> Mixture:
         """Undo `estimates`."""
-        own, k = estimates.auxiliary, len(estimates.cov_re)
-        count = (len(own) - 1) // (k + 1)
-        law = Law(estimates.q, None if own[-1] < 0 else float(1 / own[-1]) if own[-1] else math.inf)
-        return cls(
-            law,
-            estimates.params,
-            own[: count * k].reshape(count, k),
-            own[count * k : -1],
-            estimates.scale,
-        )
+        assert isinstance(estimates.own, Classes)
+        locations, masses, c = estimates.own
+        return cls(Law(estimates.q, c), estimates.params, locations, masses, estimates.scale)
 
     def classify(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Return each group's log-likelihood and its posterior probabilities."""

@@ -6,7 +6,7 @@ Mixtures of one, two and more components are fitted in turn, each search using t
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from qmix.core.records import Estimates, Solution, Tick
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.runtime.workers import Workers
-from qmix.solvers.mixture.components import Basis, Law, Mixture
+from qmix.solvers.mixture.components import Basis, Classes, Law, Mixture
 from qmix.solvers.mixture.multistart import Found, Run, Search
 from qmix.solvers.shared.ascent import Log
 from qmix.solvers.shared.residuals import EXACT_FIT
@@ -46,6 +46,16 @@ class MixtureSolver:
     def prepare(self, sample: Sample, replicate: bool = False) -> MixtureProblem:
         """Return the problem for this sample."""
         return MixtureProblem(self, Basis(sample), replicate)
+
+
+class MixtureDetails(NamedTuple):
+    """What a mixture's fit reports."""
+
+    selection: np.ndarray | None  # A row of `SELECTION` for each size. A replicate has none.
+    starts: int
+    starts_at_best: int
+    posterior: np.ndarray  # (groups, components)
+    entropy: float | None = None  # Files of 0.1 lack it.
 
 
 class Best(NamedTuple):
@@ -126,7 +136,7 @@ class MixtureProblem:
         ]
         if (
             start is not None
-            and len(start.auxiliary)
+            and isinstance(start.own, Classes)
             and len((given := Mixture.of(start)).masses) == count
         ):
             starts.append(part.vector(given))
@@ -220,8 +230,8 @@ class MixtureProblem:
         chosen = int(np.argmax(values < values.min() + 1e-2))
         count, mixture = solver.counts[chosen], mixtures[chosen]
         best = path[count - 1]
-        details = {"selection": np.array(rows), "starts": best.starts, "starts_at_best": best.hits}
-        return self._solution(best, mixture, details, self._notes(best, mixture, count))
+        solution = self._solution(best, mixture, np.array(rows))
+        return replace(solution, notes=self._notes(best, mixture, count))
 
     def _notes(self, best: Best, mixture: Mixture, count: int) -> tuple[str, ...]:
         solver, found, notes = self.solver, len(mixture.masses), []
@@ -253,7 +263,7 @@ class MixtureProblem:
         return tuple(notes)
 
     def _solution(
-        self, best: Best, mixture: Mixture, details: dict | None = None, notes: tuple[str, ...] = ()
+        self, best: Best, mixture: Mixture, selection: np.ndarray | None = None
     ) -> Solution:
         basis, sample = self.basis, self.basis.sample
         loglik, posterior = mixture.classify(sample)
@@ -282,6 +292,5 @@ class MixtureProblem:
             effects_cov=(apart * posterior[:, :, None]).transpose(0, 2, 1) @ apart,
             convergence=log.convergence("level" if best.run.settled else "exhausted", natural),
             derivatives=basis.derivatives(basis.vector(mixture), best.law) if smooth else None,
-            notes=notes,
-            details={**(details or {}), "posterior": posterior, "entropy": float(entropy)},
+            details=MixtureDetails(selection, best.starts, best.hits, posterior, float(entropy)),
         )

@@ -9,6 +9,7 @@ cannot say when to stop: we stop when the exact likelihood no longer rises.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,28 @@ _WRONG_PEAK = (
 )
 _SHRINK = 0.5
 _MOST_HALVINGS = 9
+
+
+class Smoothing(NamedTuple):
+    """The width over which the check loss's kink was rounded."""
+
+    omega: float
+
+    def vector(self) -> np.ndarray:
+        """Return omega as an array."""
+        return np.array([self.omega])
+
+    @classmethod
+    def from_vector(cls, vector: np.ndarray, p: int, k: int) -> Smoothing:
+        """Undo `vector`."""
+        return cls(vector.item())
+
+
+class LaplaceDetails(NamedTuple):
+    """What a fit by the Laplace approximation reports."""
+
+    points: int  # Of the importance sampling that gives its exact log-likelihood.
+    omega: float
 
 
 @dataclass(frozen=True)
@@ -119,7 +142,8 @@ class LaplaceProblem:
         widest = _WIDEST * coordinates.unit * np.exp(whole[-1]) / (2 * q * (1 - q))
         omegas = widest * _SHRINK ** np.arange(_MOST_HALVINGS)
         if self.model.replicate and start is not None:
-            omegas = start.auxiliary
+            assert isinstance(start.own, Smoothing)
+            omegas = start.own.vector()
         log.begin("shrinking omega")
         theta, inverse, best, misses = whole[:-1], None, None, 0
         for omega in omegas:
@@ -144,8 +168,10 @@ class LaplaceProblem:
         fit = describe(surface, whole, log, outcome)
         if surface.moved:
             fit = replace(fit, alarms=(*fit.alarms, _WRONG_PEAK.format(count=surface.moved)))
-        estimates = replace(fit.estimates, auxiliary=np.array([omega]))
-        return replace(fit, estimates=estimates, details={**fit.details, "omega": float(omega)})
+        estimates = replace(fit.estimates, own=Smoothing(float(omega)))
+        return replace(
+            fit, estimates=estimates, details=LaplaceDetails(surface.draws, float(omega))
+        )
 
     def _ascend(
         self,

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +43,12 @@ _JUMPS = (
     "The curve jumps as {names} changes. The fit and its errors follow the curve's slopes, which "
     "do not show a jump, so do not rely on them. Make the step smooth, or fix its place."
 )
+
+
+class SamplingDetails(NamedTuple):
+    """What a fit reports of its integrals."""
+
+    points: int  # Of importance sampling, in each group.
 
 
 @dataclass(frozen=True)
@@ -250,4 +257,4 @@ def describe(surface: SampledSurface, theta: np.ndarray, log: Log, outcome: Outc
         grave = missed > coordinates.mean_weight * surface.allowance
         solution = replace(solution, alarms=remark) if grave else replace(solution, notes=remark)
         solution = replace(solution, llf_error=solution.llf_error + missed)
-    return replace(solution, details={"points": surface.draws})
+    return replace(solution, details=SamplingDetails(surface.draws))

@@ -16,7 +16,7 @@ from qmix.core.records import Estimates, Solution, Tick
 from qmix.core.sample import Sample
 from qmix.solvers.linear.solver import LinearProblem, LinearSolver
 from qmix.solvers.nonlinear.likelihood import CurveCoordinates, SampledSurface
-from qmix.solvers.nonlinear.solver import NonlinearProblem, NonlinearSolver
+from qmix.solvers.nonlinear.solver import NonlinearProblem, NonlinearSolver, SamplingDetails
 from qmix.solvers.shared.ascent import Log, Outcome, newton_inverse
 from qmix.solvers.stochastic.metropolis import Chain, Statistics
 
@@ -79,6 +79,14 @@ def centring(coordinates: CurveCoordinates) -> tuple[np.ndarray, np.ndarray]:
     return directions / lengths, np.linalg.solve(
         coordinates.to_effects, loadings[:, :, exact]
     ) / lengths
+
+
+class ChainDetails(NamedTuple):
+    """What a fit by SAEM or Monte Carlo EM reports."""
+
+    acceptance: float  # The share of the Metropolis proposals.
+    shortfall: float  # How far the log-likelihood ends below its maximum.
+    points: int | None = None  # For a curve, those of the importance sampling that tells that.
 
 
 @dataclass(frozen=True)
@@ -214,7 +222,8 @@ def _with_shortfall(fit: Solution, coordinates: CurveCoordinates, accepted: floa
     gradient = weights @ derivatives.scores
     step = newton_inverse(derivatives.information, weights.sum())[0] @ gradient
     short = float(step @ gradient / 2)
-    fit = replace(fit, details={**fit.details, "acceptance": accepted, "shortfall": short})
+    points = fit.details.points if isinstance(fit.details, SamplingDetails) else None
+    fit = replace(fit, details=ChainDetails(accepted, short, points))
     if short / coordinates.mean_weight < _FAR_SHORT or not fit.convergence.converged:
         return fit
     reason = (

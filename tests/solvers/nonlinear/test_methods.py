@@ -8,6 +8,7 @@ import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import qmix
+from qmix.core.options import Settings
 from qmix.solvers.nonlinear.likelihood import SampledSurface
 from qmix.solvers.stochastic.solver import Chain, Schedule
 
@@ -271,10 +272,7 @@ def test_the_step_sizes_are_the_papers():
 
 def test_the_metropolis_chain_has_the_exact_posterior():
     res = qmix.lqmm("y ~ x + t + (t | id)", DATA).fit(0.9)
-    solver = res.model.solver(
-        res._fit.settings
-        | {"method": "saem", "draws": 2, "cut": 0, "stop": "", "tol": 1, "seed": 0}
-    )
+    solver = res.model.solver(Settings("saem", draws=2, cut=0, stop="errors", tol=1))
     coordinates, theta = solver.prepare(res.model.sample).model.begin(
         0.9, res._fit.solution.estimates
     )

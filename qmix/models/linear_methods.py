@@ -1,0 +1,183 @@
+"""The linear model's table of methods."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from qmix.core.covariance import Structure
+from qmix.core.options import LinearOptions, Settings
+from qmix.core.records import Estimates, Solver
+from qmix.core.sample import Sample
+from qmix.errors import OptionError
+from qmix.formula.design import Design
+from qmix.integrals.fixed_grid import Grid
+from qmix.models.examination import with_leftover
+from qmix.models.methods import Method, methods_by_name, simulated
+from qmix.results.deconvolution import DeconvolutionResults
+from qmix.results.multilevel import MultilevelResults
+from qmix.solvers.deconvolution.error_law import ErrorLaw
+from qmix.solvers.deconvolution.solver import DeconvolutionDetails, DeconvolutionSolver
+from qmix.solvers.linear.fixed_grid import GridDetails, GridSolver, grid_value
+from qmix.solvers.linear.likelihood import Surface
+from qmix.solvers.linear.solver import LinearSolver
+from qmix.solvers.multilevel.solver import MultilevelSolver
+from qmix.solvers.nonlinear.curve import Curve
+from qmix.solvers.nonlinear.solver import NonlinearSolver
+from qmix.solvers.shared.coordinates import Coordinates
+from qmix.solvers.shared.quantile_regression import PlainSolver
+from qmix.solvers.stochastic.solver import ChainDetails, StochasticSolver
+
+_NODES = 7  # Geraci and Bottai's (2014) choice.
+_MOST_POINTS = 20_000  # Of a grid. A larger one is slower than the exact likelihood.
+_MOST_LAGUERRE_NODES = 150  # Past this, the rule's weights underflow.
+_EITHER_LAW = ("normal", "laplace")
+
+
+class LinearModel(Protocol):
+    """What the methods ask of the model."""
+
+    design: Design
+    specification: LinearOptions
+
+    @property
+    def sample(self) -> Sample:
+        """The arrays that the solver reads."""
+
+    @property
+    def structure(self) -> Structure:
+        """The structure of the random effects' covariance."""
+
+
+def _is_normal(model: LinearModel) -> bool:
+    return model.specification.re_dist == "normal"
+
+
+def check_grid_size(model: LinearModel, settings: Settings) -> None:
+    """Refuse a fixed grid of too many points."""
+    if (nodes := settings.nodes) is None:
+        return
+    size = (nodes * (1 if _is_normal(model) else 2)) ** len(model.design.layout.z_names)
+    if size > _MOST_POINTS or (nodes > _MOST_LAGUERRE_NODES and not _is_normal(model)):
+        raise OptionError(
+            f"nodes={nodes} makes a grid of {size} points, which is too many. Use fewer, or "
+            "method='ml'."
+        )
+
+
+def _exact(model: LinearModel, method: Method, settings: Settings) -> LinearSolver:
+    maxiter = method.iterations(settings)
+    return LinearSolver(model.structure, _is_normal(model), True, settings.oakes, maxiter)
+
+
+def _propagation(model: LinearModel, method: Method, settings: Settings) -> Solver:
+    return replace(_exact(model, method, settings), exact=False)
+
+
+def _grid(model: LinearModel, method: Method, settings: Settings) -> Solver:
+    assert settings.nodes is not None
+    check_grid_size(model, settings)
+    return GridSolver(_exact(model, method, settings), int(settings.nodes))
+
+
+def _stochastic(model: LinearModel, method: Method, settings: Settings) -> Solver:
+    layout = model.design.layout
+    sample = model.sample
+    line = Curve.linear(layout.x_names, layout.z_names, float(np.abs(sample.y).mean()))
+    start = np.linalg.lstsq(sample.x, sample.y, rcond=None)[0]
+    as_curve = NonlinearSolver(line, model.structure, start, search=False)
+    return StochasticSolver(as_curve, method.schedule(settings), _exact(model, method, settings))
+
+
+def _deconvolution(model: LinearModel, method: Method, settings: Settings) -> Solver:
+    return DeconvolutionSolver(model.structure, method.iterations(settings), settings.errors)
+
+
+def _no_effects(model: LinearModel, method: Method, settings: Settings) -> Solver:
+    return PlainSolver(method.iterations(settings))
+
+
+def _multilevel(model: LinearModel, method: Method, settings: Settings) -> MultilevelSolver:
+    factors = model.design.layout.factors
+    assert factors is not None
+    maxiter = method.iterations(settings)
+    return MultilevelSolver(
+        model.structure, factors.widths, factors.cluster, maxiter, settings.errors
+    )
+
+
+def _coordinates(model: LinearModel) -> Coordinates:
+    return Coordinates(model.sample, model.structure, _is_normal(model))
+
+
+def _exact_loglike(model: LinearModel, settings: Settings, estimates: Estimates) -> float:
+    coordinates = _coordinates(model)
+    value = Surface(coordinates, estimates.q).exact(coordinates.theta(estimates))
+    return coordinates.llf(value.total)
+
+
+def _propagation_loglike(model: LinearModel, settings: Settings, estimates: Estimates) -> float:
+    coordinates = _coordinates(model)
+    value = Surface(coordinates, estimates.q).approximate(coordinates.theta(estimates))
+    return coordinates.llf(value.total)
+
+
+def _grid_loglike(model: LinearModel, settings: Settings, estimates: Estimates) -> float:
+    assert settings.nodes is not None
+    coordinates = _coordinates(model)
+    grid = Grid.product(int(settings.nodes), coordinates.k, _is_normal(model))
+    value = grid_value(coordinates, grid, estimates.q, 0.0, coordinates.theta(estimates))
+    return coordinates.llf(value.total)
+
+
+def _multilevel_loglike(model: LinearModel, settings: Settings, estimates: Estimates) -> float:
+    return _multilevel(model, _MULTILEVEL, settings).prepare(model.sample).loglike(estimates)
+
+
+_FIXED_GRID = Method(
+    "gauss-hermite",
+    _grid,
+    nodes=_NODES,
+    effect_laws=_EITHER_LAW,
+    details=GridDetails,
+    loglike=_grid_loglike,
+)
+_MULTILEVEL = Method(
+    "ep",
+    _multilevel,
+    cov_types=("sandwich", "louis", "oakes", "bootstrap", "none"),
+    results=MultilevelResults,
+    loglike=_multilevel_loglike,
+    checks=(),
+)
+
+METHODS = methods_by_name(
+    Method(
+        "ml",
+        _exact,
+        may_resample=True,
+        needs_effects=False,
+        effect_laws=_EITHER_LAW,
+        loglike=_exact_loglike,
+    ),
+    Method("ep", _propagation, may_resample=True, loglike=_propagation_loglike),
+    *simulated(Method("saem", _stochastic, details=ChainDetails)),
+    _FIXED_GRID,
+    replace(_FIXED_GRID, name="gauss-laguerre", effect_laws=("laplace",)),
+    Method(
+        "deconvolution",
+        _deconvolution,
+        cov_types=("sandwich", "bootstrap", "none"),
+        no_start="method='deconvolution'",
+        most_effects=2,
+        results=DeconvolutionResults,
+        own_estimates=ErrorLaw,
+        details=DeconvolutionDetails,
+        warns_of_piles=True,
+        checks=(with_leftover,),
+    ),
+)
+NO_EFFECTS = replace(METHODS["ml"], solver=_no_effects, no_start="a model with no random effects")
+SEVERAL_FACTORS = {"ml": _MULTILEVEL, "ep": _MULTILEVEL}  # The default name answers to it too.
