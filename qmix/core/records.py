@@ -12,7 +12,8 @@ from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.runtime.workers import Workers
 
-Tick = Callable[[], object]
+OnIteration = Callable[[], object]  # Called after each iteration, to move a progress bar.
+Tick = OnIteration
 
 
 class NoQuantile(DataError):
