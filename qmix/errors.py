@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import difflib
 import inspect
-import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Integral, Real
@@ -64,10 +63,11 @@ class CrossingWarning(QmixWarning):
 
 def user_frame() -> tuple[FrameType | None, int]:
     """Return the nearest caller outside qmix, and how many calls up it lies."""
-    frame: FrameType | None = sys._getframe(1)
-    level = 1
+    frame = inspect.currentframe()
+    level = 0
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in _OURS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return frame, level
 
 

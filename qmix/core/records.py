@@ -170,7 +170,8 @@ def check_loss(resid: np.ndarray, q: float) -> np.ndarray:
 
 def plain_loglike(resid: np.ndarray, weights: np.ndarray, estimates: Estimates) -> float:
     """Return the log-likelihood of a model with no effects, given its rows' residuals."""
-    q, scale = estimates.q, estimates.scale
+    q = estimates.q
+    scale = estimates.scale
     return float(weights @ (np.log(q * (1 - q) / scale) - check_loss(resid, q) / scale))
 
 

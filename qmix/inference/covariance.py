@@ -70,11 +70,13 @@ def analytic(
 
     With `frequency`, a group of weight w stands for w independent groups. Without, it is one.
     """
-    derivatives, p = solution.derivatives, len(solution.estimates.params)
+    derivatives = solution.derivatives
+    p = len(solution.estimates.params)
     assert derivatives is not None
     if derivatives.parts is not None:
         return _in_parts(derivatives, p, cov_type)
-    jacobian, floor = derivatives.jacobian, 1e-6 * weights.sum()
+    jacobian = derivatives.jacobian
+    floor = 1e-6 * weights.sum()
     own = np.ones_like(weights) if frequency else weights
     bread = invert_information(derivatives.information, p, floor)
     corrected = _corrected_scores(derivatives, p, own, weights / own)
@@ -90,7 +92,8 @@ def analytic(
     cov = jacobian @ inner @ jacobian.T
     influence = spread @ jacobian[:p].T
     if (gap := derivatives.displacement) is not None:
-        cov, influence = cov + np.outer(gap, gap), np.vstack([influence, gap[:p]])
+        cov = cov + np.outer(gap, gap)
+        influence = np.vstack([influence, gap[:p]])
     fragile = corrected.leverage > _HIGH_LEVERAGE and not corrected.lonely
     doubt = _ONE_GROUP if fragile else None
     return Uncertainty(cov_type, (cov + cov.T) / 2, influence, lonely=corrected.lonely, doubt=doubt)
@@ -99,7 +102,8 @@ def analytic(
 def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
     """Estimate the covariance when the score is a sum of independent parts of different kinds."""
     assert derivatives.parts is not None
-    jacobian, dfs = derivatives.jacobian, np.array([df for _, df in derivatives.parts], dtype=float)
+    jacobian = derivatives.jacobian
+    dfs = np.array([df for _, df in derivatives.parts], dtype=float)
     bread = invert_information(derivatives.information, p, 1e-5)
     spread = derivatives.scores @ bread @ jacobian.T
     cov = spread.T @ spread if cov_type == "sandwich" else jacobian @ bread @ jacobian.T
@@ -120,7 +124,8 @@ def _corrected_scores(
     This is Mancl and DeRouen's (2001) correction, a one-step jackknife. It matters with few groups,
     and in the tails, where a few groups hold most of the information.
     """
-    total, each = derivatives.information[:p, :p], derivatives.group_information
+    total = derivatives.information[:p, :p]
+    each = derivatives.group_information
     groups = counts.sum()
     scores = derivatives.scores * np.sqrt(groups / (groups - 1))
     values, vectors = np.linalg.eigh(total)

@@ -193,7 +193,10 @@ class GroupedModel(ModelData, Model):
         ):
             redone = {each.q: each for each in bootstrapped(doubted, resampling)}
             results = [redone.get(each.q, each) for each in results]
-        for message in (*notes.of_missing(missing), *notes.warnings_of_all(results)):
+        for message in (
+            *notes.of_missing(missing),
+            *notes.merged({each.q: each.warnings for each in results}),
+        ):
             warn(message)
         return QuantileProcess(results) if several else results[0]
 
@@ -276,7 +279,8 @@ class GroupedModel(ModelData, Model):
     def _parameters(self, params: Any, scale: float, cov_re: Any, q: float) -> Estimates:
         """Return parameters that the user gave, once they are shown to belong to this model."""
         check_share("q", q)
-        k, structure = len(self.design.layout.z_names), self.structure
+        k = len(self.design.layout.z_names)
+        structure = self.structure
         if not (isinstance(scale, Real) and 0 < scale < np.inf):
             raise OptionError(f"scale must be a positive number, not {scale!r}.")
         cov = np.array([] if cov_re is None else cov_re, dtype=float)
@@ -332,7 +336,8 @@ class GroupedModel(ModelData, Model):
         """Return each row's quantile over the population of groups."""
         root = self.structure.root(self.structure.params_of(estimates.cov_re))
         effects = marginal.standard_effects(len(root), self._effect_law == "normal")
-        masses, cdf = np.ones(len(effects)), partial(ald._cdf, q=np.array(estimates.q))
+        masses = np.ones(len(effects))
+        cdf = partial(ald._cdf, q=np.array(estimates.q))
         return marginal.over_effects(
             rows,
             effects @ root.T,
@@ -349,7 +354,8 @@ class GroupedModel(ModelData, Model):
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a response for each row of the sample, given that row's effects."""
-        sample, estimates = self.rows.sample, solution.estimates
+        sample = self.rows.sample
+        estimates = solution.estimates
         centre = self.curve(estimates, Covariates(sample.x, sample.z, sample.extra), effects)
         return ald.rvs(estimates.q, loc=centre, scale=estimates.scale, random_state=rng)
 

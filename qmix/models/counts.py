@@ -133,7 +133,8 @@ class TweedieQuantileMixed(GroupedModel):
             raise FormulaError(
                 "This model needs one random intercept, (1 | subject), and takes no random slopes."
             )
-        given, names = {}, {}
+        given = {}
+        names = {}
         for option, value in (("offset", offset), ("exposure", exposure), ("time", time)):
             if value is not None:
                 column = option_column(option, value, table)
@@ -144,7 +145,8 @@ class TweedieQuantileMixed(GroupedModel):
                     raise DataError(
                         f"exposure must be positive, but has {listed(values[values <= 0])}."
                     )
-                given[str(column.name)], names[option] = column, f"`{column.name}`"
+                given[str(column.name)] = column
+                names[option] = f"`{column.name}`"
         terms = [
             plan.extra.get("offset"),
             names.get("offset"),
@@ -167,7 +169,9 @@ class TweedieQuantileMixed(GroupedModel):
         return cls._checked(design, options)
 
     def _check(self) -> None:
-        sample, layout, power = self.sample, self.design.layout, self.specification.power
+        sample = self.sample
+        layout = self.design.layout
+        power = self.specification.power
         if (bad := sample.y < 0 if power < 2 else sample.y <= 0).any():
             rule = "cannot be negative" if power < 2 else f"must be positive for power={power:g}"
             raise DataError(
@@ -256,7 +260,8 @@ class TweedieQuantileMixed(GroupedModel):
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
         assert solution.derivatives is not None
         influence = solution.derivatives.scores @ solution.derivatives.jacobian.T
-        cov, p = np.full((len(solution.estimates.vector()),) * 2, np.nan), influence.shape[1]
+        cov = np.full((len(solution.estimates.vector()),) * 2, np.nan)
+        p = influence.shape[1]
         cov[:p, :p] = influence.T @ influence
         return Uncertainty(cov_type, cov, influence)
 
@@ -286,7 +291,9 @@ class TweedieQuantileMixed(GroupedModel):
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a response for each row from the mean model, with a new effect of its own."""
-        sample, estimates, power = self.sample, solution.estimates, self.specification.power
+        sample = self.sample
+        estimates = solution.estimates
+        power = self.specification.power
         own = _gamma(np.exp(effects[:, 0]), MeanEstimates.of(estimates).observation, rng)
         mu = np.exp(sample.x @ MeanEstimates.of(estimates).params + sample.extra.get("offset", 0.0))
         shape = own * mu ** (2 - power) / estimates.scale  # The squared mean over the variance.

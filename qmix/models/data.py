@@ -137,7 +137,8 @@ class ModelData:
 
     def variables(self) -> pd.DataFrame:
         """Return the covariates of the rows used, as new data would give them."""
-        coding, frame = self.design.coding, self.rows.frame
+        coding = self.design.coding
+        frame = self.rows.frame
         if coding is None or frame is None:
             return pd.DataFrame(self.exog, columns=self.design.layout.x_names)
         return frame[coding.variables(effects=True)]
@@ -149,7 +150,10 @@ class ModelData:
 
     def factor_codes(self) -> dict[str, tuple[list[Any], np.ndarray]]:
         """Return the levels, and their columns' values, of each term of one categorical factor."""
-        coding, terms, start, found = self.design.coding, self.design.layout.terms, 0, {}
+        coding = self.design.coding
+        terms = self.design.layout.terms
+        start = 0
+        found = {}
         names = {tuple(columns): name for name, columns in terms.items()}
         for matrix in coding.fixed if coding else ():
             for factor, codes in matrix.codes.items():

@@ -306,7 +306,8 @@ class LinearQuantileMixed(GroupedModel):
         """Return each row's quantile over the population of groups."""
         if not self._normal:
             return super().marginal(estimates, rows)
-        q, variance = estimates.q, np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
+        q = estimates.q
+        variance = np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
         if estimates.own is None:
             shift = marginal.normal_and_laplace(q, np.sqrt(variance), estimates.scale)
             return self.curve(estimates, rows, np.zeros_like(rows.z)) + shift
@@ -322,7 +323,8 @@ class LinearQuantileMixed(GroupedModel):
         """Draw a response for each row of the sample, given that row's effects."""
         if solution.estimates.own is None:
             return super().draw_response(solution, effects, rng)
-        sample, law = self.rows.sample, ErrorLaw.of(solution.estimates)
+        sample = self.rows.sample
+        law = ErrorLaw.of(solution.estimates)
         picked = np.arange(len(effects)), rng.choice(len(law.masses), len(effects), p=law.masses)
         means, sds = (values[picked] for values in law.at(sample.x))
         own = np.einsum("ij,ij->i", sample.z, effects) + sample.extra.get("offset", 0.0)

@@ -61,7 +61,7 @@ def load(path: str | PathLike[str]) -> Any:
         model = cls.from_design(saved.design, options)
         results = [_restored(model, fit) for fit in saved.fits]
         for result in results:
-            _try_out(result)
+            _try_out(model, result)
     return QuantileProcess(results) if saved.process else results[0]
 
 
@@ -70,9 +70,9 @@ def _restored(model: GroupedModel, stored: StoredFit) -> QuantileResults:
     return model.results(stored.restored(method.own_estimates, method.details))
 
 
-def _try_out(result: QuantileResults) -> None:
+def _try_out(model: GroupedModel, result: QuantileResults) -> None:
     """Fail now if the model cannot read its own options and details. This runs no formula."""
-    if sum(result.model.term_sizes) != len(result.cov_re):
+    if sum(model.term_sizes) != len(result.cov_re):
         raise ValueError("the sets of effects do not add up")
     with np.errstate(all="ignore"):
         result.summary()

@@ -180,7 +180,8 @@ class QuantileMixture(GroupedModel):
         >>> model = qmix.fmqr("lead ~ treatment * week + (1 | id)", tlc, n_components=3)
         """
         refuse_unknown(cls.from_formula, unknown)
-        table, counts = as_frame(data), _counts(n_components)
+        table = as_frame(data)
+        counts = _counts(n_components)
         plan = linear_plan(formula, table.columns)
         if any(part.independent for part in plan.random):
             raise FormulaError(
@@ -199,7 +200,9 @@ class QuantileMixture(GroupedModel):
 
     def _check(self) -> None:
         check_choice("criterion", self.specification.criterion, ("bic", "aic"))
-        sample, layout, most = self.sample, self.design.layout, self.specification.counts[-1]
+        sample = self.sample
+        layout = self.design.layout
+        most = self.specification.counts[-1]
         if most > min(sample.n_groups, _MOST_COMPONENTS):
             raise DataError(
                 f"There are {most} components for {sample.n_groups} groups. A mixture cannot have "
@@ -313,7 +316,8 @@ class QuantileMixture(GroupedModel):
     ) -> float:
         """Return the log-likelihood at any parameters. `locations` has a row for each component."""
         check_share("q", q)
-        masses, k = np.asarray(masses, dtype=float), len(self.design.layout.z_names)
+        masses = np.asarray(masses, dtype=float)
+        k = len(self.design.layout.z_names)
         if not (
             scale > 0
             and masses.min() >= 0
@@ -421,7 +425,8 @@ class MQuantileMixture(QuantileMixture):
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a response for each row of the sample, given that row's effects."""
-        sample, estimates = self.rows.sample, solution.estimates
+        sample = self.rows.sample
+        estimates = solution.estimates
         centre = self.curve(estimates, Covariates(sample.x, sample.z, sample.extra), effects)
         return alid.rvs(
             *Mixture.of(estimates).law, loc=centre, scale=estimates.scale, random_state=rng

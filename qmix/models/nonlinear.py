@@ -138,12 +138,15 @@ class NonlinearQuantileMixed(GroupedModel):
         refuse_unknown(cls.from_formula, unknown)
         if start is not None and not hasattr(start, "items"):
             raise OptionError("start must give values by name, as in {'Asym': 20, 'xmid': 50}.")
-        table, functions, start = as_frame(data), {}, dict({} if start is None else start)
+        table = as_frame(data)
+        functions = {}
+        start = dict({} if start is None else start)
         if curve is not None:
             if "~" in formula:
                 raise FormulaError("With curve=, the formula is the response alone, with no '~'.")
             name, call = nonlinear.called_by_name(curve)
-            formula, functions = f"{formula} ~ {call}", {name: curve}
+            formula = f"{formula} ~ {call}"
+            functions = {name: curve}
         formulas = [parameters] if isinstance(parameters, str) else list(parameters)
         plan, function, joint = nonlinear.read(formula, formulas, table, list(start), functions)
         if not plan.fixed:
@@ -226,11 +229,9 @@ class NonlinearQuantileMixed(GroupedModel):
 
     def _settle_start(self, start: dict[str, Any]) -> None:
         """Turn the parameters' start into the coefficients', and try the curve there."""
-        parameters, names, sample = (
-            self.specification.parameters,
-            self.design.layout.x_names,
-            self.sample,
-        )
+        parameters = self.specification.parameters
+        names = self.design.layout.x_names
+        sample = self.sample
         for name, value in start.items():
             if name not in (*parameters, *names):
                 raise OptionError(
@@ -293,7 +294,8 @@ class NonlinearQuantileMixed(GroupedModel):
         return min(coefficients(parameters), coefficients(found), key=distance)
 
     def _check_start(self, curve: Curve, beta: np.ndarray) -> None:
-        sample, rows = self.sample, self.rows
+        sample = self.sample
+        rows = self.rows
         with np.errstate(all="ignore"):
             values = curve.parameters(sample, beta)
             one, two = (curve.at(sample, [np.tile(each, n) for each in values]) for n in (1, 2))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +13,17 @@ from scipy import stats
 
 from qmix.core.records import details_by_name
 from qmix.errors import NotAvailableError, check_alpha, check_choice
+from qmix.formula.design import Layout
 from qmix.results import components
 from qmix.results.constant import spans_constant
+from qmix.results.protocols import Model
 from qmix.results.record import Fit
-
-if TYPE_CHECKING:
-    from qmix.formula.design import Layout
-    from qmix.models.base import GroupedModel
 
 
 class Attributes:
     """What can be read from a fit. Each call builds its answer afresh from the frozen record."""
 
-    model: GroupedModel
+    model: Model
     _fit: Fit
 
     @property
@@ -40,7 +38,8 @@ class Attributes:
     @property
     def _labels(self) -> pd.Index:
         """The groups' labels. Where each row is a group, they are the data's own index."""
-        layout, rows = self._layout, self.model.design.rows
+        layout = self._layout
+        rows = self.model.design.rows
         each_row = layout.group_name is None and len(layout.labels) == layout.n_rows
         return rows.index if each_row and rows else layout.labels
 
@@ -93,9 +92,11 @@ class Attributes:
         return self._components(0.05)
 
     def _components(self, alpha: float) -> pd.DataFrame:
-        fit, names = self._fit, self._layout.z_names
+        fit = self._fit
+        names = self._layout.z_names
         pairs = self.model.correlated_pairs()
-        own, firsts = self._effect_df(), [first for first, _ in pairs]
+        own = self._effect_df()
+        firsts = [first for first, _ in pairs]
         df = np.r_[own, own[firsts], own[firsts], self.df_resid]
         return components.table(fit.solution, fit.uncertainty, names, pairs, df, alpha)
 
@@ -106,14 +107,16 @@ class Attributes:
     @property
     def random_effects(self) -> dict[Hashable, pd.Series]:
         """Each group's predicted effects, by its label."""
-        names, effects = pd.Index(self._effect_names()), self._fit.solution.effects.copy()
+        names = pd.Index(self._effect_names())
+        effects = self._fit.solution.effects.copy()
         pairs = zip(self._keys(), effects, strict=True)
         return {label: pd.Series(values, index=names) for label, values in pairs}
 
     @property
     def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
         """The conditional covariance of each group's effects, by its label."""
-        names, covs = pd.Index(self._effect_names()), self._fit.solution.effects_cov.copy()
+        names = pd.Index(self._effect_names())
+        covs = self._fit.solution.effects_cov.copy()
         pairs = zip(self._keys(), covs, strict=True)
         return {label: pd.DataFrame(cov, names, names) for label, cov in pairs}
 
@@ -126,7 +129,8 @@ class Attributes:
             A row for each group. Each effect has a column of its name, the posterior mean, and
             one that ends in ``_sd``. Both take the estimates as known.
         """
-        names, solution = self._effect_names(), self._fit.solution
+        names = self._effect_names()
+        solution = self._fit.solution
         return self._effect_table(self._labels, names, solution.effects, solution.effects_cov)
 
     @staticmethod
@@ -177,8 +181,7 @@ class Attributes:
     @property
     def df_resid(self) -> float:
         """The degrees of freedom of t and F tests: groups less the columns constant in them."""
-        parts = self._fit.uncertainty.parts
-        return self._layout.df if parts is None else float(parts[1][0])
+        return self._fit.df_resid(self._layout)
 
     @property
     def df_params(self) -> pd.Series:
@@ -186,10 +189,7 @@ class Attributes:
         return self._by_term(self._df(np.eye(len(self._layout.x_names))))
 
     def _df(self, contrasts: np.ndarray) -> np.ndarray:
-        uncertainty = self._fit.uncertainty
-        if uncertainty.parts is None:
-            return np.full(len(contrasts), self.df_resid)
-        return uncertainty.df(contrasts)
+        return self._fit.df(self._layout, contrasts)
 
     @property
     def aic(self) -> float:
@@ -229,7 +229,8 @@ class Attributes:
     @property
     def mle_retvals(self) -> dict[str, Any]:
         """How the search went: why it stopped, its counts, and its `trace` as a DataFrame."""
-        solution, layout = self._fit.solution, self._layout
+        solution = self._fit.solution
+        layout = self._layout
         search = solution.convergence
         columns = [
             "objective",
@@ -258,8 +259,7 @@ class Attributes:
     @property
     def cov_params_default(self) -> np.ndarray:
         """The covariance of the fixed effects, as the array that statsmodels looks for."""
-        p = len(self._layout.x_names)
-        return self._fit.uncertainty.cov[:p, :p].copy()
+        return self._fit.cov_params
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:

@@ -2,29 +2,31 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from qmix.errors import NotAvailableError, check_choice, check_seed, refuse_unknown, warn
-from qmix.formula.coding import NewRows
+from qmix.formula.design import Layout
 from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
 from qmix.results import prediction
 from qmix.results.attributes import Attributes
 from qmix.results.hypotheses import Hypotheses
 from qmix.results.plots.single_fit import Plots
+from qmix.results.predictor import Predictor
+from qmix.results.protocols import Model
 from qmix.results.record import Fit
 from qmix.results.reports import notes, summary
+from qmix.results.reports.notes import Remarks
 from qmix.results.reports.rendering import Summary
-from qmix.results.storage import files as storage
-
-if TYPE_CHECKING:
-    from qmix.models.base import GroupedModel
+from qmix.results.reports.summary import Contents
+from qmix.results.storage import files
 
 _HARMLESS_FAILURES = 0.025  # Of the replicates. So few get a note, and no warning.
 
@@ -41,9 +43,13 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         The model that was fitted.
     """
 
-    def __init__(self, model: GroupedModel, fit: Fit) -> None:
+    predictor_class: ClassVar[type[Predictor]] = Predictor
+    has_working_law: ClassVar[bool] = True  # Whether the errors' law is taken, not estimated.
+
+    def __init__(self, model: Model, fit: Fit) -> None:
         # The inherited constructor would assign to attributes that are read-only here.
-        self.model, self._fit = model, fit
+        self.model = model
+        self._fit = fit
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -52,7 +58,20 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
     @property
     def notes(self) -> list[str]:
         """What a reader of these results should know. The summary ends with them."""
-        return notes.of_fit(self)
+        return notes.of_fit(self.model, self._fit, self._remarks())
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the `notes` that `fit` also gave as warnings about the estimates."""
+        return notes.warnings_of(self._layout, self._fit, self._remarks())
+
+    def _remarks(self) -> Remarks:
+        return Remarks(self._unit(), self._error_note(), self._own_notes(), self._own_warnings())
+
+    @property
+    def predictor(self) -> Predictor:
+        """What predictions are computed by. It is for qmix's own use."""
+        return self.predictor_class(self.model, self._fit)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -63,7 +82,10 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
         fitted = self.fittedvalues
-        return pd.Series(self.model.endog - fitted.to_numpy(), index=fitted.index)
+        return pd.Series(
+            self.model.rows.restore(self.model.rows.sample.y) - fitted.to_numpy(),
+            index=fitted.index,
+        )
 
     def bootstrap(
         self,
@@ -122,7 +144,9 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
             On the index of the new data.
         """
         refuse_unknown(self.predict, unknown)
-        return prediction.locate(self, exog, level, new_groups, groups, exog_re).predicted()
+        return prediction.locate(
+            self.predictor, exog, level, new_groups, groups, exog_re
+        ).predicted()
 
     def get_prediction(
         self,
@@ -136,39 +160,9 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
     ) -> prediction.PredictionResults:
         """Predict the quantile with standard errors. The parameters are those of `predict`."""
         refuse_unknown(self.get_prediction, unknown)
-        return prediction.locate(self, exog, level, new_groups, groups, exog_re).with_errors()
-
-    def _own_groups(self) -> np.ndarray:
-        """Return the group of each row of the sample."""
-        sample = self.model.rows.sample
-        return sample.by_row(np.arange(sample.n_groups))
-
-    def _new_groups(self, new: NewRows, new_groups: str) -> np.ndarray:
-        """Return the group of each new row, or -1."""
-        layout = self._layout
-        return prediction.match(
-            new.groups, len(new.x), layout.labels, layout.group_name, new_groups
-        )
-
-    def _by_row(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
-        """Give each row its group's values for each effect, or zero if its group is new."""
-        picked = values[group]
-        picked[group < 0] = 0.0
-        return picked
-
-    def _posterior_variance(self, by_effects: np.ndarray, group: np.ndarray) -> np.ndarray:
-        """Return the variance that the effects' own error gives to predictions."""
-        solution, known = self._fit.solution, (group >= 0)[:, None, None]
-        cov = np.where(known, solution.effects_cov[group], solution.estimates.cov_re)
-        return np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
-
-    def _group_variance(
-        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
-    ) -> np.ndarray:
-        """Return the variance that the estimates' error gives to predictions at the group level."""
-        falls = self._by_row(prediction.sensitivity(self), group)
-        slopes = by_params - np.einsum("ni,nij->nj", by_effects, falls)
-        return np.einsum("ni,ni->n", slopes @ self.cov_params_default, slopes)
+        return prediction.locate(
+            self.predictor, exog, level, new_groups, groups, exog_re
+        ).with_errors()
 
     def simulate(self, seed: int | None = None, *, effects: str = "new") -> pd.Series:
         """Draw a response for each row from the fitted model.
@@ -183,9 +177,12 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         check_choice("effects", effects, ("new", "fitted"))
         if seed is not None:
             check_seed(seed)
-        rows, rng, solution = self.model.rows, np.random.default_rng(seed), self._fit.solution
+        rows = self.model.rows
+        rng = np.random.default_rng(seed)
+        solution = self._fit.solution
         drawn = self.model.draw_effects(solution, rng) if effects == "new" else solution.effects
-        values = self.model.draw_response(solution, self._by_row(drawn, self._own_groups()), rng)
+        by_row = self.predictor.by_row(drawn, self.predictor.fitted_groups())
+        values = self.model.draw_response(solution, by_row, rng)
         return pd.Series(rows.restore(values), index=rows.index, name=self._layout.response)
 
     def tidy(self, alpha: float = 0.05, *, effects: str = "fixed") -> pd.DataFrame:
@@ -205,21 +202,17 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
             ``conf_low`` and ``conf_high``.
         """
         check_choice("effects", effects, ("fixed", "all"))
-        limits = self.conf_int(alpha)
-        columns: Sequence[pd.Series] = (
-            self.params,
-            self.bse,
-            self.tvalues,
-            self.pvalues,
-            limits[0],
-            limits[1],
-        )
-        table = pd.DataFrame(dict(zip(summary.TIDY, columns, strict=True)))
+        table = self._fixed_table(alpha)
         if effects == "all":
             table = pd.concat([table, self._components(alpha)])
         table = table.rename_axis("term").reset_index()
         table.insert(0, "q", self.q)
         return table
+
+    def _fixed_table(self, alpha: float) -> pd.DataFrame:
+        limits = self.conf_int(alpha)
+        columns = self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]
+        return pd.DataFrame(dict(zip(summary.TIDY, columns, strict=True)))
 
     def summary(
         self,
@@ -241,7 +234,20 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         xname : list of str or dict, optional
             Other names for the fixed effects: one for each, or some by their present names.
         """
-        return summary.of_fit(self, alpha, title, yname, xname)
+        style = summary.Style(alpha, title, yname, xname)
+        return summary.of_fit(self.model, self.summary_contents(alpha), style)
+
+    def summary_contents(self, alpha: float = 0.05) -> Contents:
+        """Return what a summary shows, before it is laid out. It is for qmix's own use."""
+        return Contents(
+            self._fit,
+            self._fixed_table(alpha),
+            components := self._components(alpha),
+            {"Variance components": components, **self._own_tables(alpha)},
+            self._group_facts(),
+            self._facts(),
+            self.notes,
+        )
 
     def _facts(self) -> list[tuple[str, str]]:
         """Return the lines of the summary's head that describe this quantile's fit."""
@@ -249,8 +255,8 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         return [(name, f"{value:.2f}") for name, value in criteria.items()]
 
     def _own_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """Return the summary's tables after the fixed effects, by their titles."""
-        return {"Variance components": self._components(alpha)}
+        """Return the summary's tables after the variance components, by their titles."""
+        return {}
 
     def _group_facts(self) -> list[tuple[str, str]]:
         """Return the lines of the summary's head that count the groups."""
@@ -262,19 +268,13 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         """Return what the standard errors take to be independent."""
         return "row" if self._layout.group_name is None else "group"
 
-    def _rows_per_effect(self) -> float:
-        return self._layout.n_rows / self.n_groups / len(self._layout.z_names)
-
     def _error_note(self) -> str | None:
         """Return how the errors were estimated, if the usual sentence does not describe it."""
         return self.model.error_note(self.cov_type)
 
-    def _check_resampling(self) -> None:
-        """Refuse a bootstrap that the design cannot support."""
-
     def _own_notes(self) -> list[str]:
         """Return what the reader of this kind of fit should know."""
-        return notes.of_tail(self)
+        return notes.of_tail(self._layout, self.q)
 
     def _own_warnings(self) -> list[str]:
         """Return what is grave enough, in this kind of fit, to be a warning."""
@@ -287,7 +287,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         """
         if self.model.design.rows is not None:
             if self._fit.solution.sensitivity is None:
-                self._fit = replace(self._fit, sensitivity=prediction.sensitivity(self))
+                self._fit = replace(self._fit, sensitivity=self.predictor.sensitivity())
             self._fit = replace(self._fit, has_constant=self._has_constant())
             self.model = self.model.without_data()
 
@@ -301,7 +301,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
         remove_data : bool
             Whether to leave the rows out of the file. These results keep theirs.
         """
-        storage.save(fname, [self], process=False, remove_data=remove_data)
+        save(fname, [self], process=False, remove_data=remove_data)
 
     @classmethod
     def load(cls, fname: str | PathLike[str]) -> Self:
@@ -312,10 +312,33 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
 Results = TypeVar("Results", bound=QuantileResults)
 
 
+def save(
+    path: str | PathLike[str], results: Sequence[QuantileResults], process: bool, remove_data: bool
+) -> None:
+    """Write the fits of one model, and leave them as they are."""
+    results = [copy.copy(result) for result in results]
+    for result in results if remove_data else ():
+        result.remove_data()
+    files.save(path, results[0].model, [result.record for result in results], process)
+
+
+def _check_resampling(layout: Layout) -> None:
+    """Refuse a bootstrap that several factors cannot support, and warn of a rough one."""
+    if (factors := layout.factors) is None:
+        return
+    factors.check_resampling()
+    if factors.cluster != factors.outermost:
+        warn(
+            f"The bootstrap resamples {layout.group_name}, which has only {len(layout.labels)} "
+            "levels, so its errors are rough. The default sandwich allows for that."
+        )
+
+
 def bootstrapped(results: Sequence[Results], options: Resampling) -> list[Results]:
     """Bootstrap the fits of one model at several quantiles, on the same resamples."""
-    results[0]._check_resampling()
-    model, fits = results[0].model, [result._fit for result in results]
+    model = results[0].model
+    _check_resampling(model.design.layout)
+    fits = [result.record for result in results]
     estimates = [fit.solution.estimates for fit in fits]
     frequency = model.design.layout.weighting == "frequency"
     drawn = bootstrap(model.replicate_solver(fits), model.sample, frequency, estimates, options)

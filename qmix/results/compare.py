@@ -9,7 +9,7 @@ import pandas as pd
 from qmix.errors import DataError, OptionError, listed, warn
 from qmix.results.base import QuantileResults
 from qmix.results.process import SAME_Q
-from qmix.results.reports.notes import in_tail, lacks_clustering
+from qmix.results.reports.notes import in_tail
 
 
 def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -37,7 +37,8 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
         )
     if names is not None and len(names) != len(results):
         raise OptionError(f"There are {len(names)} names for {len(results)} results.")
-    quantiles, layouts = [result.q for result in results], [result._layout for result in results]
+    quantiles = [result.q for result in results]
+    layouts = [result.model.design.layout for result in results]
     if max(quantiles) - min(quantiles) > SAME_Q:
         raise DataError(f"Fits at different quantiles ({listed(quantiles)}) cannot be compared.")
     if len({layout.fingerprint for layout in layouts}) > 1:
@@ -51,21 +52,24 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
     columns = ("method", "df_modelwc", "llf", "aic", "bic", "hqic")
     table = pd.DataFrame([{name: getattr(result, name) for name in columns} for result in results])
     table = table.rename(columns={"df_modelwc": "n_params"})
-    table["delta_aic"], table["delta_bic"] = (
-        table.aic - table.aic.min(),
-        table.bic - table.bic.min(),
-    )
+    table["delta_aic"] = table.aic - table.aic.min()
+    table["delta_bic"] = table.bic - table.bic.min()
     table["converged"] = [result.converged for result in results]
     if not table.converged.all():
         warn("Some of these fits did not converge, so their criteria are too poor.")
-    if any(in_tail(result) for result in results):
+    if any(
+        result.has_working_law and in_tail(result.model.design.layout, result.q)
+        for result in results
+    ):
         warn(
             f"Groups are small for q={quantiles[0]:g}. The working likelihood then gains by any "
             "random effect, even one that does not exist, and overstates what other terms add. Do "
             "not choose by these criteria. Compare the models at the median, or fit linear ones "
             "with method='deconvolution'."
         )
-    elif len({tuple(each.z_names) for each in layouts}) > 1 and any(map(lacks_clustering, results)):
+    elif len({tuple(each.z_names) for each in layouts}) > 1 and not all(
+        result.record.solution.groups_differ for result in results
+    ):
         warn(
             "The rows of a group are no more alike than chance would make them. The working "
             "likelihood gains by random effects even then, so these criteria do not show that "

@@ -37,7 +37,9 @@ def table(
     has no error at all. Both get NaN, except that the bootstrap serves the first.
     """
     check_alpha(alpha)
-    estimates, k, p = solution.estimates, len(names), len(solution.estimates.params)
+    estimates = solution.estimates
+    k = len(names)
+    p = len(solution.estimates.params)
     labels = [f"var({name})" for name in names]
     labels += [f"{kind}({names[i]}, {names[j]})" for kind in ("cov", "corr") for i, j in pairs]
     rows, columns = np.array(pairs, dtype=int).reshape(-1, 2).T
@@ -64,7 +66,8 @@ def table(
         mask = np.r_[
             own, open_[rows, columns], open_[rows, columns] | own[rows] | own[columns], False
         ]
-        errors[mask], limits[:, mask] = np.nan, np.nan
+        errors[mask] = np.nan
+        limits[:, mask] = np.nan
     return pd.DataFrame(np.column_stack([values, errors, *limits]), [*labels, "scale"], COLUMNS)
 
 
@@ -72,7 +75,8 @@ def _delta_errors(
     cov_re: np.ndarray, cov: np.ndarray, pairs: Sequence[tuple[int, int]]
 ) -> np.ndarray:
     """Return standard errors, given the covariance of the flattened `cov_re` and the scale."""
-    k, corr = len(cov_re), correlation(cov_re)
+    k = len(cov_re)
+    corr = correlation(cov_re)
     variances = np.diag(cov)[: k * k].reshape(k, k)
     variances = np.where(np.isnan(corr), np.nan, variances)
     of_corr = np.full(len(pairs), np.nan)

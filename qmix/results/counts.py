@@ -25,6 +25,8 @@ _MOST_UNDERSTATED = 1.3  # The sandwich over the model's own error. Less is with
 class CountResults(QuantileResults):
     """The fit of the count model. `ranef` gives the logs of the subjects' effects."""
 
+    has_working_law = False
+
     @property
     def _details(self) -> CountDetails:
         return CountDetails.of(self._fit.solution)
@@ -88,7 +90,8 @@ class CountResults(QuantileResults):
 
         It is empty under independence, whether that was asked for or fallen back to.
         """
-        values, kind = self._details.correlation, self._options.corr
+        values = self._details.correlation
+        kind = self._options.corr
         labels = [f"lag {lag + 1}" if kind == "stationary" else kind for lag in range(len(values))]
         return pd.Series(values, index=labels, dtype=float, copy=True)
 
@@ -105,7 +108,8 @@ class CountResults(QuantileResults):
 
     def observation_effects(self) -> pd.DataFrame:
         """Return the same for each row. With one level, a row's effect is its subject's."""
-        rows, power = self.model.rows, self._options.power
+        rows = self.model.rows
+        power = self._options.power
         found = Predictors.at(
             rows.sample, self.mean_params.to_numpy(), Dispersions(*self.dispersion), power
         )
@@ -207,14 +211,12 @@ class CountResults(QuantileResults):
         return notes
 
     def _own_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        beta, se = self.mean_params, self.mean_bse
-        half, p_values = (
-            stats.t.isf(alpha / 2, self.df_resid) * se,
-            2 * stats.t.sf(abs(beta / se), self.df_resid),
-        )
+        beta = self.mean_params
+        se = self.mean_bse
+        half = stats.t.isf(alpha / 2, self.df_resid) * se
+        p_values = 2 * stats.t.sf(abs(beta / se), self.df_resid)
         columns = beta, se, beta / se, p_values, beta - half, beta + half
         tables = {
-            **super()._own_tables(alpha),
             "Mean model": pd.DataFrame(dict(zip(summary.TIDY, columns, strict=True))).add_prefix(
                 "mean: ", axis=0
             ),

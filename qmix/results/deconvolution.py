@@ -5,11 +5,39 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from qmix.results import prediction
 from qmix.results.base import QuantileResults
+from qmix.results.predictor import Predictor
 from qmix.solvers.deconvolution.error_law import ErrorLaw
 from qmix.solvers.deconvolution.first_step import SELECTION
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails
+
+
+class _Predictor(Predictor):
+    """Predictions of a fit by deconvolution."""
+
+    def estimation_variance(
+        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
+    ) -> np.ndarray:
+        """Let the effects make up for the error in the first step's mean, not in the quantile."""
+        estimates = self.fit.solution.estimates
+        uncertainty = self.fit.uncertainty
+
+        def lines(vector: np.ndarray) -> np.ndarray:
+            law = ErrorLaw.of(moved := estimates.with_vector(vector))
+            return np.r_[moved.params, law.masses @ law.means[:, 1:]]
+
+        if (replicates := uncertainty.replicates) and replicates.succeeded.sum() > 1:
+            cov = np.cov(
+                [lines(each) for each in replicates.draws[replicates.succeeded]], rowvar=False
+            )
+        else:  # The lines are linear in each estimate, so differences are exact.
+            centre = estimates.vector()
+            steps = np.abs(estimates.vector()) + 1
+            jacobian = np.array([lines(centre + step) - lines(centre) for step in np.diag(steps)])
+            cov = (jacobian.T / steps) @ uncertainty.cov @ (jacobian / steps[:, None])
+        falls = self.by_row(self.sensitivity(), group)
+        slopes = np.hstack([by_params, -np.einsum("ni,nij->nj", by_effects, falls)])
+        return np.einsum("ni,ni->n", slopes @ cov, slopes)
 
 
 class DeconvolutionResults(QuantileResults):
@@ -18,6 +46,9 @@ class DeconvolutionResults(QuantileResults):
     `llf` and the criteria are the first step's, and so are the same at every quantile. `scale` is
     the errors' mean check loss.
     """
+
+    predictor_class = _Predictor
+    has_working_law = False
 
     @property
     def _law(self) -> ErrorLaw:
@@ -45,28 +76,6 @@ class DeconvolutionResults(QuantileResults):
         means, sds = law.at(self._details.mean_row[None])
         values = np.column_stack([law.masses, means[0], sds[0]])
         return pd.DataFrame(values, columns=["mass", "mean", "sd"]).rename_axis("component")
-
-    def _group_variance(
-        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
-    ) -> np.ndarray:
-        """Let the effects make up for the error in the first step's mean, not in the quantile."""
-        estimates, uncertainty = self._fit.solution.estimates, self._fit.uncertainty
-
-        def lines(vector: np.ndarray) -> np.ndarray:
-            law = ErrorLaw.of(moved := estimates.with_vector(vector))
-            return np.r_[moved.params, law.masses @ law.means[:, 1:]]
-
-        if (replicates := uncertainty.replicates) and replicates.succeeded.sum() > 1:
-            cov = np.cov(
-                [lines(each) for each in replicates.draws[replicates.succeeded]], rowvar=False
-            )
-        else:  # The lines are linear in each estimate, so differences are exact.
-            centre, steps = estimates.vector(), np.abs(estimates.vector()) + 1
-            jacobian = np.array([lines(centre + step) - lines(centre) for step in np.diag(steps)])
-            cov = (jacobian.T / steps) @ uncertainty.cov @ (jacobian / steps[:, None])
-        falls = self._by_row(prediction.sensitivity(self), group)
-        slopes = np.hstack([by_params, -np.einsum("ni,nij->nj", by_effects, falls)])
-        return np.einsum("ni,ni->n", slopes @ cov, slopes)
 
     def _facts(self) -> list[tuple[str, str]]:
         return [*super()._facts(), ("Error Components", str(self.n_components))]

@@ -22,16 +22,14 @@ from qmix.errors import (
     listed,
     suggestion,
 )
-
-if TYPE_CHECKING:
-    from qmix.models.base import GroupedModel
+from qmix.results.protocols import Model
 
 
 class Hypotheses:
     """The tests of a result. The inherited ones need arrays, so they run on a bare copy."""
 
     if TYPE_CHECKING:
-        model: GroupedModel
+        model: Model
         params: Any
         cov_params_default: Any
         df_resid: Any
@@ -41,17 +39,16 @@ class Hypotheses:
         names = self.model.design.layout.x_names
         model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
         bare = LikelihoodModelResults(model, self.params.to_numpy(), use_t=True)
-        bare.cov_params_default, bare.df_resid = (
-            self.cov_params_default,
-            self.df_resid if df is None else df,
-        )
+        bare.cov_params_default = self.cov_params_default
+        bare.df_resid = self.df_resid if df is None else df
         return bare
 
     def _in_order(self, matrix: Any) -> Any:
         """Put a matrix that names its coefficients in their order, with zeros for the others."""
         if not isinstance(matrix, pd.Series | pd.DataFrame):
             return matrix
-        table, names = pd.DataFrame([matrix]) if matrix.ndim == 1 else matrix, self.params.index
+        table = pd.DataFrame([matrix]) if matrix.ndim == 1 else matrix
+        names = self.params.index
         if not any(isinstance(name, str) for name in table.columns):
             return table.to_numpy()
         for name in table.columns.difference(names):
@@ -126,7 +123,8 @@ class Hypotheses:
                 raise NotAvailableError("These results have no standard errors to test with.")
             # statsmodels would take constraints in very different units for dependent ones.
             spread = np.where(spread > 0, spread, 1.0)[:, None]
-            matrix, value = matrix / spread, value / spread
+            matrix = matrix / spread
+            value = value / spread
         return bare.wald_test((matrix, value), cov_p, invcov, use_f, df_constraints, scalar=scalar)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
@@ -156,7 +154,8 @@ class Hypotheses:
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms, unit = self.model.design.layout.terms, np.eye(len(self.params))
+        terms = self.model.design.layout.terms
+        unit = np.eye(len(self.params))
         tests = [(name, unit[at]) for name, at in terms.items() if len(at) > 1 or not skip_single]
         for part in combine_terms or ():
             exact = [at for name, at in terms.items() if part in name.split(":")]
@@ -220,7 +219,8 @@ class Hypotheses:
         for name in [method] if isinstance(method, str) else method:
             check_choice("method", name.lower(), multitest_alias)
             reject, adjusted, *_ = contrast.multipletests(np.ravel(test.pvalue), alpha, name)
-            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
+            frame[f"pvalue-{name}"] = adjusted
+            frame[f"reject-{name}"] = reject
         return contrast.MultiCompResult(
             result_frame=frame,
             contrasts=matrix,

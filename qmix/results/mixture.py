@@ -16,6 +16,8 @@ from qmix.formula.tables.factors import group_codes
 from qmix.results import components
 from qmix.results.base import QuantileResults
 from qmix.results.plots import drawing
+from qmix.results.predictor import Predictor
+from qmix.results.record import Fit
 from qmix.solvers.mixture.components import Mixture
 from qmix.solvers.mixture.solver import SELECTION, MixtureDetails
 
@@ -23,17 +25,38 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+def _details(fit: Fit) -> MixtureDetails:
+    assert isinstance(fit.solution.details, MixtureDetails)
+    return fit.solution.details
+
+
+class _Predictor(Predictor):
+    """Predictions of a mixture."""
+
+    def estimation_variance(
+        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
+    ) -> np.ndarray:
+        """Add the locations' own error, which stays even where a group's class is certain."""
+        solution = self.fit.solution
+        cov = self.fit.uncertainty.cov
+        p = by_params.shape[1]
+        shares = _details(self.fit).posterior[group] * (group >= 0)[:, None]
+        by_locations = (shares[:, :, None] * by_effects[:, None]).reshape(
+            len(group), shares.shape[1] * by_effects.shape[1]
+        )
+        used = np.r_[:p, p + solution.estimates.cov_re.size + 1 + np.arange(by_locations.shape[1])]
+        slopes = np.hstack([by_params, by_locations])
+        return np.einsum("ni,ni->n", slopes @ cov[np.ix_(used, used)], slopes)
+
+
 class MixtureResults(QuantileResults):
     """The fit of a finite mixture. Components are numbered from 0, by their first location."""
+
+    predictor_class = _Predictor
 
     @property
     def _mixture(self) -> Mixture:
         return Mixture.of(self._fit.solution.estimates)
-
-    @property
-    def _details(self) -> MixtureDetails:
-        assert isinstance(self._fit.solution.details, MixtureDetails)
-        return self._fit.solution.details
 
     @property
     def _numbers(self) -> pd.Index:
@@ -64,7 +87,7 @@ class MixtureResults(QuantileResults):
     @property
     def posterior(self) -> pd.DataFrame:
         """Each group's probability of each component."""
-        return pd.DataFrame(self._details.posterior, self._labels, self._numbers, copy=True)
+        return pd.DataFrame(_details(self._fit).posterior, self._labels, self._numbers, copy=True)
 
     @property
     def classes(self) -> pd.Series:
@@ -74,14 +97,14 @@ class MixtureResults(QuantileResults):
     @property
     def entropy(self) -> float:
         """The mean entropy of the groups' posteriors, in nats. At zero every class is certain."""
-        if self._details.entropy is not None:
-            return self._details.entropy
-        return float(special.entr(self._details.posterior).sum(axis=1).mean())
+        if (entropy := _details(self._fit).entropy) is not None:
+            return entropy
+        return float(special.entr(_details(self._fit).posterior).sum(axis=1).mean())
 
     @property
     def selection(self) -> pd.DataFrame:
         """The likelihood and criteria of each number of components that was asked for."""
-        table = pd.DataFrame(self._details.selection, columns=SELECTION)
+        table = pd.DataFrame(_details(self._fit).selection, columns=SELECTION)
         counts = [name for name in SELECTION if name not in ("llf", "aic", "bic")]
         return table.astype(dict.fromkeys(counts, int)).set_index("n_components")
 
@@ -94,7 +117,8 @@ class MixtureResults(QuantileResults):
         errors = np.sqrt(np.diag(uncertainty.cov)[at].clip(0))
         labels = [f"location {c}: {name}" for c in self._numbers for name in self._layout.z_names]
         half = stats.t.isf(alpha / 2, self.df_resid) * errors * np.array([[-1.0], [1.0]])
-        limits, masses = values + half, values[len(labels) :]
+        limits = values + half
+        masses = values[len(labels) :]
         with np.errstate(all="ignore"):  # Masses are nearer to normal on the logit scale.
             limits[:, len(labels) :] = special.expit(
                 special.logit(masses) + half[:, len(labels) :] / (masses * (1 - masses))
@@ -143,23 +167,11 @@ class MixtureResults(QuantileResults):
         codes, labels = group_codes(
             dict(zip(layout.labels.names, new.groups or (), strict=False)), len(y)
         )
-        order, offsets = np.argsort(codes, kind="stable"), np.r_[0, np.bincount(codes).cumsum()]
+        order = np.argsort(codes, kind="stable")
+        offsets = np.r_[0, np.bincount(codes).cumsum()]
         sample = Sample(y[order], new.x[order], new.z[order], offsets, np.ones(len(labels)))
         labels = labels if new.groups else new.labels[new.complete]
         return pd.DataFrame(self._mixture.classify(sample)[1], labels, self._numbers)
-
-    def _group_variance(
-        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
-    ) -> np.ndarray:
-        """Add the locations' own error, which stays even where a group's class is certain."""
-        solution, cov, p = self._fit.solution, self._fit.uncertainty.cov, by_params.shape[1]
-        shares = self._details.posterior[group] * (group >= 0)[:, None]
-        by_locations = (shares[:, :, None] * by_effects[:, None]).reshape(
-            len(group), shares.shape[1] * by_effects.shape[1]
-        )
-        used = np.r_[:p, p + solution.estimates.cov_re.size + 1 + np.arange(by_locations.shape[1])]
-        slopes = np.hstack([by_params, by_locations])
-        return np.einsum("ni,ni->n", slopes @ cov[np.ix_(used, used)], slopes)
 
     def _facts(self) -> list[tuple[str, str]]:
         c = [] if self._mixture.law.c is None else [("Huber's c", f"{self.c:.4g}")]
@@ -171,8 +183,7 @@ class MixtureResults(QuantileResults):
         ]
 
     def _own_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        own = {"Components": self.components(alpha)} if self.n_components > 1 else {}
-        return {**super()._own_tables(alpha), **own}
+        return {"Components": self.components(alpha)} if self.n_components > 1 else {}
 
     def plot_classes(self, x: str | None = None, *, ax: Any = None) -> Figure:
         """Plot the groups' trajectories in the colours of their classes, with each class's fit.
@@ -183,16 +194,17 @@ class MixtureResults(QuantileResults):
             The variable on the horizontal axis. A class's line is the mean fit of its own rows.
         ax : Axes, optional
         """
-        if (along := drawing.horizontal(self, x)) is None:
+        if (along := drawing.horizontal(self.model, x)) is None:
             raise NotAvailableError("The model has no covariate to plot the classes along.")
         figure, (panel,) = drawing.panels(ax, 1, (7.0, 4.6))
-        rows, classes = self.model.rows, self.classes.to_numpy()
+        rows = self.model.rows
+        classes = self.classes.to_numpy()
         by_row = rows.restore(rows.sample.by_row(classes))
         places = drawing.draw_profiles(
-            self, along, np.array([f"C{c}" for c in self._numbers])[by_row], panel
+            self.model, along, np.array([f"C{c}" for c in self._numbers])[by_row], panel
         )
         fitted = self.predict().to_numpy() + (
-            self.model.exog_re * self._mixture.locations[by_row]
+            rows.restore(rows.sample.z) * self._mixture.locations[by_row]
         ).sum(axis=1)
         bins = (
             places

@@ -7,12 +7,57 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from qmix.errors import OptionError, listed, suggestion, warn
+from qmix.errors import OptionError, listed, suggestion
 from qmix.formula.coding import NewRows
 from qmix.formula.tables.factors import Factor, Factors
-from qmix.results import prediction
 from qmix.results.base import QuantileResults
+from qmix.results.predictor import Predictor, match
 from qmix.solvers.multilevel.standard_errors import FEW_LEVELS
+
+
+class _Predictor(Predictor):
+    """Predictions with several factors. `group` has a column for each, numbered in one run."""
+
+    @property
+    def _factors(self) -> Factors:
+        factors = self.model.design.layout.factors
+        assert factors is not None
+        return factors
+
+    def fitted_groups(self) -> np.ndarray:
+        """Return each row's level of each factor."""
+        return self.model.rows.sample.levels + self._factors.starts[:-1]
+
+    def groups_of(self, new: NewRows, new_groups: str) -> np.ndarray:
+        """Return each new row's level of each factor."""
+        found = []
+        for factor, start in zip(self._factors.each, self._factors.starts, strict=False):
+            keys = [new.keys[key] for key in factor.keys]
+            given = None if any(key is None for key in keys) else keys
+            codes = match(given, len(new.x), factor.labels, factor.name, new_groups)
+            found.append(np.where(codes < 0, -1, codes + start))
+        return np.column_stack(found)
+
+    def by_row(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Give each row the values of its level of each effect's factor."""
+        owners = self._factors.owners
+        picked = values[group[:, owners], np.arange(len(owners))]
+        picked[group[:, owners] < 0] = 0.0
+        return picked
+
+    def posterior_variance(self, by_effects: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Add up the factors' variances, and the covariances of crossed ones."""
+        solution = self.fit.solution
+        variance = np.zeros(len(group))
+        for place, codes in enumerate(group.T):
+            prior = solution.estimates.cov_re * (self._factors.owners == place)
+            cov = np.where((codes >= 0)[:, None, None], solution.effects_cov[codes], prior)
+            variance += np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
+        if solution.effects_shared is not None:
+            shared = self.by_row(solution.effects_shared, group) * by_effects[:, :, None]
+            owners = self._factors.owners
+            variance += np.einsum("nir,ij,njr->n", shared, owners[:, None] != owners, shared)
+        return variance
 
 
 class MultilevelResults(QuantileResults):
@@ -21,6 +66,8 @@ class MultilevelResults(QuantileResults):
     An effect's name begins with its factor's, as in ``"clinic: Intercept"``, and `cov_re` is block
     diagonal. `n_groups` counts the levels of the outermost factor, or if there is none the finest.
     """
+
+    predictor_class = _Predictor
 
     @property
     def _factors(self) -> Factors:
@@ -33,8 +80,10 @@ class MultilevelResults(QuantileResults):
         return pd.Series({factor.name: len(factor.labels) for factor in self._factors.each})
 
     def _posteriors(self, place: int) -> tuple[Factor, np.ndarray, np.ndarray]:
-        factors, solution = self._factors, self._fit.solution
-        rows, own = slice(*factors.starts[place : place + 2]), factors.owners == place
+        factors = self._factors
+        solution = self._fit.solution
+        rows = slice(*factors.starts[place : place + 2])
+        own = factors.owners == place
         cov = solution.effects_cov[rows][:, own][:, :, own]
         return factors.each[place], solution.effects[rows][:, own], cov
 
@@ -80,49 +129,9 @@ class MultilevelResults(QuantileResults):
             for factor, means, covs in map(self._posteriors, range(len(self._factors.each)))
         }
 
-    def _own_groups(self) -> np.ndarray:
-        return self.model.rows.sample.levels + self._factors.starts[:-1]
-
-    def _new_groups(self, new: NewRows, new_groups: str) -> np.ndarray:
-        found = []
-        for factor, start in zip(self._factors.each, self._factors.starts, strict=False):
-            keys = [new.keys[key] for key in factor.keys]
-            given = None if any(key is None for key in keys) else keys
-            codes = prediction.match(given, len(new.x), factor.labels, factor.name, new_groups)
-            found.append(np.where(codes < 0, -1, codes + start))
-        return np.column_stack(found)
-
-    def _by_row(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
-        owners = self._factors.owners
-        picked = values[group[:, owners], np.arange(len(owners))]
-        picked[group[:, owners] < 0] = 0.0
-        return picked
-
-    def _posterior_variance(self, by_effects: np.ndarray, group: np.ndarray) -> np.ndarray:
-        solution, variance = self._fit.solution, np.zeros(len(group))
-        for place, codes in enumerate(group.T):
-            prior = solution.estimates.cov_re * (self._factors.owners == place)
-            cov = np.where((codes >= 0)[:, None, None], solution.effects_cov[codes], prior)
-            variance += np.einsum("ni,nij,nj->n", by_effects, cov, by_effects)
-        if solution.effects_shared is not None:
-            shared = self._by_row(solution.effects_shared, group) * by_effects[:, :, None]
-            owners = self._factors.owners
-            variance += np.einsum("nir,ij,njr->n", shared, owners[:, None] != owners, shared)
-        return variance
-
     def _effect_df(self) -> np.ndarray:
         most = np.repeat(self.group_counts.to_numpy() - 1, self._factors.widths)
         return super()._effect_df() if self._fit.uncertainty.parts is None else most.clip(1)
-
-    def _check_resampling(self) -> None:
-        factors = self._factors
-        factors.check_resampling()
-        if factors.cluster != factors.outermost:
-            warn(
-                f"The bootstrap resamples {self._layout.group_name}, which has only "
-                f"{self.n_groups} levels, so its errors are rough. The default sandwich "
-                "allows for that."
-            )
 
     def _group_facts(self) -> list[tuple[str, str]]:
         return [(f"No. {name}", str(count)) for name, count in self.group_counts.items()]
@@ -149,13 +158,6 @@ class MultilevelResults(QuantileResults):
         resampled = self.cov_type == "bootstrap"
         return str(
             self._layout.group_name if resampled else self._factors.each[self._factors.cluster].name
-        )
-
-    def _rows_per_effect(self) -> float:
-        return (
-            self._layout.n_rows
-            / len(self._factors.each[self._factors.finest].labels)
-            / self._factors.widths[self._factors.finest]
         )
 
     def _own_notes(self) -> list[str]:

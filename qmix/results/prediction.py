@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,9 @@ from scipy import stats
 
 from qmix.core.records import Estimates
 from qmix.core.sample import Covariates
-from qmix.errors import DataError, OptionError, check_alpha, check_choice, listed, warn
+from qmix.errors import OptionError, check_alpha, check_choice, listed, warn
 from qmix.formula.arrays import array_rows
-from qmix.formula.tables.columns import blanks, check_new_labels
-
-if TYPE_CHECKING:
-    from qmix.results.base import QuantileResults
+from qmix.results.predictor import Predictor
 
 LEVELS = ("fixed", "group", "marginal")
 _STEP = 0.05  # Of a numerical derivative, in standard errors.
@@ -39,7 +36,9 @@ class PredictionResults:
     ) -> None:
         self.predicted = self.predicted_mean = predicted
         self.se = self.se_mean = se
-        self._df, self._logs, self._draws = df, logs, draws
+        self._df = df
+        self._logs = logs
+        self._draws = draws
 
     def conf_int(self, alpha: float = 0.05) -> np.ndarray:
         """Return the lower and upper limits at level ``1 - alpha``, shape (rows, 2)."""
@@ -62,22 +61,22 @@ class PredictionResults:
 class Located:
     """Rows to predict, matched with the groups of a fit."""
 
-    results: QuantileResults
+    predictor: Predictor
     rows: Covariates
-    group: np.ndarray | None  # Each row's group, or -1 if it is new. None at the fixed level.
+    group: np.ndarray | None  # Each row's group. None unless the level is the group's.
     places: np.ndarray  # Where each row goes in the output.
     labels: pd.Index
     marginal: bool = False
 
-    def at(self, results: QuantileResults) -> Located:
+    def at(self, predictor: Predictor) -> Located:
         """Return the same rows for another fit of the same model."""
-        return replace(self, results=results)
+        return replace(self, predictor=predictor)
 
     def _effects(self) -> np.ndarray:
-        effects = self.results._fit.solution.effects
+        effects = self.predictor.fit.solution.effects
         if self.group is None:
             return np.zeros((len(self.rows.x), effects.shape[1]))
-        return self.results._by_row(effects, self.group)
+        return self.predictor.by_row(effects, self.group)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         spread = np.full(len(self.labels), np.nan)
@@ -85,19 +84,21 @@ class Located:
         return spread
 
     def _curve(self, estimates: Estimates) -> np.ndarray:
-        model = self.results.model
+        model = self.predictor.model
         if self.marginal:
             return self._spread(model.marginal(estimates, self.rows))
         return self._spread(model.curve(estimates, self.rows, self._effects()))
 
     def _marginal_errors(self) -> np.ndarray:
         """Return errors from differences along the principal axes of all the estimates."""
-        fit = self.results._fit
-        estimates, cov = fit.solution.estimates, fit.uncertainty.cov
-        if not np.isfinite(self.results.cov_params_default).all():
+        fit = self.predictor.fit
+        estimates = fit.solution.estimates
+        cov = fit.uncertainty.cov
+        if not np.isfinite(fit.cov_params).all():
             return np.full(len(self.labels), np.nan)
         used = np.diag(cov) > 0  # An estimate with no error, as on a boundary, is held.
-        sd, centre = np.sqrt(np.diag(cov)[used]), estimates.vector()
+        sd = np.sqrt(np.diag(cov)[used])
+        centre = estimates.vector()
         values, vectors = np.linalg.eigh(cov[np.ix_(used, used)] / np.outer(sd, sd))
         steps = np.zeros((len(sd), len(centre)))
         steps[:, used] = _STEP * (sd[:, None] * vectors * np.sqrt(values.clip(0))).T
@@ -109,7 +110,7 @@ class Located:
 
     def predicted(self) -> pd.Series:
         """Return the predictions."""
-        values = self._curve(self.results._fit.solution.estimates)
+        values = self._curve(self.predictor.fit.solution.estimates)
         if len(lost := self.places[~np.isfinite(values[self.places])]):
             warn(
                 f"The curve is infinite or undefined in {len(lost)} of the rows (index "
@@ -123,9 +124,12 @@ class Located:
         At the group level the effects add their posterior variance, or for a new group their
         whole variance.
         """
-        results, draws = self.results, None
-        estimates, replicates = results._fit.solution.estimates, results._fit.uncertainty.replicates
+        model = self.predictor.model
+        fit = self.predictor.fit
+        estimates = fit.solution.estimates
+        replicates = fit.uncertainty.replicates
         predicted = self.predicted()
+        draws = None
         percentile = replicates is not None and replicates.interval == "percentile"
         if replicates and self.group is None and (percentile or self.marginal):
             drawn = replicates.draws[replicates.succeeded]
@@ -138,59 +142,31 @@ class Located:
         else:
             errors = self._marginal_errors()
         se = pd.Series(np.where(np.isfinite(predicted), errors, np.nan), index=self.labels)
-        df = self._spread(results._df(self.rows.x))
+        df = self._spread(fit.df(model.design.layout, self.rows.x))
         if self.group is not None:  # There the effects' own error prevails.
-            df[:] = results.df_resid
-        return PredictionResults(
-            predicted, se, df, results.model.log_link, draws if percentile else None
-        )
+            df[:] = fit.df_resid(model.design.layout)
+        return PredictionResults(predicted, se, df, model.log_link, draws if percentile else None)
 
     def _conditional_errors(self) -> np.ndarray:
-        results, group, solution = self.results, self.group, self.results._fit.solution
-        estimates = solution.estimates
-        by_params, by_effects = results.model.slopes(estimates, self.rows, self._effects())
-        if group is None:
-            variance = np.einsum("ni,ni->n", by_params @ results.cov_params_default, by_params)
+        predictor = self.predictor
+        estimates = predictor.fit.solution.estimates
+        by_params, by_effects = predictor.model.slopes(estimates, self.rows, self._effects())
+        if self.group is None:
+            variance = np.einsum("ni,ni->n", by_params @ predictor.fit.cov_params, by_params)
         else:
-            variance = results._posterior_variance(by_effects, group)
-            variance += results._group_variance(by_params, by_effects, group)
+            variance = predictor.posterior_variance(by_effects, self.group)
+            variance += predictor.estimation_variance(by_params, by_effects, self.group)
         return self._spread(np.sqrt(variance.clip(0)))
 
 
-def sensitivity(results: QuantileResults) -> np.ndarray:
-    """Return how far each group's predicted effects fall as the fixed effects rise, (groups, k, p).
-
-    An intercept that is too high is made up for by the groups' own. Without this, the fixed
-    effects' error would be counted in a group's prediction although it largely cancels.
-    """
-    for known in (results._fit.solution.sensitivity, results._fit.sensitivity):
-        if known is not None:
-            return known
-    solution, sample = results._fit.solution, results.model.rows.sample
-    cov, rows = solution.estimates.cov_re, Covariates(sample.x, sample.z, sample.extra)
-    x, z = results.model.slopes(solution.estimates, rows, sample.by_row(solution.effects))
-    if not cov.any():
-        return np.zeros((sample.n_groups, len(cov), x.shape[1]))
-    # In units of each effect's spread, so that the pseudo-inverses do not depend on the data's.
-    sd = np.sqrt(np.diag(cov))
-    per_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
-    prior, posterior = (
-        cov * np.outer(per_sd, per_sd),
-        solution.effects_cov * np.outer(per_sd, per_sd),
-    )
-    shrinkage = (prior - posterior) @ np.linalg.pinv(prior, 1e-12, hermitian=True)
-    z = z * sd
-    regression = np.linalg.pinv(sample.cross(z, z), 1e-12, hermitian=True) @ sample.cross(z, x)
-    return sd[:, None] * (shrinkage @ regression)
-
-
 def locate(
-    results: QuantileResults, data: Any, level: str, new_groups: str, groups: Any, exog_re: Any
+    predictor: Predictor, data: Any, level: str, new_groups: str, groups: Any, exog_re: Any
 ) -> Located:
     """Code the rows to predict, and find their groups."""
     check_choice("level", level, LEVELS)
     check_choice("new_groups", new_groups, ("zero", "raise"))
-    model, layout = results.model, results._layout
+    model = predictor.model
+    layout = model.design.layout
     k = len(layout.z_names)
     grouped = level == "group" and k > 0
     marginal = level == "marginal" and (k > 0 or not model.fits_quantiles)
@@ -206,43 +182,15 @@ def locate(
                 "arrays. With a formula, put the columns in the new data."
             )
     if data is None:
-        rows, sample = model.rows, model.rows.sample
-        group = results._own_groups() if grouped else None
+        rows = model.rows
+        sample = model.rows.sample
+        group = predictor.fitted_groups() if grouped else None
         covariates = Covariates(sample.x, sample.z, sample.extra)
-        return Located(results, covariates, group, rows.order, rows.index, marginal)
+        return Located(predictor, covariates, group, rows.order, rows.index, marginal)
     if from_arrays:
         new = array_rows(layout, data, exog_re, groups, grouped or marginal)
     else:
         new = model.checked_coding().code(data, grouped or marginal, grouped)
-    group = results._new_groups(new, new_groups) if grouped else None
+    group = predictor.groups_of(new, new_groups) if grouped else None
     covariates = Covariates(new.x, np.zeros((len(new.x), k)) if new.z is None else new.z, new.extra)
-    return Located(results, covariates, group, np.flatnonzero(new.complete), new.labels, marginal)
-
-
-def match(
-    groups: list[Any] | None, n_rows: int, labels: pd.Index, name: str | None, new_groups: str
-) -> np.ndarray:
-    """Return each row's group in the fit, or -1."""
-    if name is None and new_groups == "zero":  # Each row is a group, so new rows are new groups.
-        return np.full(n_rows, -1)
-    if groups is None:
-        message = f"The new data do not give the groups ({name}), which level='group' needs."
-        if new_groups == "raise":
-            raise DataError(message)
-        warn(f"{message} Every row is taken to be from a new group.")
-        return np.full(n_rows, -1)
-    keys = [column.astype(object) for column in groups]
-    given = pd.MultiIndex.from_arrays(keys) if len(keys) > 1 else pd.Index(keys[0].infer_objects())
-    group = labels.get_indexer(given)
-    if (group >= 0).all():
-        return group
-    unknown = given[group < 0].unique()
-    if new_groups == "raise":
-        raise DataError(f"{name} has the group {listed(unknown)}, which was not in the fit.")
-    check_new_labels(name, unknown, labels, "group")
-    if empty := blanks(unknown):
-        warn(
-            f"{name} has the label {listed(empty)}, which is taken for a new group. If it stands "
-            "for a missing value, replace it by NaN."
-        )
-    return group
+    return Located(predictor, covariates, group, np.flatnonzero(new.complete), new.labels, marginal)

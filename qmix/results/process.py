@@ -22,16 +22,15 @@ from qmix.errors import (
 )
 from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.results import prediction
-from qmix.results.base import QuantileResults, bootstrapped
+from qmix.results.base import QuantileResults, bootstrapped, save
 from qmix.results.plots import drawing
+from qmix.results.protocols import Model
 from qmix.results.reports import summary
 from qmix.results.reports.rendering import Summary
-from qmix.results.storage import files as storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from qmix.models.base import GroupedModel
 
 SAME_Q = 1e-7  # Wide enough for a quantile that has been a float32.
 _PRECISION = 0.01  # How near each fit is to its maximum, in standard errors.
@@ -67,7 +66,7 @@ class QuantileProcess:
         return self._results[int(gaps.argmin())]
 
     @property
-    def model(self) -> GroupedModel:
+    def model(self) -> Model:
         """The model that was fitted."""
         return self._results[0].model
 
@@ -79,7 +78,7 @@ class QuantileProcess:
     @property
     def missing(self) -> dict[float, str]:
         """Each quantile that was asked for and does not exist, with the reason."""
-        return dict(self._results[0]._fit.missing)
+        return dict(self._results[0].record.missing)
 
     def _frame(self, name: str) -> pd.DataFrame:
         return pd.DataFrame({result.q: getattr(result, name) for result in self}).rename_axis(
@@ -132,7 +131,7 @@ class QuantileProcess:
 
     def _spread(self) -> np.ndarray:
         """Return an array (units, quantiles, p) whose cross product is the joint covariance."""
-        uncertainties = [result._fit.uncertainty for result in self]
+        uncertainties = [result.record.uncertainty for result in self]
         if all(each.replicates for each in uncertainties):
             draws = np.stack([result.boot_params.to_numpy() for result in self], axis=1)
             draws = draws[~np.isnan(draws).any(axis=(1, 2))]
@@ -187,7 +186,8 @@ class QuantileProcess:
         cov += _PRECISION**2 * np.diag(np.diag(cov))
         differences = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(columns)))
         gaps = differences @ self.params.to_numpy()[columns].T.ravel()
-        count, df = len(gaps), min(self._results[0].df_params.iloc[columns].min(), len(spread) - 1)
+        count = len(gaps)
+        df = min(self._results[0].df_params.iloc[columns].min(), len(spread) - 1)
         if df < count or not np.isfinite(cov).all():
             raise NotAvailableError(
                 f"Comparing {count} differences needs standard errors from more groups or "
@@ -226,13 +226,16 @@ class QuantileProcess:
         Galichon 2010). The other parameters are those of `QuantileResults.predict`.
         """
         refuse_unknown(self.predict, unknown)
-        located = prediction.locate(self._results[0], exog, level, new_groups, groups, exog_re)
-        values = np.column_stack([located.at(result).predicted() for result in self])
+        located = prediction.locate(
+            self._results[0].predictor, exog, level, new_groups, groups, exog_re
+        )
+        values = np.column_stack([located.at(result.predictor).predicted() for result in self])
         crossed = np.diff(values, axis=1) < -1e-9 * np.abs(values[:, 1:])
         if rearrange:
             values = np.sort(values, axis=1)
         elif crossed.any():
-            rows, first = crossed.any(axis=1), int(crossed.any(axis=0).argmax())
+            rows = crossed.any(axis=1)
+            first = int(crossed.any(axis=0).argmax())
             warn(
                 f"Predicted quantiles cross in {rows.sum()} of {len(rows)} rows (index "
                 f"{listed(located.labels[rows])}), first between q={self.q[first]:g} and "
@@ -269,7 +272,8 @@ class QuantileProcess:
         xname: summary.Labels = None,
     ) -> Summary:
         """Return a summary of all the fits. See `QuantileResults.summary`."""
-        return summary.of_process(self, alpha, title, yname, xname)
+        by_q = {result.q: result.summary_contents(alpha) for result in self}
+        return summary.of_process(self.model, by_q, summary.Style(alpha, title, yname, xname))
 
     def plot(
         self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
@@ -302,7 +306,7 @@ class QuantileProcess:
         self, x: str | None = None, *, by: str | None = None, level: str = "fixed", ax: Any = None
     ) -> Figure:
         """Plot every quantile's curve over the groups' profiles. See `QuantileResults.plot_fit`."""
-        return drawing.curves(self._results, x, by, level, ax)
+        return drawing.curves(self.model, self._results, x, by, level, ax)
 
     def remove_data(self) -> None:
         """Drop the rows from every result. See `QuantileResults.remove_data`."""
@@ -311,4 +315,4 @@ class QuantileProcess:
 
     def save(self, fname: str | PathLike[str], remove_data: bool = False) -> None:
         """Write all the fits to one file. See `QuantileResults.save`."""
-        storage.save(fname, self._results, process=True, remove_data=remove_data)
+        save(fname, self._results, process=True, remove_data=remove_data)

@@ -4,24 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from qmix.errors import NotAvailableError, OptionError, check_choice, suggestion
 from qmix.formula.tables.columns import kind_of
+from qmix.results.protocols import Plotted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from qmix.results.base import QuantileResults
 
 MOST_PROFILES = 300
 MOST_POINTS = 5000
 _MOST_COLOURS = 10
 GUIDE: dict[str, Any] = {"color": "0.35", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+
+
+class Fitted(Protocol):
+    """The results at one quantile, as a plot of their curve needs them."""
+
+    @property
+    def q(self) -> float:
+        """The quantile."""
+
+    def predict(self, exog: Any, *, level: str) -> pd.Series:
+        """Predict the quantile."""
 
 
 def text(label: object) -> str:
@@ -83,25 +94,27 @@ def _variable(name: str, frame: pd.DataFrame) -> pd.Series:
     return frame[name]
 
 
-def _profiles(results: QuantileResults) -> tuple[np.ndarray, np.ndarray]:
+def _profiles(model: Plotted) -> tuple[np.ndarray, np.ndarray]:
     """Return the input's rows sorted by the finest grouping factor, and where each group starts."""
-    rows, factors = results.model.rows, results._layout.factors
+    rows = model.rows
+    factors = model.design.layout.factors
     if factors is None or rows.sample.levels is None:
         return rows.order, rows.sample.offsets
     codes = rows.sample.levels[:, factors.finest]
     return rows.order[np.argsort(codes, kind="stable")], np.r_[0, np.bincount(codes).cumsum()]
 
 
-def horizontal(results: QuantileResults, x: str | None) -> pd.Series | None:
+def horizontal(model: Plotted, x: str | None) -> pd.Series | None:
     """Return the variable `x`. By default, a number that varies within groups, as time does."""
-    frame, (order, offsets) = results.model.variables(), _profiles(results)
+    frame = model.variables()
+    order, offsets = _profiles(model)
     if x is not None:
         return _variable(x, frame)
 
     def merit(name: str) -> tuple[bool, ...]:
         codes = pd.factorize(frame[name])[0][order]
         within = (codes != np.repeat(codes[offsets[:-1]], np.diff(offsets))).any()
-        has_slope = any(name in effect for effect in results._layout.z_names)
+        has_slope = any(name in effect for effect in model.design.layout.z_names)
         return bool(within), kind_of(frame[name]) != "label", codes.max() > 1, has_slope
 
     varied = [str(name) for name in frame if frame[name].nunique() > 1]
@@ -130,15 +143,16 @@ def _typical(column: pd.Series) -> Any:
     return column.sort_values().iloc[(len(column) - 1) // 2]
 
 
-def draw_profiles(
-    results: QuantileResults, along: pd.Series, colours: np.ndarray, panel: Axes
-) -> np.ndarray:
+def draw_profiles(model: Plotted, along: pd.Series, colours: np.ndarray, panel: Axes) -> np.ndarray:
     """Draw the groups' responses, each row in its colour. Return the rows' horizontal positions."""
     from matplotlib.collections import LineCollection
 
-    (order, offsets), places = _profiles(results), positions(along, panel)
-    x, y, colours = places[order], results.model.endog[order], colours[order]
-    if results._layout.group_name is None:
+    order, offsets = _profiles(model)
+    places = positions(along, panel)
+    x = places[order]
+    y = model.rows.restore(model.rows.sample.y)[order]
+    colours = colours[order]
+    if model.design.layout.group_name is None:
         shown = thinned(len(x), MOST_POINTS)
     else:
         groups = [np.arange(*offsets[g : g + 2]) for g in thinned(len(offsets) - 1, MOST_PROFILES)]
@@ -149,17 +163,17 @@ def draw_profiles(
         shown = np.concatenate(groups)
         shown = shown[thinned(len(shown), MOST_POINTS)]
     panel.scatter(x[shown], y[shown], c=colours[shown].tolist(), s=5, alpha=0.3, linewidths=0)
-    panel.set_ylabel(text(results._layout.response))
+    panel.set_ylabel(text(model.design.layout.response))
     return places
 
 
 def curves(
-    fits: Sequence[QuantileResults], x: str | None, by: str | None, kind: str, ax: Any
+    model: Plotted, fits: Sequence[Fitted], x: str | None, by: str | None, kind: str, ax: Any
 ) -> Figure:
     """Plot fitted quantile curves over the data. `kind` is the level of prediction."""
     check_choice("level", kind, ("fixed", "marginal"))
-    first, frame = fits[0], fits[0].model.variables()
-    if (along := horizontal(first, x)) is None:
+    frame = model.variables()
+    if (along := horizontal(model, x)) is None:
         raise NotAvailableError("The model has no covariate to plot the fit along.")
     codes, levels = (
         (np.zeros(len(frame), int), [None])
@@ -170,12 +184,14 @@ def curves(
         raise OptionError(f"by={by!r} has {len(levels)} values. A plot can show {_MOST_COLOURS}.")
     figure, (panel,) = panels(ax, 1, (7.0, 4.6))
     palette = np.array(["0.4"] if by is None else [f"C{place}" for place in range(len(levels))])
-    places = draw_profiles(first, along, palette[codes], panel)
-    handles, ends = [], []
+    places = draw_profiles(model, along, palette[codes], panel)
+    handles = []
+    ends = []
     for code, level in enumerate(levels):
-        grid, at = _grid(first, frame[codes == code], str(along.name), places[codes == code])
+        grid, at = _grid(model, frame[codes == code], str(along.name), places[codes == code])
         for place, fit in enumerate(fits):
-            colour, values = f"C{code}", fit.predict(grid, level=kind).to_numpy()
+            colour = f"C{code}"
+            values = fit.predict(grid, level=kind).to_numpy()
             width = 2.4 if abs(fit.q - 0.5) < 1e-9 or len(fits) == 1 else 1.5
             (line,) = panel.plot(at, values, color=colour, linewidth=width, zorder=3)
             if len(fits) > 1 and place in thinned(len(fits), 5):
@@ -193,7 +209,7 @@ def curves(
         if name not in (along.name, by)
     ]
     title = "Marginal quantile" if kind == "marginal" else "Fitted quantile"
-    title += f" {first.q:g}" if len(fits) == 1 else "s"
+    title += f" {fits[0].q:g}" if len(fits) == 1 else "s"
     panel.set_title(
         text(f"{title} at {', '.join(held)}" if by is None and 0 < len(held) < 4 else title)
     )
@@ -202,7 +218,8 @@ def curves(
 
 def _label_ends(panel: Axes, ends: list[tuple[float, float, str, str]]) -> None:
     """Write each curve's quantile at its right end, moved up as far as is needed to be read."""
-    line, previous = 0.032 * np.ptp(panel.get_ylim()), -np.inf
+    line = 0.032 * np.ptp(panel.get_ylim())
+    previous = -np.inf
     for height, place, label, colour in sorted(ends):
         previous = max(height, previous + line)
         # An offset in points keeps the label by its curve if the user changes the axis's scale.
@@ -219,12 +236,12 @@ def _label_ends(panel: Axes, ends: list[tuple[float, float, str, str]]) -> None:
 
 
 def _grid(
-    results: QuantileResults, part: pd.DataFrame, x: str, places: np.ndarray
+    model: Plotted, part: pd.DataFrame, x: str, places: np.ndarray
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return rows along `x` with the other variables at typical values, and their positions."""
     at, firsts = np.unique(places, return_index=True)
     values: Any = part[x].iloc[firsts].reset_index(drop=True)
-    if kind_of(part[x]) == "number" and results.model.is_continuous(x) and len(at) > 2:
+    if kind_of(part[x]) == "number" and model.is_continuous(x) and len(at) > 2:
         values = at = np.linspace(at[0], at[-1], 100)
     typical = {
         name: pd.Series([_typical(part[name])] * len(at), dtype=part[name].dtype) for name in part

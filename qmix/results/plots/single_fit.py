@@ -57,7 +57,7 @@ class Plots:
             The curve with random effects at zero, or the one over the population of groups.
         ax : Axes, optional
         """
-        return curves([self], x, by, level, ax)
+        return curves(self.model, [self], x, by, level, ax)
 
     def plot_ranef(self: Any, *, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Plot each group's predicted effects in order, with intervals at level ``1 - alpha``."""
@@ -82,8 +82,10 @@ class Plots:
             The variable along which to take the shares. The default is that of `plot_fit`.
         ax : Axes or sequence of Axes, optional
         """
-        resid, fitted = self.resid.to_numpy(), self.fittedvalues.to_numpy()
-        along, names = horizontal(self, x), self._layout.z_names
+        resid = self.resid.to_numpy()
+        fitted = self.fittedvalues.to_numpy()
+        along = horizontal(self.model, x)
+        names = self._layout.z_names
         figure, axes = panels(ax, 4 if names else 3, (4.4, 3.3))
         _shares(
             axes[0],
@@ -138,7 +140,8 @@ def _shares(panel: Axes, along: pd.Series, resid: np.ndarray, q: float) -> None:
     keys = places if few else pd.qcut(places, bins, labels=False, duplicates="drop")
     under = (1 - np.sign(np.where(np.abs(resid) > 1e-8 * np.abs(resid).mean(), resid, 0))) / 2
     grouped = pd.DataFrame({"x": places, "under": under}).groupby(keys)
-    means, counts = grouped.mean(), grouped.size().to_numpy()
+    means = grouped.mean()
+    counts = grouped.size().to_numpy()
     low, high = np.array(stats.binom.interval(0.95, counts, under.mean())) / counts
     panel.vlines(means.x, low, high, color="0.85", linewidth=7, label="Range by chance")
     panel.axhline(q, **GUIDE | {"zorder": 2}, label=f"q = {q:g}")

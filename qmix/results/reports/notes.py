@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from qmix.errors import listed
+from qmix.formula.design import Layout
 from qmix.inference.covariance import Replicates
 from qmix.results.components import AT_ONE, correlation
+from qmix.results.protocols import Described
+from qmix.results.record import Fit
 
-if TYPE_CHECKING:
-    from qmix.results.base import QuantileResults
-
-_FEW_GROUPS = 10
+_FEW_GROUPS = 10  # A sandwich is then built from too few scores.
 _FEW_GROUPS_RESAMPLED = 20  # With four groups in an arm, a bootstrap's interval covers about 85%.
-_FEW_BEYOND = 5
+_FEW_BEYOND = 5  # Rows beyond the quantile, in all.
+# Past these two, docs/simulations.md puts the working likelihood's bias over half an SD.
 _TAIL = 0.3
-_FEW_BEYOND_IN_GROUP = 5
-_MANY_TIES = 0.08
-_ROUGH_LLF = 0.5
+_FEW_BEYOND_IN_GROUP = 5  # For each effect.
+_MANY_TIES = 0.08  # The chance that two rows have the same response.
+_ROUGH_LLF = 0.5  # An error that could change a choice by AIC.
 
 _COV_TYPES = {
     "sandwich": "Standard errors are robust: a sandwich by {unit}, corrected for small samples.",
@@ -29,27 +30,39 @@ _COV_TYPES = {
     "empirical": "Standard errors come from the outer product of the scores by {unit}.",
     "bootstrap": "Standard errors come from {count} bootstrap replicates by {unit} (seed {seed}).",
 }
+_NO_CLUSTERING = (
+    "The rows of a group are no more alike than chance would make them, so the effects' variance "
+    "may well be zero, whatever its interval and the criteria say. The working likelihood gains by "
+    "random effects even among independent rows."
+)
 
 
-def of_fit(results: QuantileResults) -> list[str]:
+class Remarks(NamedTuple):
+    """What one kind of results adds to the notes that all have."""
+
+    unit: str  # What the standard errors take to be independent.
+    errors: str | None  # How they were estimated, if the usual sentence does not describe it.
+    notes: list[str]
+    warnings: list[str]
+
+
+def of_fit(model: Described, fit: Fit, own: Remarks) -> list[str]:
     """Return all notes, the gravest first."""
-    solution = results._fit.solution
-    failed = (
-        [] if results.converged else [f"The fit did not converge. {solution.convergence.reason}"]
-    )
-    replicates = results._fit.uncertainty.replicates
-    lost = [of_failures(replicates)] if replicates and replicates.failures else []
+    solution = fit.solution
+    search = solution.convergence
+    layout = model.design.layout
+    replicates = fit.uncertainty.replicates
     return [
-        *failed,
-        *lost,
-        *warnings_of(results),
-        *results.model.notes_on_groups(),
-        _of_errors(results),
-        *(_of_covariance(results) if results.model.continuous_effects else ()),
-        *_of_clustering(results),
+        *([] if search.converged else [f"The fit did not converge. {search.reason}"]),
+        *([of_failures(replicates)] if replicates and replicates.failures else []),
+        *warnings_of(layout, fit, own),
+        *model.notes_on_groups(),
+        _of_errors(layout, fit, own),
+        *(_of_covariance(model, fit) if model.continuous_effects else ()),
+        *([] if solution.groups_differ else [_NO_CLUSTERING]),
         *solution.notes,
-        *results._own_notes(),
-        *_of_data(results),
+        *own.notes,
+        *_of_data(model, fit),
     ]
 
 
@@ -79,46 +92,43 @@ def merged(notes: Mapping[float, Sequence[str]]) -> list[str]:
     ]
 
 
-def warnings_of_all(results: Sequence[QuantileResults]) -> list[str]:
-    """Return the warnings of one model's fits at several quantiles."""
-    return merged({result.q: warnings_of(result) for result in results})
-
-
-def warnings_of(results: QuantileResults) -> list[str]:
+def warnings_of(layout: Layout, fit: Fit, own: Remarks) -> list[str]:
     """Return the notes that are grave enough to be warnings too."""
-    uncertainty, notes = results._fit.uncertainty, list(results._fit.solution.alarms)
+    uncertainty = fit.uncertainty
+    notes = list(fit.solution.alarms)
     if uncertainty.lonely and uncertainty.cov_type in ("sandwich", "bootstrap"):
-        names = [results._layout.x_names[place] for place in uncertainty.lonely]
+        names = [layout.x_names[place] for place in uncertainty.lonely]
         notes.append(
-            f"The estimate of {listed(names)} rests on a single {results._unit()}, whose own noise "
+            f"The estimate of {listed(names)} rests on a single {own.unit}, whose own noise "
             "cannot be measured. Do not trust that standard error. Merge rare levels, or remove "
             "the term."
         )
-    asked = results.converged and uncertainty.cov_type != "none"
-    if asked and not np.isfinite(results.cov_params_default).all():
+    asked = fit.solution.convergence.converged and uncertainty.cov_type != "none"
+    if asked and not np.isfinite(fit.cov_params).all():
         notes.append(
             f"There are no standard errors: cov_type={uncertainty.cov_type!r} needs more groups, "
             "or more rows near the fit, than these data have. Try another cov_type."
         )
-    return [*notes, *results._own_warnings()]
+    return [*notes, *own.warnings]
 
 
-def _of_errors(results: QuantileResults) -> str:
-    replicates, cov_type = results._fit.uncertainty.replicates, results.cov_type
+def _of_errors(layout: Layout, fit: Fit, own: Remarks) -> str:
+    replicates = fit.uncertainty.replicates
+    cov_type = fit.uncertainty.cov_type
     if cov_type == "none":
         return "No standard errors were asked for. bootstrap() gives them."
     count, seed = (len(replicates.draws), replicates.seed) if replicates else (0, 0)
-    text = (results._error_note() or _COV_TYPES[cov_type]).replace("{unit}", results._unit())
+    text = (own.errors or _COV_TYPES[cov_type]).replace("{unit}", own.unit)
     text = text.replace("{count}", str(count)).replace("{seed}", str(seed))
-    if results._fit.uncertainty.parts is None:
-        text += f" Tests use t with {results.df_resid:g} degrees of freedom."
+    if fit.uncertainty.parts is None:
+        text += f" Tests use t with {fit.df_resid(layout):g} degrees of freedom."
     else:
         text += " Tests use t with Satterthwaite's degrees of freedom, which are in df_params."
     if replicates and replicates.interval == "percentile":
         text += " Intervals are percentiles of the replicates."
     if cov_type in ("louis", "oakes", "empirical"):
         text += " These errors hold only if the working law is true, and are often too small."
-    doubt = results._fit.uncertainty.doubt
+    doubt = fit.uncertainty.doubt
     if doubt and replicates:
         text += f" A sandwich would not do, since {doubt}."
     elif doubt:
@@ -127,9 +137,12 @@ def _of_errors(results: QuantileResults) -> str:
     return text
 
 
-def _of_covariance(results: QuantileResults) -> list[str]:
-    solution, names, notes = results._fit.solution, results._layout.z_names, []
-    cov, open_ = solution.estimates.cov_re, solution.undetermined
+def _of_covariance(model: Described, fit: Fit) -> list[str]:
+    solution = fit.solution
+    names = model.design.layout.z_names
+    notes = []
+    cov = solution.estimates.cov_re
+    open_ = solution.undetermined
     if open_ is not None and open_.any():
         entries = [
             f"var({names[i]})" if i == j else f"cov({names[i]}, {names[j]})"
@@ -139,12 +152,13 @@ def _of_covariance(results: QuantileResults) -> list[str]:
             f"The design does not determine {', '.join(entries)} separately: other values fit "
             "equally well, so they have no errors. The fixed effects are not affected."
         )
-    corr, normal = correlation(cov), "This is a normal result: the data support a simpler model."
+    corr = correlation(cov)
+    normal = "This is a normal result: the data support a simpler model."
     live = np.diag(cov) > 0
     if not live.all():
         gone = [name for name, kept in zip(names, live, strict=True) if not kept]
         notes.append(f"The variance of {listed(gone)} is estimated at zero. {normal}")
-    if ones := [(i, j) for i, j in results.model.correlated_pairs() if abs(corr[i, j]) >= AT_ONE]:
+    if ones := [(i, j) for i, j in model.correlated_pairs() if abs(corr[i, j]) >= AT_ONE]:
         pairs = "; ".join(f"{names[i]} and {names[j]} at {corr[i, j]:+.0f}" for i, j in ones)
         notes.append(
             f"A correlation is on the boundary ({pairs}): the covariance is singular. {normal}"
@@ -154,32 +168,22 @@ def _of_covariance(results: QuantileResults) -> list[str]:
     return notes
 
 
-def lacks_clustering(results: QuantileResults) -> bool:
-    """Tell whether the fit has a variance between groups that its residuals do not bear out."""
-    return not results._fit.solution.groups_differ
-
-
-def _of_clustering(results: QuantileResults) -> list[str]:
-    if not lacks_clustering(results):
-        return []
-    return [
-        "The rows of a group are no more alike than chance would make them, so the effects' "
-        "variance may well be zero, whatever its interval and the criteria say. The working "
-        "likelihood gains by random effects even among independent rows."
-    ]
-
-
-def in_tail(results: QuantileResults) -> bool:
-    """Tell whether ``docs/simulations.md`` puts the working likelihood's bias over half an SD."""
-    if not results._layout.z_names or results.method in ("deconvolution", "gee"):
+def in_tail(layout: Layout, q: float) -> bool:
+    """Tell whether groups are so small, for this quantile, that a working likelihood is biased."""
+    if not layout.z_names:
         return False
-    tail = round(min(results.q, 1 - results.q), 9)
-    return tail < _TAIL and tail * results._rows_per_effect() <= _FEW_BEYOND_IN_GROUP
+    groups = len(layout.labels)
+    effects = len(layout.z_names)
+    if (factors := layout.factors) is not None:
+        groups = len(factors.each[factors.finest].labels)
+        effects = factors.widths[factors.finest]
+    tail = round(min(q, 1 - q), 9)
+    return tail < _TAIL and tail * (layout.n_rows / groups / effects) <= _FEW_BEYOND_IN_GROUP
 
 
-def of_tail(results: QuantileResults) -> list[str]:
+def of_tail(layout: Layout, q: float) -> list[str]:
     """Warn of the working likelihood's bias."""
-    if not in_tail(results):
+    if not in_tail(layout, q):
         return []
     return [
         "Groups are small for a quantile this far from the median. The fit is then pulled towards "
@@ -191,23 +195,25 @@ def of_tail(results: QuantileResults) -> list[str]:
     ]
 
 
-def _of_data(results: QuantileResults) -> list[str]:
-    layout, notes = results._layout, []
-    thin = results.cov_type == "bootstrap" and results._fit.uncertainty.doubt is not None
-    if results.df_resid < (_FEW_GROUPS_RESAMPLED if thin else _FEW_GROUPS) - 1:
+def _of_data(model: Described, fit: Fit) -> list[str]:
+    layout = model.design.layout
+    notes = []
+    thin = fit.uncertainty.cov_type == "bootstrap" and fit.uncertainty.doubt is not None
+    if fit.df_resid(layout) < (_FEW_GROUPS_RESAMPLED if thin else _FEW_GROUPS) - 1:
         units = "rows" if layout.group_name is None else "groups"
         notes.append(f"With so few {units}, the errors and tests are only a rough guide.")
-    if (beyond := layout.nobs * min(results.q, 1 - results.q)) < _FEW_BEYOND:
+    q = fit.solution.estimates.q
+    if (beyond := layout.nobs * min(q, 1 - q)) < _FEW_BEYOND:
         notes.append(
             f"Only about {beyond:.1f} rows are expected beyond this quantile, too few to place it "
             "or to trust its errors."
         )
-    if layout.ties > _MANY_TIES and not results.model.log_link:
+    if layout.ties > _MANY_TIES and not model.log_link:
         notes.append(
             f"The response has many ties ({layout.ties:.0%} of pairs of rows), but the model is "
             "for a continuous one. Estimates can stick at tied values, with too small an error."
         )
-    if (error := results._fit.solution.llf_error) > _ROUGH_LLF:
+    if (error := fit.solution.llf_error) > _ROUGH_LLF:
         notes.append(f"The log-likelihood's integration error is about {error:.1f}.")
     if layout.weighting == "frequency":
         notes.append("Weights are frequencies: a group of weight 2 counts as two groups.")

@@ -28,7 +28,9 @@ class Summary(StatsmodelsSummary):
         self, title: str, formulas: Sequence[str], tables: list[Table], notes: Sequence[str]
     ) -> None:
         super().__init__()
-        self.title, self.formulas, self.tables = title, list(formulas), tables
+        self.title = title
+        self.formulas = list(formulas)
+        self.tables = tables
         self.extra_txt = "\n".join(
             f"[{place}] {one_line(note)}" for place, note in enumerate(notes, 1)
         )

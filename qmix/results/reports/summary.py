@@ -4,21 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import pandas as pd
 
 from qmix.errors import OptionError, listed, suggestion
+from qmix.formula.design import Layout
+from qmix.results.protocols import Described
+from qmix.results.record import Fit
 from qmix.results.reports.notes import merged, of_missing
 from qmix.results.reports.rendering import Summary
 from qmix.results.reports.tables import Table, number
 
-if TYPE_CHECKING:
-    from qmix.results.base import QuantileResults
-    from qmix.results.process import QuantileProcess
-
 TIDY = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 Labels = Sequence[str] | Mapping[str, str] | None
+Facts = list[tuple[str, str]]
+
+
+class Contents(NamedTuple):
+    """What a summary shows of the fit at one quantile."""
+
+    fit: Fit
+    fixed: pd.DataFrame  # With the columns `TIDY`.
+    components: pd.DataFrame
+    tables: dict[str, pd.DataFrame]  # Those after the fixed effects, by their titles.
+    group_facts: Facts
+    fit_facts: Facts
+    notes: list[str]
+
+
+class Style(NamedTuple):
+    """The options of ``summary()``."""
+
+    alpha: float
+    title: str | None
+    yname: str | None
+    xname: Labels
 
 
 def _table(title: str, frame: pd.DataFrame, alpha: float) -> Table:
@@ -46,30 +67,28 @@ def _table(title: str, frame: pd.DataFrame, alpha: float) -> Table:
     return Table(rows, [title, *(headers.get(str(column), str(column)) for column in frame)])
 
 
-def _head(left: list[tuple[str, str]], right: list[tuple[str, str]]) -> Table:
+def _head(left: Facts, right: Facts) -> Table:
     left, right = ([(f"{name}:", value) for name, value in side] for side in (left, right))
     return Table(
         [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
     )
 
 
-def _model_facts(results: QuantileResults, *others: QuantileResults) -> list[tuple[str, str]]:
-    cov_types = dict.fromkeys(fit.cov_type for fit in (results, *others))
+def _model_facts(model: Described, fits: Sequence[Fit]) -> Facts:
+    cov_types = dict.fromkeys(fit.uncertainty.cov_type for fit in fits)
     return [
-        ("Method", results.method),
-        *results.model.facts(results._fit),
+        ("Method", fits[0].settings.method),
+        *model.facts(fits[0]),
         ("Covariance Type", ", ".join(cov_types)),
     ]
 
 
-def _data_facts(results: QuantileResults) -> list[tuple[str, str]]:
-    layout = results._layout
-    facts = [("No. Observations", str(results.nobs)), ("Dropped Rows", str(layout.n_dropped))]
-    return facts if layout.group_name is None else facts + results._group_facts()
+def _data_facts(layout: Layout, contents: Contents) -> Facts:
+    facts = [("No. Observations", str(round(layout.nobs))), ("Dropped Rows", str(layout.n_dropped))]
+    return facts if layout.group_name is None else facts + contents.group_facts
 
 
-def _names(results: QuantileResults, yname: str | None) -> list[tuple[str, str]]:
-    layout = results._layout
+def _names(layout: Layout, yname: str | None) -> Facts:
     grouping = (
         [] if layout.group_name is None or layout.factors else [("Groups", layout.group_name)]
     )
@@ -90,45 +109,50 @@ def _labels(names: list[str], xname: Labels) -> list[str]:
     return list(xname)
 
 
-def _fixed(results: QuantileResults, title: str, alpha: float, xname: Labels) -> Table:
-    frame = results.tidy(alpha).drop(columns=["q", "term"])
-    return _table(title, frame.set_axis(_labels(results._layout.x_names, xname)), alpha)
+def _fixed(contents: Contents, title: str, style: Style) -> Table:
+    labels = _labels(list(contents.fixed.index), style.xname)
+    return _table(title, contents.fixed.set_axis(labels), style.alpha)
 
 
-def _yes(converged: bool) -> str:
-    return "Yes" if converged else "No"
+def _converged(*fits: Fit) -> tuple[str, str]:
+    return "Converged", "Yes" if all(fit.solution.convergence.converged for fit in fits) else "No"
 
 
-def of_fit(
-    results: QuantileResults, alpha: float, title: str | None, yname: str | None, xname: Labels
-) -> Summary:
+def of_fit(model: Described, contents: Contents, style: Style) -> Summary:
     """Return the summary of one quantile's fit."""
-    left = [*_names(results, yname), ("Quantile", f"{results.q:g}"), *_model_facts(results)]
-    left += [("Converged", _yes(results.converged))]
-    left += [("Iterations", str(len(results._fit.solution.convergence.trace) - 1))]
-    tables = [
-        _head(left, [*_data_facts(results), *results._facts()]),
-        _fixed(results, "Fixed effects", alpha, xname),
+    layout = model.design.layout
+    fit = contents.fit
+    left = [
+        *_names(layout, style.yname),
+        ("Quantile", f"{fit.solution.estimates.q:g}"),
+        *_model_facts(model, [fit]),
+        _converged(fit),
+        ("Iterations", str(len(fit.solution.convergence.trace) - 1)),
     ]
-    tables += [_table(name, frame, alpha) for name, frame in results._own_tables(alpha).items()]
-    model = results.model
-    return Summary(title or f"{model.title} Results", model.formulas(), tables, results.notes)
+    tables = [
+        _head(left, [*_data_facts(layout, contents), *contents.fit_facts]),
+        _fixed(contents, "Fixed effects", style),
+        *(_table(name, frame, style.alpha) for name, frame in contents.tables.items()),
+    ]
+    title = style.title or f"{model.title} Results"
+    return Summary(title, model.formulas(), tables, contents.notes)
 
 
-def of_process(
-    process: QuantileProcess, alpha: float, title: str | None, yname: str | None, xname: Labels
-) -> Summary:
+def of_process(model: Described, by_q: Mapping[float, Contents], style: Style) -> Summary:
     """Return the summary of a grid of quantiles: each one's fixed effects, then the rest by q."""
-    fits, first = list(process), next(iter(process))
-    left = [*_names(first, yname), *_model_facts(*fits)]
-    right = [*_data_facts(first), ("No. Quantiles", str(len(fits)))]
-    right += [("Converged", _yes(all(fit.converged for fit in fits)))]
-    tables = [_head(left, right), *(_fixed(fit, f"q = {fit.q:g}", alpha, xname) for fit in fits)]
-    parts = pd.DataFrame({f"{fit.q:g}": fit._components(alpha)["estimate"] for fit in fits}).T
+    layout = model.design.layout
+    first = next(iter(by_q.values()))
+    fits = [each.fit for each in by_q.values()]
+    left = [*_names(layout, style.yname), *_model_facts(model, fits)]
+    right = [*_data_facts(layout, first), ("No. Quantiles", str(len(fits))), _converged(*fits)]
+    parts = pd.DataFrame({f"{q:g}": each.components["estimate"] for q, each in by_q.items()}).T
     parts = parts.drop(columns=[name for name in parts if str(name).startswith("cov(")])
-    criteria = {
-        f"{fit.q:g}": {**dict(fit._facts()), "Converged": _yes(fit.converged)} for fit in fits
-    }
-    tables += [_table("q", parts, alpha), _table("q", pd.DataFrame(criteria).T, alpha)]
-    notes = [*of_missing(process.missing), *merged({fit.q: fit.notes for fit in fits})]
-    return Summary(title or f"{first.model.title} Results", first.model.formulas(), tables, notes)
+    criteria = {f"{q:g}": dict([*each.fit_facts, _converged(each.fit)]) for q, each in by_q.items()}
+    tables = [
+        _head(left, right),
+        *(_fixed(each, f"q = {q:g}", style) for q, each in by_q.items()),
+        _table("q", parts, style.alpha),
+        _table("q", pd.DataFrame(criteria).T, style.alpha),
+    ]
+    notes = [*of_missing(first.fit.missing), *merged({q: each.notes for q, each in by_q.items()})]
+    return Summary(style.title or f"{model.title} Results", model.formulas(), tables, notes)

@@ -76,7 +76,8 @@ def one_line(text: str) -> str:
 
 def csv_text(rows: Sequence[Sequence[str]]) -> str:
     """Write rows of equal length. A leading quote keeps a spreadsheet from running a label."""
-    out, width = io.StringIO(), max(map(len, rows), default=0)
+    out = io.StringIO()
+    width = max(map(len, rows), default=0)
     writer = csv.writer(out, lineterminator="\n")
     for row in rows:
         risky = [cell.lstrip()[:1] in tuple("=+-@") and not _is_number(cell) for cell in row]

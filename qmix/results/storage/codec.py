@@ -46,7 +46,8 @@ class Codec:
     """
 
     def __init__(self, records: Mapping[str, type], arrays: list[np.ndarray]) -> None:
-        self.records, self.arrays = records, arrays
+        self.records = records
+        self.arrays = arrays
         self._names = {record: name for name, record in records.items()}
 
     def encode(self, value: Any) -> Any:

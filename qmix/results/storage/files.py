@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import json
 import os
 import uuid
@@ -10,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,13 +22,12 @@ from qmix.formula.design import Design, Layout, Rows
 from qmix.formula.engine import Matrix
 from qmix.formula.tables.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
+from qmix.results.protocols import Saveable
+from qmix.results.record import Fit
 from qmix.results.storage import soundness
 from qmix.results.storage.archive import Archive, TooLarge, pack
 from qmix.results.storage.codec import Codec, Outline
 from qmix.results.storage.stored import StoredEstimates, StoredFit, StoredSolution
-
-if TYPE_CHECKING:
-    from qmix.results.base import QuantileResults
 
 FORMAT = 1
 
@@ -83,27 +81,18 @@ def _storable(values: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def save(
-    path: str | os.PathLike[str],
-    results: Sequence[QuantileResults],
-    process: bool,
-    remove_data: bool,
-) -> None:
+def save(path: str | os.PathLike[str], model: Saveable, fits: Sequence[Fit], process: bool) -> None:
     """Write the fits of one model."""
-    results = [copy.copy(result) for result in results]
-    for result in results if remove_data else ():
-        result.remove_data()
-    model = results[0].model
     design = model.design
     if design.coding is not None:
         coding = model.checked_coding()
         design = replace(design, coding=replace(coding, scope=_storable(coding.scope)))
     content = {
         "model": model.kind,
-        "options": _storable(model.options),
+        "options": _storable(model.specification.by_name()),
         "design": design,
         "process": process,
-        "fits": [vars(StoredFit.of(result._fit)) for result in results],
+        "fits": [vars(StoredFit.of(fit)) for fit in fits],
     }
     write(_checked(path), content)
 
