@@ -21,7 +21,8 @@ plugins:
             heading_level: 3
             show_root_heading: true
             show_source: false
-            filters: ["!^_"]
+            # Private names, and those that only qmix's own modules use.
+            filters: ["!^_", "!^(record|predictor|predictor_class|summary_contents|has_working_law)$"]
 nav:
   - Getting started: index.md
   - choosing.md

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from qmix.results.multilevel import MultilevelResults
     from qmix.results.process import QuantileProcess
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "CountResults",

@@ -129,8 +129,10 @@ class GroupedModel(ModelData, Model):
         method.check_model(self.design.layout, self._effect_law)
         return method
 
-    def solver(self, settings: Settings) -> Solver:
-        """Return the solver for these options of `fit`."""
+    def solver(self, settings: Settings | Mapping[str, Any]) -> Solver:
+        """Return the solver for these options of `fit`, by default of the model's first method."""
+        if not isinstance(settings, Settings):
+            settings = Settings.from_names({"method": next(iter(self.methods)), **settings})
         method = self.method(settings.method)
         return method.solver(self, method, settings)
 
