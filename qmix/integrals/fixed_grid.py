@@ -1,4 +1,13 @@
-"""Geraci and Bottai's (2014) approximation: one product grid of effects, shared by all groups."""
+"""Geraci and Bottai's (2014) approximation: one product grid of effects, shared by all groups.
+
+With nodes u_m of probabilities w_m, and the check loss rho_q, a group of n rows has
+
+    likelihood = (q (1 - q) / sigma)^n * sum_m w_m exp(-sum_j rho_q(e_jm)),
+    e_jm = (y_j - x_j' beta - z_j' L u_m) / sigma.
+
+The terms of the sum, scaled to add up to one, are the posterior. The score is that of
+`qmix.integrals.shared`, with its expectations taken over the nodes.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +19,15 @@ from scipy import special
 from qmix.integrals.shared.group import LAPLACE_SLOPE, Panel, Point
 from qmix.runtime import threads
 
-_CELLS = 200_000  # Rows times nodes that are held at once.
+_MOST_CELLS = 200_000  # Rows times nodes that are held at once, to bound the memory.
+_LEAST_SQUARED_ROUNDING = 1e-300  # Keeps e / |e| defined at a kink that is not rounded.
 
 
 class Grid(NamedTuple):
     """Values of the standardized effects, with their probabilities."""
 
     nodes: np.ndarray  # (nodes, k)
-    log_weights: np.ndarray
+    log_weights: np.ndarray  # (nodes,)
 
     @classmethod
     def product(cls, count: int, k: int, normal: bool) -> Grid:
@@ -26,8 +36,11 @@ class Grid(NamedTuple):
             nodes, weights = special.roots_hermitenorm(count)
         else:
             half, weights = special.roots_laguerre(count)
-            nodes, weights = np.r_[-half, half] / LAPLACE_SLOPE, np.r_[weights, weights]
-        nodes, weights = nodes[weights > 0], weights[weights > 0] / weights.sum()
+            nodes = np.r_[-half, half] / LAPLACE_SLOPE
+            weights = np.r_[weights, weights]
+        positive = weights > 0  # The outermost weights of a long rule underflow.
+        nodes = nodes[positive]
+        weights = weights[positive] / weights.sum()
         index = np.indices((len(nodes),) * k).reshape(k, -1).T
         return cls(nodes[index], np.log(weights)[index].sum(axis=1))
 
@@ -38,36 +51,51 @@ def grid_likelihood(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each group's log-likelihood on the grid, and its score.
 
-    The kink of the loss is rounded over a width of `rounding`, in units of the scale.
-    """
-    loglik, scores = np.empty(panel.n_groups), np.empty((panel.n_groups, panel.n_scores))
-    q, (rows, columns) = point.q, panel.entries.T
+    The kink of the loss is rounded over a width of `rounding`, in units of the scale:
 
-    for groups in threads.by_rows(panel.offsets, max(_CELLS // len(grid.nodes), 1)):
-        offsets = panel.offsets[groups.start : groups.stop + 1]
-        part, starts, sizes = (
-            slice(offsets[0], offsets[-1]),
-            offsets[:-1] - offsets[0],
-            np.diff(offsets),
-        )
-        x, z = panel.x[part] / point.scale, panel.z[part] / point.scale
-        resid = (panel.y[part] / point.scale - x @ point.beta)[
-            :, None
-        ] - z @ point.root @ grid.nodes.T
-        size = np.sqrt(resid**2 + (rounding**2 + 1e-300))
-        joint = grid.log_weights - np.add.reduceat((q - 0.5) * resid + 0.5 * size, starts)
-        peak = joint.max(axis=1)
-        posterior = np.exp(joint - peak[:, None])
-        mass = posterior.sum(axis=1)
-        pull = (q - 0.5 + 0.5 * resid / size) * np.repeat(posterior / mass[:, None], sizes, axis=0)
-        by_row = np.column_stack(
-            [
-                x * pull.sum(axis=1)[:, None],
-                z[:, rows] * (pull @ grid.nodes)[:, columns],
-                np.einsum("ij,ij->i", pull, resid) - 1,
-            ]
-        )
-        here = slice(groups.start, groups.stop)
-        loglik[here] = peak + np.log(mass) + sizes * np.log(q * (1 - q) / point.scale)
-        scores[here] = np.add.reduceat(by_row, starts)
+        rho_q(e) = (q - 1/2) e + sqrt(e^2 + rounding^2) / 2
+    """
+    loglik = np.empty(panel.n_groups)
+    scores = np.empty((panel.n_groups, panel.n_scores))
+    for groups in threads.by_rows(panel.offsets, max(_MOST_CELLS // len(grid.nodes), 1)):
+        chunk = slice(groups.start, groups.stop)
+        loglik[chunk], scores[chunk] = _sum_over_grid(panel, groups, point, grid, rounding)
     return loglik, scores
+
+
+def _sum_over_grid(
+    panel: Panel, groups: range, point: Point, grid: Grid, rounding: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log-likelihoods and scores of these groups."""
+    q = point.q
+    offsets = panel.offsets[groups.start : groups.stop + 1]
+    rows = slice(offsets[0], offsets[-1])
+    starts = offsets[:-1] - offsets[0]
+    sizes = np.diff(offsets)
+
+    # The residuals over the scale, (rows, nodes).
+    y = panel.y[rows] / point.scale
+    x = panel.x[rows] / point.scale
+    z = panel.z[rows] / point.scale
+    resid = (y - x @ point.beta)[:, None] - z @ point.root @ grid.nodes.T
+    rounded_abs = np.sqrt(resid**2 + (rounding**2 + _LEAST_SQUARED_ROUNDING))
+
+    # The terms of the likelihood, (groups, nodes), relative to each group's largest.
+    log_terms = grid.log_weights - np.add.reduceat((q - 0.5) * resid + 0.5 * rounded_abs, starts)
+    peak = log_terms.max(axis=1)
+    terms = np.exp(log_terms - peak[:, None])
+    mass = terms.sum(axis=1)
+    loglik = peak + np.log(mass) + sizes * np.log(q * (1 - q) / point.scale)
+
+    # The loss's derivative times the posterior, whose sum over nodes is an expectation.
+    posterior = terms / mass[:, None]
+    psi = (q - 0.5 + 0.5 * resid / rounded_abs) * np.repeat(posterior, sizes, axis=0)
+    root_rows, root_columns = panel.entries.T
+    row_scores = np.column_stack(
+        [
+            x * psi.sum(axis=1)[:, None],
+            z[:, root_rows] * (psi @ grid.nodes)[:, root_columns],
+            np.einsum("ij,ij->i", psi, resid) - 1,
+        ]
+    )
+    return loglik, np.add.reduceat(row_scores, starts)

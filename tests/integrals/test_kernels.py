@@ -6,7 +6,8 @@ from scipy import integrate
 
 from qmix.integrals.exact.likelihood import ExactLikelihood
 from qmix.integrals.fixed_grid import Grid, grid_likelihood
-from qmix.integrals.propagation.one_factor import Propagation, tilt
+from qmix.integrals.propagation.one_factor import Propagation
+from qmix.integrals.propagation.site import tilt
 from qmix.integrals.shared import rules
 from qmix.integrals.shared.group import Panel, Point
 from qmix.integrals.shared.normal_tails import normal_tail
@@ -61,10 +62,10 @@ def test_normal_tail(decay):
 @pytest.mark.parametrize(("mean", "var"), [(0.2, 1.0), (-3.0, 0.04), (5.0, 400.0)])
 def test_tilted_moments(q, mean, var):
     scale, sd = 0.3, np.sqrt(var)
-    pull, _, ratio, _, mass, exponent = tilt(mean, var, q / scale, (1 - q) / scale)
+    psi, _, ratio, _, mass, exponent = tilt(mean, var, q / scale, (1 - q) / scale)
     loglik, centre, spread = one_effect_moments(np.array([mean]), np.array([sd]), scale, q)
     assert np.log(mass * q * (1 - q) / scale) + exponent == pytest.approx(loglik, abs=1e-9)
-    assert (pull * sd, ratio) == pytest.approx((centre, spread), abs=1e-8)
+    assert (psi * sd, ratio) == pytest.approx((centre, spread), abs=1e-8)
 
 
 @pytest.mark.parametrize("normal", [True, False])

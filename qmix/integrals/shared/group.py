@@ -1,12 +1,6 @@
 """What the kernels read and write, and one group's integrand.
 
-With effects ``b = L u`` and u standardized, a group's integrand over u is a product of *factors*
-``exp(-penalty(resid - loading @ u))``. The penalty is piecewise linear, with slope `up` for a
-positive argument and `down` for a negative one. Each row is a factor. Normal effects add
-``exp(-u @ u / 2)``; Laplace effects add one more factor each. A factor's *pull* is the derivative
-of its penalty, and all scores are sums of pulls.
-
-Scores come in one order: the coefficients, the listed entries of L, the log of the scale.
+The notation, and the order of the scores, are in `qmix.integrals.shared`.
 """
 
 from __future__ import annotations
@@ -20,6 +14,8 @@ from qmix.runtime.compiled import step
 
 LAPLACE_SLOPE = math.sqrt(2.0)  # Gives a Laplace variable a variance of one.
 LOG_2PI = math.log(2.0 * math.pi)
+# Relative to its diagonal entry. Rounding can take a very narrow posterior's pivot to zero or less.
+_LEAST_PIVOT = 1e-15
 
 
 class Panel(NamedTuple):
@@ -29,7 +25,7 @@ class Panel(NamedTuple):
     x: np.ndarray  # (rows, p)
     z: np.ndarray  # (rows, k)
     offsets: np.ndarray  # (groups + 1,)
-    entries: np.ndarray  # (e, 2): the entries of L that need a score
+    entries: np.ndarray  # (entries, 2): the row and column of each entry of L that needs a score
     normal: bool  # Whether the effects are normal; if not, they are Laplace.
 
     @property
@@ -52,8 +48,8 @@ class Point(NamedTuple):
     """The parameters at which the likelihood is taken."""
 
     beta: np.ndarray  # (p,)
-    root: np.ndarray  # (k, k)
-    scale: float
+    root: np.ndarray  # (k, k): L
+    scale: float  # sigma
     q: float
 
 
@@ -68,7 +64,8 @@ class Moments(NamedTuple):
     @classmethod
     def zeros(cls, panel: Panel) -> Moments:
         """Allocate the moments of a panel."""
-        n, k = panel.n_groups, panel.z.shape[1]
+        n = panel.n_groups
+        k = panel.z.shape[1]
         return cls(
             np.zeros(n), np.zeros((n, panel.n_scores)), np.zeros((n, k)), np.zeros((n, k, k))
         )
@@ -77,10 +74,10 @@ class Moments(NamedTuple):
 class Factors(NamedTuple):
     """Scratch space for the factors of one group: its rows first, then any of the prior."""
 
-    resid: np.ndarray
-    loading: np.ndarray
-    up: np.ndarray
-    down: np.ndarray
+    resid: np.ndarray  # (factors,): r_j
+    loading: np.ndarray  # (factors, k): a_j
+    slope_above: np.ndarray  # (factors,): the penalty is slope_above * e for e > 0
+    slope_below: np.ndarray  # (factors,): and slope_below * |e| for e < 0
 
     @classmethod
     def empty(cls, size: int, k: int) -> Factors:
@@ -90,8 +87,13 @@ class Factors(NamedTuple):
 
 @step
 def load_factors(panel: Panel, point: Point, group: int, factors: Factors) -> int:
-    """Fill `factors` for one group, and return how many there are."""
-    first, k = panel.offsets[group], panel.z.shape[1]
+    """Fill `factors` for one group, and return how many there are.
+
+    a row:               r = y - x' beta,  a = L' z,  slopes q / sigma and (1 - q) / sigma
+    a Laplace effect c:  r = 0,  a = the c-th unit vector,  both slopes sqrt(2)
+    """
+    first = panel.offsets[group]
+    k = panel.z.shape[1]
     rows = panel.offsets[group + 1] - first
     for j in range(rows):
         resid = panel.y[first + j]
@@ -103,13 +105,14 @@ def load_factors(panel: Panel, point: Point, group: int, factors: Factors) -> in
             for r in range(k):
                 loading += panel.z[first + j, r] * point.root[r, c]
             factors.loading[j, c] = loading
-        factors.up[j] = point.q / point.scale
-        factors.down[j] = (1.0 - point.q) / point.scale
+        factors.slope_above[j] = point.q / point.scale
+        factors.slope_below[j] = (1.0 - point.q) / point.scale
     if panel.normal:
         return rows
     for r in range(k):
         factors.resid[rows + r] = 0.0
-        factors.up[rows + r] = factors.down[rows + r] = LAPLACE_SLOPE
+        factors.slope_above[rows + r] = LAPLACE_SLOPE
+        factors.slope_below[rows + r] = LAPLACE_SLOPE
         for c in range(k):
             factors.loading[rows + r, c] = 1.0 if r == c else 0.0
     return rows + k
@@ -117,26 +120,35 @@ def load_factors(panel: Panel, point: Point, group: int, factors: Factors) -> in
 
 @step
 def log_constant(panel: Panel, point: Point, rows: int) -> float:
-    """Return the log of the constants of the rows' densities and of the prior."""
+    """Return the log of the constants of the rows' densities and of the prior.
+
+    log C = n log(q (1 - q) / sigma) + k log(the density of one effect at zero)
+    """
     prior = -0.5 * LOG_2PI if panel.normal else math.log(LAPLACE_SLOPE / 2.0)
     return rows * math.log(point.q * (1.0 - point.q) / point.scale) + panel.z.shape[1] * prior
 
 
 @step
 def add_row_score(
-    panel: Panel, row: int, pull: float, pull_u: np.ndarray, scores: np.ndarray
+    panel: Panel, row: int, psi: float, psi_u: np.ndarray, scores: np.ndarray
 ) -> None:
-    """Add a row's share of the score, given the expectations of its pull and of pull times u."""
+    """Add a row's term to the scores of beta and L, given E[psi] and E[psi u].
+
+    for beta:  x E[psi]        for L[r, c]:  z_r E[psi u_c]
+    """
     p = panel.x.shape[1]
     for i in range(p):
-        scores[i] += panel.x[row, i] * pull
+        scores[i] += panel.x[row, i] * psi
     for e in range(len(panel.entries)):
-        scores[p + e] += panel.z[row, panel.entries[e, 0]] * pull_u[panel.entries[e, 1]]
+        scores[p + e] += panel.z[row, panel.entries[e, 0]] * psi_u[panel.entries[e, 1]]
 
 
 @step
 def cholesky(matrix: np.ndarray, lower: np.ndarray) -> float:
-    """Write the Cholesky factor of `matrix` to `lower`, and return its log-determinant."""
+    """Write the Cholesky factor of `matrix` to `lower`, and return the factor's log-determinant.
+
+    That is half the log-determinant of `matrix`, of which only the lower triangle is read.
+    """
     log_det = 0.0
     for r in range(len(matrix)):
         for c in range(r + 1):
@@ -144,8 +156,7 @@ def cholesky(matrix: np.ndarray, lower: np.ndarray) -> float:
             for i in range(c):
                 total -= lower[r, i] * lower[c, i]
             if r == c:
-                # Rounding can take the pivot of a very narrow posterior to zero or below.
-                floor = 1e-15 * matrix[r, r]
+                floor = _LEAST_PIVOT * matrix[r, r]
                 lower[r, r] = math.sqrt(floor if total < floor else total)
                 log_det += math.log(lower[r, r])
             else:

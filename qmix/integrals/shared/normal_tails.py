@@ -12,27 +12,38 @@ from scipy import special
 
 from qmix.runtime.compiled import inlined
 
-_CELLS = 128
-_DEGREE = 5
+_CELLS = 128  # With _DEGREE, enough to interpolate to about rounding error.
+_DEGREE = 5  # `normal_tail` spells out a polynomial of this degree.
 _KNEE = 4.0  # The table is uniform in _KNEE / (_KNEE + d), which maps all decays to (0, 1].
+# The continued fraction converges slowly for small decays, and the form in Mills' ratio cancels
+# for large ones. The fraction is used from this decay up, and has enough terms to converge there.
+_LEAST_FRACTION_DECAY = 1.5
+_FRACTION_DEPTH = 250
 
 
 def _moment_ratio(decay: np.ndarray) -> np.ndarray:
-    """Return ``T_2 / T_1``: by its continued fraction, or near zero from Mills' ratio."""
+    """Return ``R = T_2 / T_1``: by its continued fraction, or near zero from Mills' ratio.
+
+    R = 2 / (d + 3 / (d + 4 / (d + ...))) = T_0 / (1 - d T_0) - d
+    """
     fraction = np.zeros_like(decay)
-    for order in range(250, 1, -1):
+    for order in range(_FRACTION_DEPTH, 1, -1):
         fraction = order / (decay + fraction)
-    near = np.minimum(decay, 1.5)
-    mills = np.sqrt(np.pi / 2) * special.erfcx(near / np.sqrt(2))
-    return np.where(decay < 1.5, mills / (1 - near * mills) - near, fraction)
+    small = np.minimum(decay, _LEAST_FRACTION_DECAY)
+    mills = np.sqrt(np.pi / 2) * special.erfcx(small / np.sqrt(2))
+    return np.where(decay < _LEAST_FRACTION_DECAY, mills / (1 - small * mills) - small, fraction)
 
 
 def _tabulate() -> np.ndarray:
-    """Interpolate the ratio over its argument by a polynomial in each cell, to about 1e-15."""
-    within = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2
-    argument = (np.arange(_CELLS) + within[:, None]) / _CELLS
+    """Return, for each cell, the coefficients of a polynomial that interpolates ``R / argument``.
+
+    The argument is ``_KNEE / (_KNEE + d)``. The quotient stays away from zero as d grows, so R
+    keeps its relative accuracy, of about 1e-15.
+    """
+    chebyshev = (1 - np.cos(np.pi * (np.arange(_DEGREE + 1) + 0.5) / (_DEGREE + 1))) / 2
+    argument = (np.arange(_CELLS) + chebyshev[:, None]) / _CELLS
     values = _moment_ratio(_KNEE / argument - _KNEE) / argument
-    return np.ascontiguousarray(np.linalg.solve(np.vander(within, increasing=True), values).T)
+    return np.ascontiguousarray(np.linalg.solve(np.vander(chebyshev, increasing=True), values).T)
 
 
 _TABLE = _tabulate()
@@ -40,7 +51,10 @@ _TABLE = _tabulate()
 
 @inlined
 def normal_tail(decay: float) -> tuple[float, float, float]:
-    """Return ``T_0``, ``T_1`` and ``T_2``."""
+    """Return ``T_0``, ``T_1`` and ``T_2``, from the tabulated ``R = T_2 / T_1``.
+
+    T_1 = 1 / (d (d + R) + 1),    T_0 = (d + R) T_1,    T_2 = R T_1
+    """
     argument = _KNEE / (_KNEE + decay)
     position = argument * _CELLS
     # Written so that a NaN, from a wild trial step, still reads inside the table.
