@@ -24,7 +24,7 @@ from qmix.runtime import threads
 from qmix.runtime.compiled import kernel
 
 _EP_TOLERANCE = 1e-3  # EP only places the nodes, so it need not settle closely.
-MOST_KEPT = 4_000_000  # Entries of the groups' information matrices, to bound the memory.
+MOST_INFORMATION_ENTRIES = 4_000_000  # Over all the groups' matrices, to bound the memory.
 
 
 class Integral(NamedTuple):
@@ -86,7 +86,7 @@ class ExactLikelihood:
         out = Moments.zeros(panel)
         # One effect needs no approximation, but the kernel needs an argument of this type.
         approximation = self.propagation(point, _EP_TOLERANCE) if k > 1 else out
-        keep = information and panel.n_groups * p * p <= MOST_KEPT
+        keep = information and panel.n_groups * p * p <= MOST_INFORMATION_ENTRIES
         group_information = np.empty((panel.n_groups, p, p)) if keep else None
 
         def task(groups: range) -> np.ndarray:

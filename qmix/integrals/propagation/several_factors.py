@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmix.integrals.propagation import sparse
-from qmix.integrals.propagation.one_factor import cavity, tilt
+from qmix.integrals.propagation.site import cavity, tilt
 from qmix.runtime import threads
 from qmix.runtime.compiled import inlined, kernel
 

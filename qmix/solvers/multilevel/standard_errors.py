@@ -12,7 +12,7 @@ import numpy as np
 
 from qmix.core.covariance import constant_dimensions
 from qmix.core.records import Derivatives, Tick
-from qmix.integrals.exact.likelihood import MOST_KEPT
+from qmix.integrals.exact.likelihood import MOST_INFORMATION_ENTRIES
 from qmix.solvers.multilevel.hierarchy import Hierarchy
 from qmix.solvers.multilevel.likelihood import JointSurface, Reading, left_over
 from qmix.solvers.shared.residuals import bandwidth, stretch
@@ -40,7 +40,7 @@ def derivatives(
     if not hierarchy.within[:, cluster].all():
         return _in_parts(surface, reading, cluster, tick)
     each = None
-    if hierarchy.counts[cluster] * p * p <= MOST_KEPT:
+    if hierarchy.counts[cluster] * p * p <= MOST_INFORMATION_ENTRIES:
         left = left_over(joint, terms, panel.x, joint.absorbed(terms, panel.x))
         each = coordinates.sample.cross(left * joint.precision[:, None], panel.x)
     scores = _scores(surface, reading, cluster, panel.x)
@@ -108,7 +108,11 @@ def _in_parts(
         values, vectors = np.linalg.eigh(information[np.ix_(spreads, spreads)])
         blocks.append((vectors * np.sqrt(values.clip(0))).T @ np.eye(len(theta))[spreads])
     # The clusters' plain leverage serves only to find coefficients that rest on one of them.
-    each = hierarchy.cross(cluster, x) if count * p * p <= MOST_KEPT and p <= 30 else None
+    each = (
+        hierarchy.cross(cluster, x)
+        if count * p * p <= MOST_INFORMATION_ENTRIES and p <= 30
+        else None
+    )
     jacobian = coordinates.jacobian(theta)
     return Derivatives(np.vstack(blocks), information, jacobian, each, parts=parts)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from qmix.core.sample import Sample
-from qmix.integrals.exact.likelihood import MOST_KEPT
+from qmix.integrals.exact.likelihood import MOST_INFORMATION_ENTRIES
 
 _USUAL = 1.5  # A spread within this factor of the typical one needs no wider kernel.
 EXACT_FIT = (
@@ -80,5 +80,5 @@ def kink_information(
     """Sum each row's curvature into the information: in total, and by group if that is small."""
     curved = x * curvature[:, None]
     total = (curved.T * sample.by_row(sample.weights)) @ x
-    small = sample.n_groups * x.shape[1] ** 2 <= MOST_KEPT
+    small = sample.n_groups * x.shape[1] ** 2 <= MOST_INFORMATION_ENTRIES
     return total, sample.cross(curved, x) if small else None
