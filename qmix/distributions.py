@@ -7,7 +7,28 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from qmix.core.losses import huber_loss, huber_mass
+from qmix.core.losses import LARGEST_HUBER_CONSTANT, huber_loss, huber_mass
+
+
+def asymmetric_laplace_cdf(x: np.ndarray, q: np.ndarray | float) -> np.ndarray:
+    """Return the distribution function of the asymmetric Laplace law of location 0 and scale 1.
+
+    It is ``ald.cdf(x, q)`` without scipy's checks of the arguments, which are slow in a loop.
+
+    Parameters
+    ----------
+    x : ndarray
+    q : float or ndarray
+        Strictly between 0 and 1. This is not checked.
+
+    Returns
+    -------
+    ndarray
+        ``q exp((1 - q) x)`` below zero, and ``1 - (1 - q) exp(-q x)`` above.
+    """
+    below = np.minimum(x, 0)
+    above = np.maximum(x, 0)
+    return q * np.exp((1 - q) * below) - (1 - q) * np.expm1(-q * above)
 
 
 class AsymmetricLaplace(stats.rv_continuous):
@@ -23,6 +44,9 @@ class AsymmetricLaplace(stats.rv_continuous):
     0.9
     """
 
+    # scipy's laplace_asymmetric is this law at kappa = sqrt(q / (1 - q)) and a scale of
+    # 1 / sqrt(q (1 - q)). It is not wrapped, since it draws other values from the same seed.
+
     def _argcheck(self, q: np.ndarray) -> np.ndarray:
         return (q > 0) & (q < 1)
 
@@ -33,8 +57,7 @@ class AsymmetricLaplace(stats.rv_continuous):
         return np.exp(self._logpdf(x, q))
 
     def _cdf(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
-        below, above = np.minimum(x, 0), np.maximum(x, 0)
-        return q * np.exp((1 - q) * below) - (1 - q) * np.expm1(-q * above)
+        return asymmetric_laplace_cdf(x, q)
 
     def _sf(self, x: np.ndarray, q: np.ndarray) -> np.ndarray:
         return self._cdf(-x, 1 - q)
@@ -51,9 +74,12 @@ class AsymmetricLaplace(stats.rv_continuous):
 
     def _stats(self, q: np.ndarray) -> tuple[np.ndarray, ...]:
         # It is a difference of two exponentials with these means, and cumulants add.
-        up, down = 1 / q, 1 / (1 - q)
-        var = up**2 + down**2
-        return up - down, var, 2 * (up**3 - down**3) / var**1.5, 6 * (up**4 + down**4) / var**2
+        up = 1 / q
+        down = 1 / (1 - q)
+        variance = up**2 + down**2
+        skewness = 2 * (up**3 - down**3) / variance**1.5
+        excess_kurtosis = 6 * (up**4 + down**4) / variance**2
+        return up - down, variance, skewness, excess_kurtosis
 
     def _entropy(self, q: np.ndarray) -> np.ndarray:
         return 1 - np.log(q * (1 - q))
@@ -73,31 +99,34 @@ class AsymmetricLeastInformative(stats.rv_continuous):
     def _argcheck(self, q: np.ndarray, c: np.ndarray) -> np.ndarray:
         return (q > 0) & (q < 1) & (c > 0)
 
-    def _total(self, q: np.ndarray, c: np.ndarray) -> np.ndarray:
+    def _normalizer(self, q: np.ndarray, c: np.ndarray) -> np.ndarray:
         return huber_mass(q, c) + huber_mass(1 - q, c)
 
     def _logpdf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
-        return -huber_loss(x, q, c) - np.log(self._total(q, c))
+        return -huber_loss(x, q, c) - np.log(self._normalizer(q, c))
 
     def _pdf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
         return np.exp(self._logpdf(x, q, c))
 
     def _cdf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
-        tail = huber_mass(np.where(x > 0, q, 1 - q), c, np.abs(x)) / self._total(q, c)
+        tail = huber_mass(np.where(x > 0, q, 1 - q), c, np.abs(x)) / self._normalizer(q, c)
         return np.where(x > 0, 1 - tail, tail)
 
     def _sf(self, x: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
         return self._cdf(-x, 1 - q, c)
 
     def _ppf(self, p: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
-        c, above = np.minimum(c, 1e100), p > self._cdf(0 * p, q, c)
-        side, mass = np.where(above, q, 1 - q), np.where(above, 1 - p, p) * self._total(q, c)
-        outer = huber_mass(side, c, c)
-        core = (mass - outer).clip(0) * 2 * np.sqrt(side / np.pi) + special.erfc(np.sqrt(side) * c)
-        far = c / 2 - np.log(2 * side * c * mass) / (2 * side * c)
-        return np.where(above, 1, -1) * np.where(
-            mass < outer, far, special.erfcinv(core) / np.sqrt(side)
-        )
+        """Invert `huber_mass` on the side of zero where the quantile lies."""
+        c = np.minimum(c, LARGEST_HUBER_CONSTANT)
+        above = p > self._cdf(0 * p, q, c)
+        weight = np.where(above, q, 1 - q)
+        tail_mass = np.where(above, 1 - p, p) * self._normalizer(q, c)
+        linear_mass = huber_mass(weight, c, c)
+        quadratic_mass = (tail_mass - linear_mass).clip(0)
+        erfc = quadratic_mass * 2 * np.sqrt(weight / np.pi) + special.erfc(np.sqrt(weight) * c)
+        if_quadratic = special.erfcinv(erfc) / np.sqrt(weight)
+        if_linear = c / 2 - np.log(2 * weight * c * tail_mass) / (2 * weight * c)
+        return np.where(above, 1, -1) * np.where(tail_mass < linear_mass, if_linear, if_quadratic)
 
     def _isf(self, p: np.ndarray, q: np.ndarray, c: np.ndarray) -> np.ndarray:
         return -self._ppf(p, 1 - q, c)

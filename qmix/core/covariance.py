@@ -2,6 +2,10 @@
 
 Every structure writes the covariance as ``L @ L.T`` with a root ``L`` that is linear in free
 parameters. Any parameter value is then valid, and a singular covariance is an ordinary point.
+
+    Psi = L L',    L = sum_m alpha_m B_m
+
+The B_m are `Structure.basis`, and alpha is `params`.
 """
 
 from __future__ import annotations
@@ -10,12 +14,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
-from qmix.errors import DataError
+from qmix.core.qr import COLLINEAR, constant_dimensions, orthonormalizer, triangle  # noqa: F401
 
 STRUCTURES = ("unstructured", "diagonal", "identity", "compound")
-COLLINEAR = 1e-11  # A column is aliased if the others leave less than this share of its length.
+_LEAST_VARIANCE = 1e-300  # Lets an effect of no variance be scaled to a correlation.
+_ZERO_EIGENVALUE = 1e-11  # Relative to the largest. Less is rounding error.
+_ZERO_CHANGE = 1e-6  # In an entry of the covariance, along a direction of length about one.
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,11 @@ class Structure:
 
     @classmethod
     def named(cls, name: str, term_sizes: Sequence[int]) -> Structure:
-        """Build the structure `name` for bar terms with these numbers of effects."""
+        """Build the structure `name` for bar terms with these numbers of effects.
+
+        The root is lower triangular in each term if unstructured, diagonal if diagonal, and
+        alpha I if identity. If compound it is alpha_1 J / k + alpha_2 (I - J / k), with J all ones.
+        """
         k = sum(term_sizes)
         if name in ("diagonal", "identity") or k < 2:
             term_sizes = [1] * k
@@ -74,6 +83,11 @@ class Structure:
         """The pairs of effects that have a covariance."""
         return [(i, j) for block in self.blocks for i in block for j in block if i < j]
 
+    @property
+    def _symmetric_basis(self) -> np.ndarray:
+        """S_m = B_m + B_m'. These are orthogonal, and span the family's covariances."""
+        return self.basis + self.basis.transpose(0, 2, 1)
+
     def root(self, params: np.ndarray) -> np.ndarray:
         """Return the root of the covariance at these parameters."""
         return np.einsum("m,mij->ij", params, self.basis)
@@ -86,19 +100,22 @@ class Structure:
             if self.name == "compound":
                 root[part] = _symmetric_root(cov[part])
             else:  # Unlike a Cholesky factorization, this also serves singular matrices.
-                sd = np.sqrt(np.diag(cov[part]).clip(1e-300))[:, None]
+                sd = np.sqrt(np.diag(cov[part]).clip(_LEAST_VARIANCE))[:, None]
                 root[part] = sd * triangle(_symmetric_root(cov[part] / sd / sd.T)).T
         return self.params_of_root(root)
 
     def params_of_root(self, root: np.ndarray) -> np.ndarray:
-        """Undo `root`."""
+        """Undo `root`: alpha_m = <B_m, L> / <B_m, B_m>."""
         return np.einsum("mij,ij->m", self.basis, root) / (self.basis**2).sum(axis=(1, 2))
 
     def project(self, cov: np.ndarray) -> np.ndarray:
-        """Return the member of the family most likely to give normal draws of this covariance."""
-        tangents = self.basis + self.basis.transpose(0, 2, 1)
-        shares = np.einsum("mij,ij->m", tangents, cov) / (tangents**2).sum(axis=(1, 2))
-        return np.einsum("m,mij->ij", shares, tangents)
+        """Return the member of the family most likely to give normal draws of this covariance.
+
+        sum_m S_m <S_m, cov> / <S_m, S_m>
+        """
+        tangents = self._symmetric_basis
+        coefficients = np.einsum("mij,ij->m", tangents, cov) / (tangents**2).sum(axis=(1, 2))
+        return np.einsum("m,mij->ij", coefficients, tangents)
 
     def whitener(self, z: np.ndarray) -> np.ndarray:
         """Return the T that makes ``z @ T`` as near orthonormal as the structure allows."""
@@ -111,7 +128,10 @@ class Structure:
         return whitener
 
     def cov_jacobian(self, params: np.ndarray, to_effects: np.ndarray) -> np.ndarray:
-        """Return the derivative of the flattened covariance of ``to_effects @ root @ u``."""
+        """Return the derivative of the flattened covariance of ``to_effects @ root @ u``.
+
+        d Psi / d alpha_m = T B_m (T L)' + T L (T B_m)',  T = to_effects
+        """
         half = to_effects @ self.basis @ (to_effects @ self.root(params)).T
         return (half + half.transpose(0, 2, 1)).reshape(self.n_params, -1).T
 
@@ -120,58 +140,22 @@ class Structure:
 
         That happens with a slope on a two-level factor that is constant within groups. `z_cross`
         holds each group's ``z.T @ z``, for the z whose effects `to_effects` maps to the user's.
+
+        Those changes, sum_m c_m S_m, have c in the null space of
+
+            G_ab = sum_i tr(S_a Z_i' Z_i S_b Z_i' Z_i)
         """
-        tangents = self.basis + self.basis.transpose(0, 2, 1)
+        tangents = self._symmetric_basis
         flat = z_cross.reshape(len(z_cross), -1)
         moments = (flat.T @ flat).reshape(2 * z_cross.shape[1:])
         gram = np.einsum("aij,jklm,bkl->abim", tangents, moments, tangents, optimize=True)
         values, vectors = np.linalg.eigh(np.trace(gram, axis1=2, axis2=3))
-        free = np.tensordot(vectors[:, values < 1e-11 * values[-1]].T, tangents, 1)
+        free = np.tensordot(vectors[:, values < _ZERO_EIGENVALUE * values[-1]].T, tangents, 1)
         rows = to_effects / np.linalg.norm(to_effects, axis=1, keepdims=True)
-        return (np.abs(rows @ free @ rows.T) > 1e-6).any(axis=0)
+        return (np.abs(rows @ free @ rows.T) > _ZERO_CHANGE).any(axis=0)
 
 
 def _symmetric_root(cov: np.ndarray) -> np.ndarray:
+    """Return V sqrt(D) V', where cov = V D V'."""
     values, vectors = np.linalg.eigh(cov)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T
-
-
-def _row_blocks(matrix: np.ndarray) -> list[slice]:
-    """Cut a tall matrix into parts that stay in the cache, so that it is never copied whole."""
-    step = max(2**14, 20 * matrix.shape[1])
-    return [slice(start, start + step) for start in range(0, len(matrix), step)]
-
-
-def triangle(matrix: np.ndarray) -> np.ndarray:
-    """Return the R of a QR factorization, with no negative entry on its diagonal."""
-    if len(blocks := _row_blocks(matrix)) > 1:
-        matrix = np.vstack([np.linalg.qr(matrix[rows], mode="r") for rows in blocks])
-    upper = np.asarray(np.linalg.qr(matrix, mode="r"))
-    return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
-
-
-def constant_dimensions(matrix: np.ndarray, firsts: np.ndarray) -> int:
-    """Count the dimensions of a design that are constant within groups, however it is coded.
-
-    `firsts` has, for each row, one row of its group.
-    """
-    gram = np.zeros((matrix.shape[1],) * 2)
-    for rows in _row_blocks(matrix):
-        within = matrix[rows] - matrix[firsts[rows]]
-        gram += within.T @ within
-    lengths = np.sqrt(np.diag(gram)).clip(1e-150)
-    return int((np.linalg.eigvalsh(gram / lengths / lengths[:, None]) < 1e-12).sum())
-
-
-def orthonormalizer(matrix: np.ndarray) -> np.ndarray:
-    """Return the T for which ``matrix @ T`` has orthogonal columns of mean square one."""
-    rows, columns = matrix.shape
-    if columns == 0:
-        return np.zeros((0, 0))
-    upper = triangle(matrix)
-    if rows < columns or (np.diag(upper) <= COLLINEAR * np.linalg.norm(upper, axis=0)).any():
-        raise DataError(
-            "A column of the design is zero, or a combination of the others. An extreme value in "
-            "the data can cause that."
-        )
-    return linalg.solve_triangular(upper, np.eye(columns)) * np.sqrt(rows)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_LEAST_THINNED_GROUPS = 20  # However large they are, fewer would not show how groups vary.
+
 
 class Covariates(NamedTuple):
     """The rows at which a model's curve is taken."""
@@ -79,7 +81,8 @@ class Sample:
     def part(self, groups: range) -> Sample:
         """Return a run of the groups, as views."""
         offsets = self.offsets[groups.start : groups.stop + 1]
-        rows, weights = slice(offsets[0], offsets[-1]), self.weights[groups.start : groups.stop]
+        rows = slice(offsets[0], offsets[-1])
+        weights = self.weights[groups.start : groups.stop]
         extra = {name: values[rows] for name, values in self.extra.items()}
         return Sample(
             self.y[rows], self.x[rows], self.z[rows], offsets - offsets[0], weights, extra
@@ -87,17 +90,17 @@ class Sample:
 
     def thinned(self, rows: int) -> Sample:
         """Return evenly spaced groups, with about this many rows in all."""
-        count = max(self.n_groups * rows // len(self.y), min(self.n_groups, 20))
-        kept = np.isin(
-            np.arange(self.n_groups), np.linspace(0, self.n_groups - 1, count).astype(int)
-        )
+        count = max(self.n_groups * rows // len(self.y), min(self.n_groups, _LEAST_THINNED_GROUPS))
+        chosen = np.linspace(0, self.n_groups - 1, count).astype(int)
+        kept = np.isin(np.arange(self.n_groups), chosen)
         return self.reweighted(self.weights * kept)
 
     def reweighted(self, weights: np.ndarray) -> Sample:
         """Return the sample with these weights, less the groups whose weight is zero."""
         kept = weights > 0
-        rows, levels = self.by_row(kept), self.levels
-        if levels is not None:
+        rows = self.by_row(kept)
+        levels = self.levels
+        if levels is not None:  # Number the levels that are left from zero, with no gaps.
             levels = np.column_stack(
                 [np.unique(each, return_inverse=True)[1] for each in levels[rows].T]
             )

@@ -3,139 +3,225 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from qmix.core.records import Derivatives
 from qmix.integrals.exact.likelihood import ExactLikelihood, Integral
-from qmix.integrals.shared.group import Moments
+from qmix.integrals.shared.group import Moments, Point
 from qmix.solvers.shared.ascent import Value, newton_inverse
 from qmix.solvers.shared.coordinates import Coordinates
 from qmix.solvers.shared.residuals import bandwidth, density_at_zero, kink_information, stretch
 
-_TOLERANCE = 1.2e-3  # Of a group's log-likelihood, for two effects.
-_EP_TOLERANCE = 1e-3
+# Quadrature is refined until a group's log-likelihood changes by less than this, for two effects.
+_QUADRATURE_TOLERANCE = 1.2e-3
+# It is tighter for q within 1/10 of an end, by this power of the distance: posteriors there are
+# skewed, and two coarse rules more often agree by chance.
+_TAIL_PARTS = 10
+_TAIL_POWER = 0.75
+_MANY_GROUPS = 150  # With fewer it is tighter too: one group's error shows in the standard errors.
+_MANY_EFFECTS = 3  # From here on, a refinement costs so many nodes that the tolerance is looser.
+_MANY_EFFECTS_LOOSENING = 4
+_COARSE_LOOSENING = 5  # For a bootstrap replicate, or a fit that only guides another.
+_ERROR_PER_NOISE = 4  # The estimate of the quadrature error overstates the noise in the values.
+
+_EP_TOLERANCE = 1e-3  # EP's sweeps stop at this change, which is small beside EP's own error.
+_EP_NOISE = 1e-8  # In a group's log-likelihood, from stopping those sweeps early.
+
+# The effects smooth a row's kink over the SD of z'b. Kinks are sought only if some row's SD is
+# under the first fraction of an error's size, and count if it is under the second of the bandwidth.
+_SMOOTH_SD_PER_ERROR = 0.2
+_SMOOTH_SD_PER_BANDWIDTH = 0.1
+
+_OAKES_STEP = 1e-2  # In conditional standard errors, over which the score is nearly linear.
+_NO_OAKES = (
+    "Some rows have no random effect to smooth their kink, so Oakes' identity does not "
+    "apply. The information is Louis', with a kernel estimate for those rows."
+)
 
 
 @dataclass(frozen=True)
-class Survey:
-    """The likelihood's shape at one point."""
+class Curvature:
+    """The log-likelihood at one point, with its observed information."""
 
-    at: Value
+    value: Value
     integral: Integral
-    information: np.ndarray
-    group_information: np.ndarray | None
+    information: np.ndarray  # For theta, with weights of mean one.
+    group_information: np.ndarray | None  # (groups, p, p), unless that is too large.
     kinked: bool  # Whether some rows have kinks that no random effect smooths.
     inverse: np.ndarray  # Positive definite, for Newton steps.
     upward: np.ndarray | None  # A direction of upward curvature, if there is one.
 
 
+class _Kinks(NamedTuple):
+    """The rows whose kinks no random effect smooths."""
+
+    rows: np.ndarray  # (rows,): True for such a row.
+    density: np.ndarray  # (rows,): its term of the density at zero. Zero for any other row.
+
+
 class Surface:
-    """The likelihood at one quantile. `moments` and `error` belong to the latest evaluation."""
+    """The log-likelihood at one quantile, with the random effects integrated out.
+
+    Parameters
+    ----------
+    coordinates : Coordinates
+    q : float
+    coarse : bool
+        Whether a looser quadrature will do.
+
+    Attributes
+    ----------
+    moments : Moments
+        Each group's log-likelihood, score and posterior moments, at the latest evaluation.
+    error : float
+        The estimated quadrature error of that evaluation, or NaN if it was by EP.
+    """
 
     def __init__(self, coordinates: Coordinates, q: float, coarse: bool = False) -> None:
-        self.coordinates, self.q = coordinates, q
-        # In far tails posteriors are skewed, and two coarse rules more often agree by chance. With
-        # few groups, the error of one can show in the standard errors.
-        caution = min(10 * q, 10 * (1 - q), 1.0) ** 0.75 * min(coordinates.panel.n_groups / 150, 1)
-        licence = (1 if coordinates.k < 3 else 4) * (5 if coarse else 1)
-        self._tolerance = _TOLERANCE * caution * licence
+        self.coordinates = coordinates
+        self.q = q
+        self._tolerance = _quadrature_tolerance(coordinates, q, coarse)
         self._likelihood = ExactLikelihood(coordinates.panel, coordinates.weights, self._tolerance)
-        self.moments, self.error = Moments.zeros(coordinates.panel), 0.0
+        self.moments = Moments.zeros(coordinates.panel)
+        self.error = 0.0
+
+    def exact(self, theta: np.ndarray) -> Value:
+        """Evaluate the log-likelihood (16), and each group's score by Fisher's identity.
+
+        l = sum_i w_i log integral prod_j f(y_ij | u) f(u) du
+        score_i = E[s_i | y_i],  s_i = sum_j d log f(y_ij | u) / d theta
+        """
+        integral = self._likelihood(self.coordinates.point(theta, self.q))
+        return self._exact_value(theta, integral)
+
+    def approximate(self, theta: np.ndarray) -> Value:
+        """Evaluate the EP approximation, which takes each group's posterior as normal."""
+        point = self.coordinates.point(theta, self.q)
+        moments = self._likelihood.propagation(point, _EP_TOLERANCE)
+        return self._value(theta, moments, np.nan, _EP_NOISE * len(moments.loglik))
+
+    def degenerate(self, theta: np.ndarray) -> bool:
+        """Tell whether the effects or the errors have vanished, so that an ascent should end."""
+        return self.coordinates.degenerate(theta, self.q)
+
+    def survey(self, theta: np.ndarray) -> Curvature:
+        """Evaluate the log-likelihood, and its observed information by Louis' identity.
+
+            I = sum_i w_i (E[-d s_i / d theta | y_i] - Var[s_i | y_i])
+
+        s_i is the complete-data score, as in `exact`.
+        """
+        coordinates = self.coordinates
+        point = coordinates.point(theta, self.q)
+        integral = self._likelihood(point, information=True)
+        value = self._exact_value(theta, integral)
+        kinks = self._find_kinks(theta, point, integral.moments)
+        smoothed = integral if kinks is None else self._integrate_with_kinks(point, kinks)
+        information = coordinates.chain.T @ smoothed.information @ coordinates.chain
+        inverse, upward = newton_inverse(information, coordinates.weights.sum())
+        return Curvature(
+            value=value,
+            integral=integral,
+            information=information,
+            group_information=smoothed.group_information,
+            kinked=kinks is not None,
+            inverse=inverse,
+            upward=upward,
+        )
+
+    def derivatives(self, curvature: Curvature, oakes: bool) -> tuple[Derivatives, tuple[str, ...]]:
+        """Return what standard errors need at the point of `curvature`, and any notes on them."""
+        if oakes and not curvature.kinked:
+            information = self._oakes_information(curvature)
+        else:
+            information = curvature.information
+        derivatives = Derivatives(
+            scores=curvature.value.scores,
+            information=self.coordinates.mean_weight * information,
+            jacobian=self.coordinates.jacobian(curvature.value.theta),
+            group_information=curvature.group_information,
+        )
+        notes = (_NO_OAKES,) if oakes and curvature.kinked else ()
+        return derivatives, notes
+
+    def _exact_value(self, theta: np.ndarray, integral: Integral) -> Value:
+        noise = integral.error / _ERROR_PER_NOISE
+        return self._value(theta, integral.moments, integral.error, noise)
 
     def _value(self, theta: np.ndarray, moments: Moments, error: float, noise: float) -> Value:
-        self.moments, self.error = moments, error
+        """Keep an evaluation as the latest, and sum it over the groups."""
+        self.moments = moments
+        self.error = error
         scores = moments.scores @ self.coordinates.chain
         return Value.of(theta, moments.loglik, scores, self.coordinates.weights, noise)
 
-    def approximate(self, theta: np.ndarray) -> Value:
-        """Evaluate the EP approximation."""
-        point = self.coordinates.point(theta, self.q)
-        moments = self._likelihood.propagation(point, _EP_TOLERANCE)
-        return self._value(theta, moments, np.nan, 1e-8 * len(moments.loglik))
-
-    def exact(self, theta: np.ndarray) -> Value:
-        """Evaluate the exact likelihood."""
-        integral = self._likelihood(self.coordinates.point(theta, self.q))
-        return self._value(theta, integral.moments, integral.error, integral.error / 4)
-
-    def degenerate(self, theta: np.ndarray) -> bool:
-        """Tell whether the search should end here."""
-        return self.coordinates.degenerate(theta, self.q)
-
-    def survey(self, theta: np.ndarray) -> Survey:
-        """Evaluate the exact likelihood and its observed information."""
-        coordinates, chain = self.coordinates, self.coordinates.chain
-        integral = self._likelihood(coordinates.point(theta, self.q), information=True)
-        at = self._value(theta, integral.moments, integral.error, integral.error / 4)
-        patched = self._with_kinks(theta, integral.moments)
-        shape = patched or integral
-        information = chain.T @ shape.information @ chain
-        inverse, upward = newton_inverse(information, coordinates.weights.sum())
-        kinked = patched is not None
-        return Survey(at, integral, information, shape.group_information, kinked, inverse, upward)
-
-    def _with_kinks(self, theta: np.ndarray, moments: Moments) -> Integral | None:
-        """Return the information if some rows are out of the effects' reach, as where z is zero.
+    def _find_kinks(self, theta: np.ndarray, point: Point, moments: Moments) -> _Kinks | None:
+        """Return the rows that the effects hardly move, as where z is zero, if there are any.
 
         Such a row's curvature is a spike, which one point either misses or hits. As in ordinary
-        quantile regression, a kernel estimate of its density stands in.
+        quantile regression, a kernel estimate of the density stands in, at the residuals
+
+            r_ij = y_ij - x_ij' beta - z_ij' L E[u_i | y_i]
         """
         coordinates = self.coordinates
-        sample, panel, point = (
-            coordinates.sample,
-            coordinates.panel,
-            coordinates.point(theta, self.q),
-        )
+        sample = coordinates.sample
+        panel = coordinates.panel
         loading = panel.z @ point.root
-        reach = np.sqrt(np.einsum("ij,ij->i", loading, loading))
+        effect_sd = np.sqrt(np.einsum("ij,ij->i", loading, loading))
         resid = panel.y - panel.x @ point.beta - (loading * sample.by_row(moments.mean)).sum(axis=1)
-        weights = sample.by_row(coordinates.weights)
         if not np.isfinite(resid).all():
             return None
-        wider = stretch(resid, panel.x, weights)
-        if (reach / wider).min() > 0.2 * coordinates.error_sd(theta, self.q):
+        weights = sample.by_row(coordinates.weights)
+        widening = stretch(resid, panel.x, weights)
+        error_size = coordinates.error_sd(theta, self.q)
+        if (effect_sd / widening).min() > _SMOOTH_SD_PER_ERROR * error_size:
             return None
-        width = bandwidth(resid, weights, self.q, len(resid)) * wider
-        rough = reach < 0.1 * width
-        if not rough.any():
+        width = bandwidth(resid, weights, self.q, len(resid)) * widening
+        kinked = effect_sd < _SMOOTH_SD_PER_BANDWIDTH * width
+        if not kinked.any():
             return None
-        cut = panel._replace(z=panel.z * ~rough[:, None])
-        integral = ExactLikelihood(cut, coordinates.weights, self._tolerance)(
-            point, information=True
-        )
-        curvature = rough * density_at_zero(resid, width) / point.scale
-        total, by_group = kink_information(sample, panel.x, curvature)
+        return _Kinks(kinked, kinked * density_at_zero(resid, width))
+
+    def _integrate_with_kinks(self, point: Point, kinks: _Kinks) -> Integral:
+        """Take Louis' information with z = 0 in the kinked rows, and add theirs for beta.
+
+        I_beta += sum over those rows of w_i K_h(r_ij) x_ij x_ij' / sigma
+        """
+        coordinates = self.coordinates
+        panel = coordinates.panel
+        detached = panel._replace(z=panel.z * ~kinks.rows[:, None])
+        likelihood = ExactLikelihood(detached, coordinates.weights, self._tolerance)
+        integral = likelihood(point, information=True)
+        total, by_group = kink_information(coordinates.sample, panel.x, kinks.density / point.scale)
         assert integral.information is not None
         integral.information[: coordinates.p, : coordinates.p] += total / coordinates.mean_weight
         if integral.group_information is not None and by_group is not None:
             integral.group_information[:] += by_group
         return integral
 
-    def derivatives(self, survey: Survey, oakes: bool) -> tuple[Derivatives, tuple[str, ...]]:
-        """Return what standard errors need at a surveyed point, and any notes on them."""
-        coordinates, theta = self.coordinates, survey.at.theta
-        information, notes = survey.information, []
-        if oakes and survey.kinked:
-            notes.append(
-                "Some rows have no random effect to smooth their kink, so Oakes' identity does not "
-                "apply. The information is Louis', with a kernel estimate for those rows."
-            )
-        elif oakes:
-            information = self._oakes(survey)
-        information = coordinates.mean_weight * information
-        jacobian = coordinates.jacobian(theta)
-        return Derivatives(
-            survey.at.scores, information, jacobian, survey.group_information
-        ), tuple(notes)
+    def _oakes_information(self, curvature: Curvature) -> np.ndarray:
+        """Return the information by Oakes' identity, with Q the expected complete log-likelihood.
 
-    def _oakes(self, survey: Survey) -> np.ndarray:
-        """Differentiate the expected complete-data score through both its arguments at once."""
-        theta = survey.at.theta
-        lengths = 1e-2 / np.sqrt(np.diag(np.linalg.inv(survey.inverse)))
+            I = -(d2 Q(t | theta) / dt dt' + d2 Q(t | theta) / dt dtheta')  at t = theta
+
+        The gradient of l is dQ/dt at t = theta, so its central differences give both terms at once.
+        """
+        theta = curvature.value.theta
+        lengths = _OAKES_STEP / np.sqrt(np.diag(np.linalg.inv(curvature.inverse)))
         columns = [
             self.exact(theta - step).gradient - self.exact(theta + step).gradient
             for step in np.diag(lengths)
         ]
         information = np.array(columns) / (2 * lengths[:, None])
         return (information + information.T) / 2
+
+
+def _quadrature_tolerance(coordinates: Coordinates, q: float, coarse: bool) -> float:
+    """Return how much a group's log-likelihood may change at the last refinement."""
+    for_tail = min(_TAIL_PARTS * q, _TAIL_PARTS * (1 - q), 1.0) ** _TAIL_POWER
+    for_groups = min(coordinates.panel.n_groups / _MANY_GROUPS, 1)
+    for_effects = 1 if coordinates.k < _MANY_EFFECTS else _MANY_EFFECTS_LOOSENING
+    for_purpose = _COARSE_LOOSENING if coarse else 1
+    return _QUADRATURE_TOLERANCE * (for_tail * for_groups) * (for_effects * for_purpose)

@@ -1,43 +1,35 @@
-"""Maximum likelihood for the linear quantile mixed model.
-
-With one effect the likelihood has a closed form, and BFGS climbs it. With several, BFGS first
-climbs the EP approximation, which is ten times cheaper and has nearly the same maximum, and then
-takes the last few steps on the exact likelihood. The observed information then confirms that the
-point is a maximum; if it is not, the climb goes on.
-"""
+"""Maximum likelihood for the linear quantile mixed model: the starts, and the best of the fits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from qmix.core.covariance import Structure
-from qmix.core.records import Estimates, Solution, Tick
+from qmix.core.records import Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
-from qmix.solvers.linear.likelihood import Surface, Survey
-from qmix.solvers.shared.ascent import MAXITER, Ascent, Log, Outcome, Value, ascend, outer_inverse
+from qmix.solvers.linear.likelihood import Curvature, Surface
+from qmix.solvers.linear.maximization import Maximum, maximize, maximize_ep
+from qmix.solvers.shared.ascent import MAXITER, Log
 from qmix.solvers.shared.coordinates import Coordinates, Posterior
 from qmix.solvers.shared.quantile_regression import PlainProblem
 
-# Tolerances bound the squared distance to the maximum, in standard errors.
-_CLOSED_FORM = 1e-6
-_QUADRATURE = 1e-4
-_HANDOVER = 1e-3
-_REPLICATE = 2e-3
-_UNSEEN = 300  # An ascent may aim this much more loosely, since it ends with one step unseen.
-_FEW_GROUPS = 100
+_FEW_GROUPS = 100  # With fewer, and several effects, the likelihood may have several maxima.
 
+# Two more starts move scatter from the errors to the effects, and back. Each adds to the effects'
+# variances in units of an error's squared size, and multiplies the scale.
+_ADDED_VARIANCE = 2
+_LOWER_SCALE = 0.5
+_VARIANCE_FLOOR_DIVISOR = 1000  # The second adds just enough to keep the others off zero.
+_HIGHER_SCALE = 1.5
 
-class End(NamedTuple):
-    """Where a search ended."""
-
-    theta: np.ndarray
-    outcome: Outcome
-    survey: Survey | None = None
+# Another maximum of EP's log-likelihood is followed up unless it is lower by more than the first,
+# which allows for EP's error, or within the second, and so probably the same maximum.
+_MOST_EP_DEFICIT = 1
+_SAME_MAXIMUM = 0.01
 
 
 @dataclass(frozen=True)
@@ -59,153 +51,108 @@ class LinearProblem:
     """The linear model on one sample."""
 
     def __init__(self, solver: LinearSolver, coordinates: Coordinates, replicate: bool) -> None:
-        self.solver, self.coordinates, self.replicate = solver, coordinates, replicate
+        self.solver = solver
+        self.coordinates = coordinates
+        self.replicate = replicate
 
-    @cached_property
-    def _plain(self) -> PlainProblem:
-        return PlainProblem(self.coordinates.sample, MAXITER, self.replicate)
-
-    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
-        """Fit at `q`."""
+    def solve(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> Solution:
+        """Maximize the log-likelihood (16) at `q`, and return the highest maximum found."""
         coordinates = self.coordinates
-        with np.errstate(all="ignore"):  # A trial step may overflow; the search then backs off.
-            best = self._solve_from(q, coordinates.start(q, start), tick)
-            few = coordinates.k > 1 and coordinates.panel.n_groups < _FEW_GROUPS
-            if few and best.convergence.converged and not self.replicate:
-                for theta in self._rivals(Surface(coordinates, q), best):
-                    rival = self._solve_from(q, theta, tick)
-                    if rival.convergence.converged and rival.llf > best.llf + best.llf_error:
-                        best = rival
+        with np.errstate(all="ignore"):  # A trial step may overflow; the line search backs off.
+            best = self._solve_from(q, coordinates.start(q, start), on_iteration)
+            may_be_multimodal = coordinates.k > 1 and coordinates.panel.n_groups < _FEW_GROUPS
+            if may_be_multimodal and best.convergence.converged and not self.replicate:
+                for theta in self._other_starts(q, best.estimates):
+                    other = self._solve_from(q, theta, on_iteration)
+                    if other.convergence.converged and other.llf > best.llf + best.llf_error:
+                        best = other
         return best
-
-    def _solve_from(self, q: float, theta: np.ndarray, tick: Tick | None) -> Solution:
-        surface = Surface(self.coordinates, q, coarse=self.replicate)
-        log = Log(self.solver.maxiter, tick)
-        end = self._search(surface, theta, log)
-        vanished, survey = self.coordinates.vanished(end.theta, q), end.survey
-        if survey is None and not self.replicate:
-            survey = surface.survey(end.theta)
-        if survey is not None:
-            surface.moments, surface.error = survey.integral.moments, survey.integral.error
-        solution = self.describe(surface, end, log)
-        if end.outcome != "exhausted" and (vanished or self.coordinates.weak(surface.moments.cov)):
-            # No effects at all is a kink of the likelihood, and always a local maximum.
-            plain = self._plain.solve(q, None)
-            if vanished or plain.llf > solution.llf:
-                return replace(plain, n_free=solution.n_free)
-        if survey is None or self.replicate:
-            return solution
-        derivatives, notes = surface.derivatives(survey, self.solver.oakes)
-        return replace(solution, derivatives=derivatives, notes=notes)
-
-    def _search(self, surface: Surface, theta: np.ndarray, log: Log) -> End:
-        several, inverse = self.coordinates.k > 1, None
-        if several or not self.solver.exact:
-            log.begin("expectation propagation")
-            end = self._approximate(surface, theta, log)
-            if not self.solver.exact or end.outcome == "exhausted":
-                return End(self.coordinates.snapped(end.ahead, surface.q), end.outcome)
-            if end.outcome != "halted" and np.isfinite(end.at.total):
-                theta, inverse = end.ahead, end.inverse if end.outcome == "level" else None
-        log.begin("exact likelihood")
-        smooth = not several and self.coordinates.panel.z.all()
-        tolerance = _CLOSED_FORM if smooth else _QUADRATURE
-        if inverse is None or self.replicate:
-            at = surface.exact(theta)
-            inverse = outer_inverse(at, self.coordinates.weights) if inverse is None else inverse
-            aim = _REPLICATE if self.replicate and several else _UNSEEN * tolerance
-            end = ascend(surface.exact, at, inverse, aim, log, surface.degenerate)
-            if end.outcome in ("exhausted", "halted") or (
-                self.replicate and end.outcome == "level"
-            ):
-                return End(end.ahead, end.outcome)
-            theta = end.ahead
-        return self._confirmed(surface, theta, tolerance, log)
-
-    def _approximate(self, surface: Surface, theta: np.ndarray, log: Log) -> Ascent:
-        at, tolerance = surface.approximate(theta), _HANDOVER if self.solver.exact else 1e-7
-        inverse = outer_inverse(at, self.coordinates.weights)
-        return ascend(surface.approximate, at, inverse, tolerance, log, surface.degenerate)
-
-    def _rivals(self, surface: Surface, best: Solution) -> Iterator[np.ndarray]:
-        """Yield other maxima of the EP approximation that may be higher than this one.
-
-        With few groups, the same scatter can be put down to a small effect or to the errors, and
-        the likelihood may have a maximum for each.
-        """
-        coordinates, q = self.coordinates, surface.q
-        theta = coordinates.theta(best.estimates)
-        here = self._approximate(surface, theta, Log(MAXITER)).at.total
-        root = coordinates.structure.root(theta[coordinates.p : -1])
-        values, vectors = np.linalg.eigh(root @ root.T)
-        noise = coordinates.error_sd(theta, q) ** 2
-        more, less = values + 2 * noise, np.r_[0.0, values[1:] + noise / 1000]
-        for variances, stretch in ((more, 0.5), (less, 1.5)):
-            spreads = coordinates.structure.params_of((vectors * variances) @ vectors.T)
-            beta = coordinates.start(q, None)[: coordinates.p]
-            end = self._approximate(
-                surface, np.r_[beta, spreads, theta[-1] + np.log(stretch)], Log(MAXITER)
-            )
-            if (
-                end.outcome == "level"
-                and end.at.total > here - 1
-                and abs(end.at.total - here) > 0.01
-            ):
-                yield end.ahead
-
-    def _confirmed(self, surface: Surface, theta: np.ndarray, tolerance: float, log: Log) -> End:
-        """Take Newton steps on the exact likelihood until its information shows a maximum."""
-        record, idle = -np.inf, 0
-        while True:
-            survey = surface.survey(self.coordinates.snapped(theta, surface.q))
-            at, inverse = survey.at, survey.inverse
-            log.evaluations += 1
-            if not np.isfinite(at.total):
-                return End(at.theta, "stalled", survey)
-            if not log.exhausted:
-                log.add(at.total, at.theta)
-            idle = 0 if at.total > record + max(at.noise, 1e-7) else idle + 1
-            record, distance = max(record, at.total), at.gradient @ inverse @ at.gradient
-            if not idle and (escape := self._escape(surface, survey)) is not None:
-                at, inverse = escape, outer_inverse(escape, self.coordinates.weights)
-            elif distance < tolerance:
-                return End(at.theta, "level", survey)
-            elif idle > 1:
-                # At a kink the gradient does not vanish; with quadrature it is not quite true.
-                settled = survey.kinked or distance < max(1e-2, surface.error)
-                return End(at.theta, "level" if settled else "stalled", survey)
-            aim = tolerance if idle or survey.kinked else _UNSEEN * tolerance
-            end = ascend(surface.exact, at, inverse, aim, log, surface.degenerate)
-            if end.outcome in ("exhausted", "halted"):
-                return End(end.at.theta, end.outcome)
-            theta = end.ahead
-
-    def _escape(self, surface: Surface, survey: Survey) -> Value | None:
-        """Return a higher point if this one is a saddle."""
-        if survey.upward is None:
-            return None
-        at, reach = survey.at, self.coordinates.resolution(survey.at.theta, surface.q)
-        for length in (3.0, -3.0, 1.0, -1.0, 0.3, -0.3):
-            trial = surface.exact(at.theta + length * reach * survey.upward)
-            if trial.total > at.total + max(at.noise, 1e-6):
-                return trial
-        return None
-
-    def describe(self, surface: Surface, end: End, log: Log) -> Solution:
-        """Describe the fit where the search ended, from the surface's latest evaluation."""
-        moments = surface.moments
-        posterior = Posterior(
-            self.coordinates.weights @ moments.loglik, surface.error, moments.mean, moments.cov
-        )
-        return self.coordinates.describe(end.theta, surface.q, posterior, log, end.outcome)
 
     def assess(self, estimates: Estimates) -> Solution:
         """Return the likelihood, effects and derivatives at another method's estimates."""
-        surface, log = Surface(self.coordinates, estimates.q), Log(0)
-        survey = surface.survey(theta := self.coordinates.theta(estimates))
-        log.add(survey.at.total, theta)
-        fit = self.describe(surface, End(theta, "level"), log)
-        if self.replicate:
-            return fit
-        derivatives, notes = surface.derivatives(survey, self.solver.oakes)
-        return replace(fit, derivatives=derivatives, notes=notes)
+        likelihood = Surface(self.coordinates, estimates.q)
+        theta = self.coordinates.theta(estimates)
+        curvature = likelihood.survey(theta)
+        log = Log(0)
+        log.add(curvature.value.total, theta)
+        solution = self.describe(likelihood, Maximum(theta, "level"), log)
+        return self._with_derivatives(solution, likelihood, curvature)
+
+    def describe(self, likelihood: Surface, maximum: Maximum, log: Log) -> Solution:
+        """Return the fit at `maximum`, with the moments of the likelihood's latest evaluation."""
+        moments = likelihood.moments
+        total = self.coordinates.weights @ moments.loglik
+        posterior = Posterior(total, likelihood.error, moments.mean, moments.cov)
+        return self.coordinates.describe(
+            maximum.theta, likelihood.q, posterior, log, maximum.outcome
+        )
+
+    @cached_property
+    def _without_effects(self) -> PlainProblem:
+        return PlainProblem(self.coordinates.sample, MAXITER, self.replicate)
+
+    def _solve_from(
+        self, q: float, theta: np.ndarray, on_iteration: OnIteration | None
+    ) -> Solution:
+        """Fit from one start. Return the fit with no random effects if that is better."""
+        coordinates = self.coordinates
+        likelihood = Surface(coordinates, q, coarse=self.replicate)
+        log = Log(self.solver.maxiter, on_iteration)
+        maximum = maximize(
+            likelihood, theta, log, exact=self.solver.exact, replicate=self.replicate
+        )
+        curvature = maximum.curvature
+        if curvature is None and not self.replicate:
+            curvature = likelihood.survey(maximum.theta)
+        if curvature is not None:  # Trial steps may have been evaluated since.
+            likelihood.moments = curvature.integral.moments
+            likelihood.error = curvature.integral.error
+        solution = self.describe(likelihood, maximum, log)
+
+        vanished = coordinates.vanished(maximum.theta, q)
+        finished = maximum.outcome != "exhausted"
+        if finished and (vanished or coordinates.weak(likelihood.moments.cov)):
+            # No effects at all is a kink of the likelihood, and always a local maximum.
+            without_effects = self._without_effects.solve(q, None)
+            if vanished or without_effects.llf > solution.llf:
+                return replace(without_effects, n_free=solution.n_free)
+        return self._with_derivatives(solution, likelihood, curvature)
+
+    def _with_derivatives(
+        self, solution: Solution, likelihood: Surface, curvature: Curvature | None
+    ) -> Solution:
+        """Add what standard errors need. A replicate has none."""
+        if curvature is None or self.replicate:
+            return solution
+        derivatives, notes = likelihood.derivatives(curvature, self.solver.oakes)
+        return replace(solution, derivatives=derivatives, notes=notes)
+
+    def _other_starts(self, q: float, estimates: Estimates) -> Iterator[np.ndarray]:
+        """Yield other maxima of the EP approximation that may be higher than that at `estimates`.
+
+        With few groups, the same scatter can be put down to a small effect or to the errors, and
+        the likelihood may have a maximum for each. So one start raises every eigenvalue of the
+        effects' covariance and lowers the scale. The other sets the least to zero and raises it.
+        """
+        coordinates = self.coordinates
+        likelihood = Surface(coordinates, q)
+        final = not self.solver.exact
+        theta = coordinates.theta(estimates)
+        known_total = maximize_ep(likelihood, theta, Log(MAXITER), final).at.total
+
+        root = coordinates.structure.root(theta[coordinates.p : -1])
+        variances, axes = np.linalg.eigh(root @ root.T)
+        squared_error = coordinates.error_sd(theta, q) ** 2
+        larger = variances + _ADDED_VARIANCE * squared_error
+        singular = np.r_[0.0, variances[1:] + squared_error / _VARIANCE_FLOOR_DIVISOR]
+        for trial_variances, scale_factor in ((larger, _LOWER_SCALE), (singular, _HIGHER_SCALE)):
+            beta = coordinates.start(q, None)[: coordinates.p]
+            alpha = coordinates.structure.params_of((axes * trial_variances) @ axes.T)
+            start = np.r_[beta, alpha, theta[-1] + np.log(scale_factor)]
+            ascent = maximize_ep(likelihood, start, Log(MAXITER), final)
+            high_enough = ascent.at.total > known_total - _MOST_EP_DEFICIT
+            distinct = abs(ascent.at.total - known_total) > _SAME_MAXIMUM
+            if ascent.outcome == "level" and high_enough and distinct:
+                yield ascent.ahead

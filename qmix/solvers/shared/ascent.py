@@ -14,22 +14,36 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from qmix.core.records import Convergence, Tick
+from qmix.core.records import Convergence, OnIteration
 
-MAXITER = 500
-_MOST_TRIALS = 30
-_MOST_IDLE = 8  # Steps in a row that gain nothing beyond the noise.
-_LONGEST_STEP = 2.0  # In standardized coordinates.
+MAXITER = 500  # The default limit on a fit's iterations.
+_MOST_IDLE_STEPS = 8  # Steps in a row that gain nothing beyond the noise.
+_NOISE_PER_GAIN = 4  # A step is idle unless it gains the noise over this, as noise is a bound.
+_RELATIVE_ROUNDING = 1e-14  # The noise of a sum of many terms in double precision.
+
+_MOST_TRIALS = 30  # Of one line search. So many halvings leave a billionth of the step.
+_LONGEST_STEP = 2.0  # In any standardized coordinate, all of which are of order one.
+_SUFFICIENT_GAIN = 1e-4  # Wolfe's c1 and c2, at the values that are usual for BFGS.
+_SUFFICIENT_FLATTENING = 0.9
+_MOST_OVERSHOOT = 0.8  # Within the noise, the slope may reverse by this fraction of its start.
+_EXPANSION = 3  # Of a step that is too short, until one is too long.
+_LEAST_BACKTRACK = 0.1  # The fraction of a bracket to keep, as interpolation can ask for none.
+
+# The next three are curvatures for each group, which has about one where it is informative.
+_RIDGE = 0.1  # Added to the scores' outer product, as there may be fewer groups than scores.
+_LEAST_CURVATURE = 1e-3  # Bounds a Newton step in a flat direction.
+_LEAST_UPWARD_CURVATURE = 1e-2  # Less may be quadrature error, and no saddle.
+_RELATIVE_RIDGE = 1e-10  # Keeps a ridge from being rounded away beside a huge score.
 
 
 class Value(NamedTuple):
-    """The objective at one point, from each group's share of it."""
+    """The objective at one point, with its gradient."""
 
     theta: np.ndarray
-    total: float
-    gradient: np.ndarray
-    scores: np.ndarray
-    noise: float = 0.0
+    total: float  # sum_i w_i l_i
+    gradient: np.ndarray  # sum_i w_i score_i
+    scores: np.ndarray  # (groups, len(theta)), without the weights
+    noise: float = 0.0  # Differences in `total` under this may be numerical error.
 
     @classmethod
     def of(
@@ -41,13 +55,16 @@ class Value(NamedTuple):
         noise: float = 0.0,
     ) -> Value:
         """Sum over groups. A point where anything is not finite gets minus infinity."""
-        total, gradient = float(weights @ loglik), weights @ scores
+        total = float(weights @ loglik)
+        gradient = weights @ scores
         if not math.isfinite(total + gradient.sum()):
             return cls(theta, -math.inf, np.zeros_like(gradient), scores)
-        return cls(theta, total, gradient, scores, noise + 1e-14 * abs(total))
+        return cls(theta, total, gradient, scores, noise + _RELATIVE_ROUNDING * abs(total))
 
 
 Objective = Callable[[np.ndarray], Value]
+# Why an ascent ended: it converged ("level"), no step gained ("stalled"), it used all its
+# iterations ("exhausted"), or the caller's `halt` said so ("halted").
 Outcome = Literal["level", "stalled", "exhausted", "halted"]
 
 
@@ -60,7 +77,7 @@ class Ascent(NamedTuple):
 
     @property
     def ahead(self) -> np.ndarray:
-        """The point one more step on. Near the maximum it is better, and costs nothing."""
+        """The point one quasi-Newton step on. Near the maximum it is better, and costs nothing."""
         step = self.inverse @ self.at.gradient
         return self.at.theta + step if self.outcome == "level" else self.at.theta
 
@@ -70,11 +87,11 @@ class Log:
     """The iterations of one fit, over all its stages."""
 
     maxiter: int
-    tick: Tick | None = None
+    on_iteration: OnIteration | None = None
     evaluations: int = 0
-    totals: list[float] = field(default_factory=list)
+    totals: list[float] = field(default_factory=list)  # The objective, from the start on.
     thetas: list[np.ndarray] = field(default_factory=list)
-    stages: dict[str, int] = field(default_factory=dict)
+    stages: dict[str, int] = field(default_factory=dict)  # The iteration at which each begins.
 
     @property
     def exhausted(self) -> bool:
@@ -89,8 +106,8 @@ class Log:
         """Record one iteration."""
         self.totals.append(total)
         self.thetas.append(theta)
-        if self.tick is not None:
-            self.tick()
+        if self.on_iteration is not None:
+            self.on_iteration()
 
     def extend(self, other: Log) -> None:
         """Record the iterations of a trial that is to be kept."""
@@ -121,83 +138,131 @@ _REASONS = {
 }
 
 
-def outer_inverse(at: Value, weights: np.ndarray) -> np.ndarray:
-    """Return a first guess at the inverse information, from the spread of the scores."""
-    outer = (at.scores.T * weights) @ at.scores
-    ridge = 0.1 * weights.sum() + 1e-10 * np.diag(outer)  # There may be fewer groups than scores.
+def outer_inverse(value: Value, weights: np.ndarray) -> np.ndarray:
+    """Return a first guess at the inverse information, from the scores' outer product.
+
+    (sum_i w_i score_i score_i' + ridge)^-1
+    """
+    outer = (value.scores.T * weights) @ value.scores
+    ridge = _RIDGE * weights.sum() + _RELATIVE_RIDGE * np.diag(outer)
     return np.linalg.inv(outer + np.diag(ridge))
 
 
 def newton_inverse(information: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray | None]:
     """Return a positive definite inverse, and a direction of upward curvature if there is one.
 
+        V diag(1 / max(|lambda|, floor)) V',  where information = V diag(lambda) V'
+
     Each of `count` groups has a curvature of order one in a direction that it determines.
     """
     if not np.isfinite(information).all():
         return np.eye(len(information)) / count, None
     values, vectors = np.linalg.eigh(information)
-    inverse = (vectors / np.maximum(np.abs(values), 1e-3 * count)) @ vectors.T
-    return inverse, vectors[:, 0] if values[0] < -1e-2 * count else None
+    inverse = (vectors / np.maximum(np.abs(values), _LEAST_CURVATURE * count)) @ vectors.T
+    upward = vectors[:, 0] if values[0] < -_LEAST_UPWARD_CURVATURE * count else None
+    return inverse, upward
 
 
 def ascend(
     objective: Objective,
-    at: Value,
+    value: Value,
     inverse: np.ndarray,
     tolerance: float,
     log: Log,
     halt: Callable[[np.ndarray], bool] | None = None,
 ) -> Ascent:
-    """Climb until the squared length of the next step, in standard errors, is below `tolerance`."""
+    """Maximize by BFGS: step along H g, for the gradient g and the inverse information H.
+
+    Parameters
+    ----------
+    objective : callable
+    value : Value
+        The objective at the start.
+    inverse : ndarray
+        A positive definite first guess at H.
+    tolerance : float
+        Convergence is ``g' H g < tolerance``. That is the squared length of the next step, in
+        standard errors.
+    log : Log
+        Takes each iteration, and sets their limit.
+    halt : callable, optional
+        Tells, from theta, whether to stop there.
+    """
     if not log.totals:
-        log.add(at.total, at.theta)
-    record, idle = at.total, 0
-    while math.isfinite(at.total) and idle < _MOST_IDLE:
-        step = inverse @ at.gradient
-        rise = float(step @ at.gradient)
-        if halt is not None and halt(at.theta):
-            return Ascent(at, inverse, "halted")
-        if 0 <= rise < tolerance:
-            return Ascent(at, inverse, "level")
+        log.add(value.total, value.theta)
+    highest = value.total
+    idle_steps = 0
+    while math.isfinite(value.total) and idle_steps < _MOST_IDLE_STEPS:
+        step = inverse @ value.gradient
+        slope = float(step @ value.gradient)
+        if halt is not None and halt(value.theta):
+            return Ascent(value, inverse, "halted")
+        if 0 <= slope < tolerance:
+            return Ascent(value, inverse, "level")
         if log.exhausted:
-            return Ascent(at, inverse, "exhausted")
-        if rise < 0 or (new := _line_search(objective, at, step, rise, log)) is None:
+            return Ascent(value, inverse, "exhausted")
+        if slope < 0 or (new := _line_search(objective, value, step, slope, log)) is None:
             break
-        inverse = _updated(inverse, new.theta - at.theta, at.gradient - new.gradient)
-        at = new
-        log.add(at.total, at.theta)
-        record, idle = (at.total, 0) if at.total > record + at.noise / 4 else (record, idle + 1)
-    return Ascent(at, inverse, "stalled")
+        inverse = _bfgs_update(inverse, new.theta - value.theta, value.gradient - new.gradient)
+        value = new
+        log.add(value.total, value.theta)
+        if value.total > highest + value.noise / _NOISE_PER_GAIN:
+            highest = value.total
+            idle_steps = 0
+        else:
+            idle_steps += 1
+    return Ascent(value, inverse, "stalled")
 
 
 def _line_search(
-    objective: Objective, at: Value, step: np.ndarray, rise: float, log: Log
+    objective: Objective, start: Value, step: np.ndarray, start_slope: float, log: Log
 ) -> Value | None:
-    """Find a length at which the objective has risen and its slope has fallen."""
+    """Find a length t that meets the weak Wolfe conditions, for f(t) = l(theta + t step).
+
+        f(t) - f(0) > c1 t f'(0),    f'(t) < c2 f'(0)
+
+    Failing that, return the furthest point that gained, or None if none did.
+    """
     longest = _LONGEST_STEP / np.abs(step).max()
-    low, high, length, best = 0.0, math.inf, min(1.0, longest), None
+    length = min(1.0, longest)
+    low = 0.0
+    high = math.inf
+    furthest = None
     for _ in range(_MOST_TRIALS):
-        new = objective(at.theta + length * step)
+        trial = objective(start.theta + length * step)
         log.evaluations += 1
-        gain, slope = new.total - at.total, float(new.gradient @ step)
+        gain = trial.total - start.total
+        slope = float(trial.gradient @ step)
+        gained = gain > _SUFFICIENT_GAIN * length * start_slope
         # Within the noise only the slope can tell whether we went too far.
-        if gain > 1e-4 * length * rise or (gain > -at.noise and slope > -0.8 * rise):
-            if slope < 0.9 * rise or length >= longest:
-                return new
-            low, best = length, new
-            length = min(3 * length, longest) if high == math.inf else (low + high) / 2
+        if gained or (gain > -start.noise and slope > -_MOST_OVERSHOOT * start_slope):
+            if slope < _SUFFICIENT_FLATTENING * start_slope or length >= longest:
+                return trial
+            low = length
+            furthest = trial
+            length = min(_EXPANSION * length, longest) if high == math.inf else (low + high) / 2
         else:
             high = length
-            share = 0.5 * length * rise / (length * rise - gain) if low == 0 else 0.5
-            length = low + (high - low) * min(max(share, 0.1), 0.5)
-    return best
+            # Go to the top of the parabola through f(0), f'(0) and f(t), or else bisect.
+            fraction = 0.5
+            if low == 0:
+                fraction = 0.5 * length * start_slope / (length * start_slope - gain)
+            length = low + (high - low) * min(max(fraction, _LEAST_BACKTRACK), 0.5)
+    return furthest
 
 
-def _updated(inverse: np.ndarray, moved: np.ndarray, fall: np.ndarray) -> np.ndarray:
-    """Return the BFGS update, given the step and the fall of the gradient over it."""
-    curvature = moved @ fall
+def _bfgs_update(inverse: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Update the inverse information H, given the step s and the fall y of the gradient over it.
+
+        H + (1 + y' H y / s' y) s s' / s' y - (H y s' + s y' H) / s' y
+
+    H is kept if s' y is not positive, since the update would not be positive definite.
+    """
+    curvature = step @ fall
     if not curvature > 0:
         return inverse
-    mapped = inverse @ fall
-    half = np.outer((0.5 + 0.5 * (fall @ mapped) / curvature) * moved - mapped, moved / curvature)
+    predicted_step = inverse @ fall
+    half = np.outer(
+        (0.5 + 0.5 * (fall @ predicted_step) / curvature) * step - predicted_step, step / curvature
+    )
     return inverse + half + half.T

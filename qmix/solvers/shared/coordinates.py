@@ -1,8 +1,16 @@
-"""The coordinates in which the linear model is fitted, and where the search starts.
+"""The coordinates in which the linear model is fitted, and its starting values.
 
-Both designs are made orthonormal, and the response becomes a residual of mean square one. The
-search is then the same whatever the data's units. A vector of coordinates, *theta*, holds the
-coefficients, the parameters of the covariance's root, and the log of the scale.
+Both designs are made orthonormal, and the response becomes its least squares residual over that
+residual's root mean square. The fit is then the same whatever the data's units. A vector of
+coordinates, *theta*, holds the coefficients, the parameters alpha of the covariance's root, and the
+log of the scale. In the data's units,
+
+    beta = origin + to_params theta[:p]
+    L = to_effects root(theta[p:-1]),  Psi = L L'
+    sigma = unit exp(theta[-1])
+
+A *spread* is an entry of alpha that makes Psi singular when it is zero, such as one on the diagonal
+of a triangular root.
 """
 
 from __future__ import annotations
@@ -19,9 +27,15 @@ from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.integrals.shared.group import Panel, Point
 from qmix.solvers.shared.ascent import Log, Outcome
-from qmix.solvers.shared.residuals import EXACT_FIT, weighted_quantile
+from qmix.solvers.shared.mean_fit import MeanFit, fit_mean
+from qmix.solvers.shared.residuals import EXACT_FIT, is_exact_fit, weighted_quantile
 
-_WEAK_EFFECTS = 25.0  # Roughly, a likelihood ratio statistic.
+_WEAK_EFFECTS = 25.0  # Roughly a likelihood ratio statistic. Above it, no effects cannot win.
+_LEAST_START_SPREAD = 0.1  # Of the errors' size. Nearer zero, the gradient is too flat to leave.
+_LEAST_ERROR_SIZE = 1e-10  # The response has a mean square of one, so less is an exact fit.
+# Fractions of `Coordinates.resolution`, so far too small for the data to tell from zero.
+_NEGLIGIBLE_SPREAD = 0.02
+_VANISHED_EFFECTS = 0.01
 
 
 class Posterior(NamedTuple):
@@ -29,36 +43,52 @@ class Posterior(NamedTuple):
 
     total: float
     error: float
-    mean: np.ndarray
-    cov: np.ndarray
-
-
-class MeanFit(NamedTuple):
-    """A rough fit of the mean model with normal errors."""
-
-    beta: np.ndarray
-    cov: np.ndarray
-    errors: np.ndarray  # Residuals within groups, stretched to the spread of the true errors.
+    mean: np.ndarray  # (groups, k)
+    cov: np.ndarray  # (groups, k, k)
 
 
 class Coordinates:
-    """A sample in standard form, with the maps to and from the data's units."""
+    """A sample in standard form, with the maps to and from the data's units.
+
+    Attributes
+    ----------
+    p, k : int
+        The numbers of fixed and random effects.
+    panel : Panel
+        The standardized response and designs.
+    unit : float
+        The root mean square of the least squares residuals.
+    origin : ndarray, shape (p,)
+        The least squares coefficients.
+    to_params, to_effects : ndarray, shapes (p, p) and (k, k)
+        They take standardized fixed and random effects to the data's units.
+    weights : ndarray, shape (groups,)
+        The sample's weights over `mean_weight`. Tolerances are in units of log-likelihood, so they
+        need weights of mean one.
+    spreads : ndarray of int
+        The places of the spreads in theta.
+    chain : ndarray, shape (panel.n_scores, len(theta))
+        The kernels give a score for each entry of the root. Times this, they are scores for theta.
+    """
 
     def __init__(self, sample: Sample, structure: Structure, normal: bool) -> None:
-        self.sample, self.structure = sample, structure
-        self.p, self.k = sample.x.shape[1], sample.z.shape[1]
-        to_x, to_z = orthonormalizer(sample.x), structure.whitener(sample.z)
-        x, z = sample.x @ to_x, sample.z @ to_z
-        fitted = x.T @ sample.y / len(x)
-        resid = sample.y - x @ fitted
+        self.sample = sample
+        self.structure = structure
+        self.p = sample.x.shape[1]
+        self.k = sample.z.shape[1]
+
+        to_x = orthonormalizer(sample.x)
+        to_z = structure.whitener(sample.z)
+        x = sample.x @ to_x
+        z = sample.z @ to_z
+        least_squares = x.T @ sample.y / len(x)
+        resid = sample.y - x @ least_squares
         self.unit = float(np.sqrt(np.mean(resid**2)))
-        if not self.unit > 1e-13 * np.abs(sample.y).mean():
+        if is_exact_fit(self.unit, sample.y):
             raise DataError(EXACT_FIT)
-        self.origin, self.to_params, self.to_effects = (
-            to_x @ fitted,
-            to_x * self.unit,
-            to_z * self.unit,
-        )
+        self.origin = to_x @ least_squares
+        self.to_params = to_x * self.unit
+        self.to_effects = to_z * self.unit
         self.panel = Panel(
             resid / self.unit,
             np.ascontiguousarray(x),
@@ -67,16 +97,21 @@ class Coordinates:
             structure.entries,
             normal,
         )
-        # Tolerances are in units of log-likelihood, so they need weights of mean one.
+
         self.mean_weight = float(sample.weights.mean())
         self.weights = sample.weights / self.mean_weight
         self._llf_shift = -float(self.weights @ sample.sizes) * np.log(self.unit)
         self.spreads = self.p + np.flatnonzero(structure.is_spread)
+        self.chain = self._chain_rule()
+
+    def _chain_rule(self) -> np.ndarray:
+        """Return d(beta, the entries of the root, log sigma) / d theta, all standardized."""
         rows, columns = self.panel.entries.T
-        # Kernels give a score for each entry of the root; this maps those scores to theta's.
-        self.chain = np.zeros((self.panel.n_scores, self.p + structure.n_params + 1))
-        self.chain[: self.p, : self.p], self.chain[-1, -1] = np.eye(self.p), 1.0
-        self.chain[self.p : -1, self.p : -1] = structure.basis[:, rows, columns].T
+        chain = np.zeros((self.panel.n_scores, self.p + self.structure.n_params + 1))
+        chain[: self.p, : self.p] = np.eye(self.p)
+        chain[self.p : -1, self.p : -1] = self.structure.basis[:, rows, columns].T
+        chain[-1, -1] = 1.0
+        return chain
 
     def point(self, theta: np.ndarray, q: float) -> Point:
         """Return theta as the kernels take it."""
@@ -84,7 +119,10 @@ class Coordinates:
         return Point(theta[: self.p].copy(), root, float(np.exp(theta[-1])), float(q))
 
     def llf(self, total: float) -> float:
-        """Return a log-likelihood of the standard form in the data's units."""
+        """Return a log-likelihood of the standard form in the data's units.
+
+        llf = mean_weight (total - sum_i w_i n_i log unit)
+        """
         return float(self.mean_weight * (total + self._llf_shift))
 
     def root(self, theta: np.ndarray) -> np.ndarray:
@@ -93,7 +131,8 @@ class Coordinates:
 
     def estimates(self, theta: np.ndarray, q: float) -> Estimates:
         """Return theta in the data's units."""
-        root, params = self.root(theta), self.origin + self.to_params @ theta[: self.p]
+        root = self.root(theta)
+        params = self.origin + self.to_params @ theta[: self.p]
         return Estimates(q, params, root @ root.T, self.unit * float(np.exp(theta[-1])))
 
     def theta(self, estimates: Estimates) -> np.ndarray:
@@ -129,10 +168,13 @@ class Coordinates:
         return self.structure.undetermined(self.z_cross, self.to_effects)
 
     def start(self, q: float, given: Estimates | None) -> np.ndarray:
-        """Return where to start at `q`, making use of any estimates, which may be for another q."""
+        """Return where to start at `q`, making use of any estimates.
+
+        Estimates for another quantile are moved by the difference of the two default starts.
+        """
         if given is None:
             return self._default_start(q)
-        if np.isnan(given.scale):
+        if np.isnan(given.scale):  # Only the coefficients are given.
             beta = np.linalg.solve(self.to_params, given.params - self.origin)
             return np.r_[beta, self._default_start(q)[self.p :]]
         theta = self.theta(given)
@@ -142,44 +184,63 @@ class Coordinates:
 
     def off_zero(self, theta: np.ndarray, q: float) -> np.ndarray:
         """Move spreads away from zero, a stationary point that no gradient would lead out of."""
-        theta, least = theta.copy(), 0.1 * min(np.exp(theta[-1]) / (q * (1 - q)), 1.0)
-        theta[self.spreads] = np.copysign(
-            np.abs(theta[self.spreads]).clip(least), theta[self.spreads]
-        )
+        least = _LEAST_START_SPREAD * min(np.exp(theta[-1]) / (q * (1 - q)), 1.0)
+        spreads = theta[self.spreads]
+        theta = theta.copy()
+        theta[self.spreads] = np.copysign(np.abs(spreads).clip(least), spreads)
         return theta
 
     def error_sd(self, theta: np.ndarray, q: float) -> float:
-        """Return the size of an error: the mean of its longer tail."""
+        """Return the size of an error: the mean of its longer tail, sigma / min(q, 1 - q)."""
         return float(np.exp(theta[-1])) / min(q, 1 - q)
 
     def resolution(self, theta: np.ndarray, q: float) -> float:
-        """Return the order of the least spread of an effect that the data can tell from zero."""
+        """Return the order of the least spread of an effect that the data can tell from zero.
+
+            sigma / sqrt(q (1 - q) mean(n_i)) / n^(1/4)
+
+        The first part is the standard error of one group's location. Near zero, n groups estimate
+        a variance to within its square over sqrt(n).
+        """
         within = np.exp(theta[-1]) / np.sqrt(q * (1 - q) * self.sample.sizes.mean())
         return float(within / self.sample.n_groups**0.25)
 
-    def snapped(self, theta: np.ndarray, q: float, share: float = 0.02) -> np.ndarray:
-        """Set to zero each of several spreads that is under this share of the resolution."""
-        theta, small = theta.copy(), np.abs(theta[self.spreads]) < share * self.resolution(theta, q)
-        theta[self.spreads[small & (len(small) > 1)]] = 0.0
+    def snapped(
+        self, theta: np.ndarray, q: float, fraction: float = _NEGLIGIBLE_SPREAD
+    ) -> np.ndarray:
+        """Set to zero each of several spreads that is under this fraction of the resolution."""
+        negligible = np.abs(theta[self.spreads]) < fraction * self.resolution(theta, q)
+        theta = theta.copy()
+        if len(self.spreads) > 1:
+            theta[self.spreads[negligible]] = 0.0
         return theta
 
     def vanished(self, theta: np.ndarray, q: float) -> bool:
         """Tell whether every random effect is as good as zero."""
-        return np.abs(theta[self.p : -1]).max() < 0.01 * self.resolution(theta, q)
+        return np.abs(theta[self.p : -1]).max() < _VANISHED_EFFECTS * self.resolution(theta, q)
 
     def degenerate(self, theta: np.ndarray, q: float) -> bool:
-        """Tell whether the effects or the errors have vanished, so that a search should end."""
-        return self.vanished(theta, q) or self.error_sd(theta, q) < 1e-10
+        """Tell whether the effects or the errors have vanished, so that an ascent should end."""
+        return self.vanished(theta, q) or self.error_sd(theta, q) < _LEAST_ERROR_SIZE
 
     def weak(self, cov: np.ndarray) -> bool:
-        """Tell, from the posterior covariances of u, whether a fit with no effects might win."""
-        gain = np.trace(cov, axis1=1, axis2=2) - self.k - np.linalg.slogdet(cov)[1]
-        return bool(self.weights @ gain < _WEAK_EFFECTS)
+        """Tell, from the posterior covariances C_i of u, whether a fit with no effects might win.
+
+            sum_i w_i (tr C_i - k - log det C_i)
+
+        is twice the Kullback-Leibler divergence of N(0, C_i) from the prior, summed over groups.
+        It is small if the data say little about the effects.
+        """
+        divergence = np.trace(cov, axis1=1, axis2=2) - self.k - np.linalg.slogdet(cov)[1]
+        return bool(self.weights @ divergence < _WEAK_EFFECTS)
 
     def describe(
         self, theta: np.ndarray, q: float, posterior: Posterior, log: Log, outcome: Outcome
     ) -> Solution:
-        """Return the fit at `theta` in the data's units, without derivatives."""
+        """Return the fit at `theta` in the data's units, without derivatives.
+
+        E[b_i | y_i] = L E[u_i | y_i],    Var[b_i | y_i] = L Var[u_i | y_i] L'
+        """
         root = self.root(theta)
         return Solution(
             self.estimates(theta, q),
@@ -193,12 +254,17 @@ class Coordinates:
         )
 
     def convergence(self, log: Log, outcome: Outcome) -> Convergence:
-        """Return the record of a search in the data's units."""
+        """Return the record of the iterations in the data's units."""
         totals = [self.llf(total) for total in log.totals]
         return replace(log, totals=totals).convergence(outcome, self.trace)
 
     def _default_start(self, q: float) -> np.ndarray:
-        """Move the mean fit to the quantile of its errors."""
+        """Move the mean fit to the q-th quantile s of its errors e.
+
+            beta = beta_mean + s mean(x),    sigma = mean rho_q(e - s)
+
+        x is orthonormal, so mean(x) holds the coefficients of a constant's regression on it.
+        """
         beta, cov, errors = self.mean_fit
         weights = self.sample.by_row(self.weights)
         shift = weighted_quantile(errors, weights, np.array([q]))[0]
@@ -208,26 +274,5 @@ class Coordinates:
 
     @cached_property
     def mean_fit(self) -> MeanFit:
-        """The mean fit. Its search takes the effects as independent and of equal variance."""
-        sample, panel, weights = self.sample, self.panel, self.weights
-        row_weights, both = sample.by_row(weights), np.column_stack([panel.x, panel.y])
-        total, z_both = (both.T * row_weights) @ both, sample.cross(panel.z, both)
-        ratio = 1.0  # Of the errors' variance to the effects'.
-        for _ in range(30):
-            inverse = np.linalg.inv(self.z_cross + ratio * np.eye(self.k))
-            shrunk = inverse @ z_both
-            left = total - np.tensordot(z_both * weights[:, None, None], shrunk, ([0, 1], [0, 1]))
-            beta = np.linalg.solve(left[:-1, :-1], left[:-1, -1])
-            effects = shrunk @ np.r_[-beta, 1.0]
-            errors = panel.y - panel.x @ beta - (panel.z * sample.by_row(effects)).sum(axis=1)
-            used = np.einsum("g,gij,gij->", weights, inverse, self.z_cross)
-            errors *= np.sqrt(row_weights.sum() / (row_weights.sum() - used))
-            variance = np.average(errors**2, weights=row_weights)
-            if not variance > 1e-18:
-                raise DataError(EXACT_FIT)
-            spread = max(weights @ (effects**2).sum(axis=1) / used, variance / 4)
-            previous, ratio = ratio, max(variance / spread, 1e-11 * sample.sizes.max())
-            if 0.7 < ratio / previous < 1.4:
-                break
-        second = effects[:, :, None] * effects[:, None] + variance * inverse
-        return MeanFit(beta, np.average(second, axis=0, weights=weights), errors)
+        """The rough fit of the model with normal errors, in standard form."""
+        return fit_mean(self.sample, self.panel, self.weights, self.z_cross)

@@ -8,14 +8,15 @@ import numpy as np
 from scipy import special
 
 LEAST_SHARE = 0.03  # Of the rows. A smaller pile moves the variance by under a tenth.
-_LEAST_ROWS = 5
+_LEAST_ROWS = 5  # In a small sample, fewer may tie by chance.
 _TIMES_COMMONER = 2  # Than the values on either side, as rounded ones are not.
-_BEYOND = 0.1  # Of a pile's rows. So few may be reported beyond a limit all the same.
-_NEIGHBOURS = 4
-_CHANCE = 0.005  # That rounding alone makes so many, given the neighbours' counts.
+_MOST_BEYOND_LIMIT = 0.1  # Of a pile's rows. So few may be reported beyond a limit all the same.
+_NEIGHBOURS = 4  # The next values inwards, whose counts show what rounding alone gives.
+_ROUNDING_P_VALUE = 0.005  # That rounding alone makes so many, given the neighbours' counts.
 _ONE_STEP = 1.75  # Times the next gap. On a log scale, the gaps of 1, 2, 3 have a ratio of 1.71.
 _FIRST_STEPS = {(0, 1), (1, 2), (1, 3), (2, 3)}  # Of a pile and the next value, from zero.
-_SCATTERED = 0.15  # The share of rows more than a step off, if errors are smaller than a step.
+_STEP_TOLERANCE = 0.01  # In steps. Logs that were stored to a few digits miss a multiple slightly.
+_MOST_SCATTERED = 0.15  # The share of rows more than a step off, if errors are smaller than a step.
 
 
 class Pile(NamedTuple):
@@ -23,7 +24,7 @@ class Pile(NamedTuple):
 
     value: float
     share: float  # Of the rows.
-    at_end: bool
+    at_end: bool  # Whether it is the least or the greatest response.
 
 
 class Limit(NamedTuple):
@@ -49,22 +50,27 @@ def find_piles(y: np.ndarray) -> list[Pile]:
     """Return the piles, wherever they lie."""
     values, counts = np.unique(y, return_counts=True)
     ends = (0, len(values) - 1)
-    return [Pile(float(values[at]), int(counts[at]) / len(y), at in ends) for at in _piled(counts)]
+    return [
+        Pile(float(values[place]), int(counts[place]) / len(y), place in ends)
+        for place in _piled(counts)
+    ]
 
 
 def find_limits(y: np.ndarray, fitted: np.ndarray) -> list[Limit]:
     """Return the piles at the low and the high end that rounding does not explain."""
     rising, rising_counts = np.unique(y, return_counts=True)
     limits = []
-    for way in (1, -1):
-        values = rising[::way]
-        counts = rising_counts[::way]
-        for at in _piled(counts):
-            if counts[:at].sum() > _BEYOND * counts[at] or at + _NEIGHBOURS >= len(values):
+    for direction in (1, -1):  # Inwards from the low end, and then from the high one.
+        values = rising[::direction]
+        counts = rising_counts[::direction]
+        for place in _piled(counts):
+            count = counts[place]
+            interior = counts[:place].sum() > _MOST_BEYOND_LIMIT * count
+            if interior or place + _NEIGHBOURS >= len(values):
                 continue
-            furthest = np.argpartition(way * fitted, counts[at])[: counts[at]]
-            if not _is_rounding(values[at:], counts[at:], len(y), y[furthest]):
-                limits.append(Limit(float(values[at]), int(counts[at]), float(values[at + 1])))
+            furthest = np.argpartition(direction * fitted, count)[:count]
+            if not _is_rounding(values[place:], counts[place:], len(y), y[furthest]):
+                limits.append(Limit(float(values[place]), int(count), float(values[place + 1])))
     return limits
 
 
@@ -74,7 +80,8 @@ def _is_rounding(values: np.ndarray, counts: np.ndarray, rows: int, furthest: np
     `furthest` are the responses of the rows whose fitted values lie furthest towards that end.
     """
     neighbours = counts[1 : 1 + _NEIGHBOURS]
-    if special.pdtrc(counts[0] - 1, neighbours.mean()) > _CHANCE:
+    p_value = special.pdtrc(counts[0] - 1, neighbours.mean())  # P(Poisson >= the pile's count)
+    if p_value > _ROUNDING_P_VALUE:
         return True
     first_gap, second_gap = np.abs(np.diff(values[:3]))
     # A curve that levels off crowds its last few steps. A limit takes one value alone.
@@ -83,7 +90,7 @@ def _is_rounding(values: np.ndarray, counts: np.ndarray, rows: int, furthest: np
         return True
     # Near zero, errors that grow with the response are smaller than a step, and round to one value.
     scattered = np.abs(furthest - values[0]) > first_gap + second_gap / 2
-    return bool(scattered.mean() <= _SCATTERED and _next_to_zero(values[: 1 + _NEIGHBOURS]))
+    return bool(scattered.mean() <= _MOST_SCATTERED and _next_to_zero(values[: 1 + _NEIGHBOURS]))
 
 
 @np.errstate(all="ignore")
@@ -92,6 +99,7 @@ def _next_to_zero(values: np.ndarray) -> bool:
     for raw in (values, np.exp(values - values[0]), 10 ** (values - values[0])):
         steps = np.abs(raw) / np.abs(np.diff(raw)).min()
         whole = steps.round()
-        if np.allclose(steps, whole, rtol=0, atol=0.01) and tuple(whole[:2]) in _FIRST_STEPS:
+        multiples = np.allclose(steps, whole, rtol=0, atol=_STEP_TOLERANCE)
+        if multiples and tuple(whole[:2]) in _FIRST_STEPS:
             return True
     return False
