@@ -14,6 +14,16 @@ _MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, which keeps the correc
 # Past this share of the information in one group, the sandwich is off by a factor of two or more in
 # a quarter of samples, and the bootstrap in a twentieth.
 _HIGH_LEVERAGE = 0.6
+_SMALL_LEVERAGE = (
+    0.003  # For a group that holds less in all, the first order of the correction serves.
+)
+_WHOLE_LEVERAGE = (
+    0.01  # A leverage this near to one belongs to a group that is alone in its direction.
+)
+_LONELY_SHARE = 0.2  # Of a coefficient's variance, in such directions.
+# Curvature under these marks a direction that the data do not determine.
+_LEAST_CURVATURE_PER_GROUP = 1e-6
+_LEAST_CURVATURE_IN_PARTS = 1e-5
 _ONE_GROUP = "one group holds most of the information on some coefficient"
 
 
@@ -46,7 +56,10 @@ class Uncertainty:
     doubt: str | None = None  # Why analytic errors cannot be trusted for this fit.
 
     def df(self, contrasts: np.ndarray) -> np.ndarray:
-        """Return Satterthwaite's (1946) degrees of freedom for each row of contrasts."""
+        """Return Satterthwaite's (1946) degrees of freedom for each row of contrasts.
+
+        They are ``(sum_a v_a)^2 / sum_a (v_a^2 / df_a)``, with v_a each part of the variance.
+        """
         assert self.parts is not None and self.influence is not None
         covs, dfs = self.parts
         sizes = np.einsum("ni,aij,nj->na", contrasts, covs, contrasts, optimize=True) + 1e-300
@@ -68,6 +81,12 @@ def analytic(
 ) -> Uncertainty:
     """Estimate the covariance by one of `ANALYTIC`.
 
+    With H the information and s_i each group's score, the three estimates are
+
+        sandwich:        H^-1 (sum_i s_i s_i') H^-1, with the scores corrected for leverage
+        louis, oakes:    H^-1
+        empirical:       (sum_i s_i s_i')^-1
+
     With `frequency`, a group of weight w stands for w independent groups. Without, it is one.
     """
     derivatives = solution.derivatives
@@ -76,7 +95,7 @@ def analytic(
     if derivatives.parts is not None:
         return _in_parts(derivatives, p, cov_type)
     jacobian = derivatives.jacobian
-    floor = 1e-6 * weights.sum()
+    floor = _LEAST_CURVATURE_PER_GROUP * weights.sum()
     own = np.ones_like(weights) if frequency else weights
     bread = invert_information(derivatives.information, p, floor)
     corrected = _corrected_scores(derivatives, p, own, weights / own)
@@ -104,7 +123,7 @@ def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
     assert derivatives.parts is not None
     jacobian = derivatives.jacobian
     dfs = np.array([df for _, df in derivatives.parts], dtype=float)
-    bread = invert_information(derivatives.information, p, 1e-5)
+    bread = invert_information(derivatives.information, p, _LEAST_CURVATURE_IN_PARTS)
     spread = derivatives.scores @ bread @ jacobian.T
     cov = spread.T @ spread if cov_type == "sandwich" else jacobian @ bread @ jacobian.T
     runs = [rows @ bread @ jacobian[:p].T for rows, _ in derivatives.parts]
@@ -121,6 +140,8 @@ def _corrected_scores(
 ) -> _Corrected:
     """Undo the shrinkage of each group's score that comes from the fit's leaning towards it.
 
+        s_i <- (I - H_i H^-1)^-1 s_i,    with H_i the group's own information
+
     This is Mancl and DeRouen's (2001) correction, a one-step jackknife. It matters with few groups,
     and in the tails, where a few groups hold most of the information.
     """
@@ -135,7 +156,7 @@ def _corrected_scores(
     shares = whiten.T @ each @ whiten * own[:, None, None]
     whitened = derivatives.scores[:, :p] @ whiten
     corrected = whitened + np.einsum("gij,gj->gi", shares, whitened)
-    large = np.trace(shares, axis1=1, axis2=2) > 0.003  # For the rest, first order is enough.
+    large = np.trace(shares, axis1=1, axis2=2) > _SMALL_LEVERAGE
     sizes, axes = np.linalg.eigh(shares[large])
     along = np.einsum("gij,gi->gj", axes, whitened[large]) / (1 - sizes.clip(0, _MOST_LEVERAGE))
     corrected[large] = np.einsum("gij,gj->gi", axes, along)
@@ -143,6 +164,6 @@ def _corrected_scores(
     directions = derivatives.jacobian[:p, :p] @ whiten
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # A direction that one group alone determines has a score of zero, whatever that group's noise.
-    alone = np.einsum("ci,gij->gjc", directions, axes)[np.abs(sizes - 1) < 0.01] ** 2
-    lonely = tuple(np.flatnonzero(alone.sum(axis=0) > 0.2).tolist())
+    alone = np.einsum("ci,gij->gjc", directions, axes)[np.abs(sizes - 1) < _WHOLE_LEVERAGE] ** 2
+    lonely = tuple(np.flatnonzero(alone.sum(axis=0) > _LONELY_SHARE).tolist())
     return _Corrected(scores, lonely, float(sizes.max(initial=0)))
