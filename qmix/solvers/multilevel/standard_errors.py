@@ -1,25 +1,38 @@
 """What standard errors need when there are several grouping factors.
 
 If one factor holds all the others and has enough levels, those levels are independent units, and
-the sandwich is the usual one. Otherwise the score is split in two. What the other factors' effects
-absorb has the variance that the model gives those effects. The rest is independent between the
-levels of the `cluster` factor, and its variance is taken from them, whatever the errors' law.
+the sandwich is the usual one. Otherwise the score is split in two. What the *remaining* factors'
+effects absorb has the variance that the model gives those effects; they are the factors that do
+not lie within the `cluster` factor. The rest is independent between the clusters, and its variance
+is taken from them, whatever the errors' law.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from qmix.core.covariance import constant_dimensions
-from qmix.core.records import Derivatives, Tick
+from qmix.core.records import Derivatives, OnIteration
 from qmix.integrals.exact.likelihood import MOST_INFORMATION_ENTRIES
+from qmix.integrals.propagation.several_factors import Contributions, RowTerms
+from qmix.solvers.multilevel.coordinates import MultilevelCoordinates
 from qmix.solvers.multilevel.hierarchy import Hierarchy
-from qmix.solvers.multilevel.likelihood import JointSurface, Reading, left_over
-from qmix.solvers.shared.residuals import bandwidth, stretch
+from qmix.solvers.multilevel.information import observed_information
+from qmix.solvers.multilevel.likelihood import EPLikelihood, Evaluation
 
-FEW_LEVELS = 15
-_SLIVER = 1e-4  # Of an effect's spread, in the errors' size.
-_STEP = 0.1  # Of numerical derivatives, in standard errors.
+FEW_LEVELS = 15  # A sandwich by fewer units than this is too noisy.
+_LEAST_SPREAD = 1e-4  # Of an effect, in the errors' size: not zero, yet too small to matter.
+_LEAST_RELIABILITY = 1e-12  # Only prevents a division by zero.
+_MOST_LEVERAGE_COLUMNS = 30  # The clusters' leverages take time as the square of the columns.
+
+
+class _Part(NamedTuple):
+    """A part of the score's variance that is estimated on its own."""
+
+    rows: np.ndarray  # Their cross product is that variance.
+    df: float
 
 
 def cluster_of(hierarchy: Hierarchy, weighted: bool) -> int:
@@ -32,131 +45,206 @@ def cluster_of(hierarchy: Hierarchy, weighted: bool) -> int:
 
 
 def derivatives(
-    surface: JointSurface, reading: Reading, cluster: int, tick: Tick | None
+    likelihood: EPLikelihood, evaluation: Evaluation, cluster: int, on_iteration: OnIteration | None
 ) -> Derivatives:
-    """Return the units' scores and the information, at the surface's latest reading."""
-    coordinates, joint, terms = surface.coordinates, surface.joint, reading.terms
-    hierarchy, panel, p = coordinates.hierarchy, coordinates.panel, coordinates.p
-    if not hierarchy.within[:, cluster].all():
-        return _in_parts(surface, reading, cluster, tick)
-    each = None
-    if hierarchy.counts[cluster] * p * p <= MOST_INFORMATION_ENTRIES:
-        left = left_over(joint, terms, panel.x, joint.absorbed(terms, panel.x))
-        each = coordinates.sample.cross(left * joint.precision[:, None], panel.x)
-    scores = _scores(surface, reading, cluster, panel.x)
-    information = coordinates.mean_weight * _information(surface, reading, tick)
-    if each is not None:
-        each = _adding_up(each, coordinates.sample.weights, information[:p, :p])
-    return Derivatives(scores, information, coordinates.jacobian(reading.at.theta), each)
+    """Return the units' scores and the information, at the latest evaluation.
+
+    This is the likelihood's last use: it is left with its kinks smoothed.
+    """
+    if likelihood.coordinates.hierarchy.within[:, cluster].all():
+        return _independent_clusters(likelihood, evaluation, cluster, on_iteration)
+    return _dependent_clusters(likelihood, evaluation, cluster, on_iteration)
 
 
-def _scores(surface: JointSurface, reading: Reading, cluster: int, x: np.ndarray) -> np.ndarray:
-    """Return each cluster's scores, with those of the fixed effects taken along `x`."""
-    coordinates, rows = surface.coordinates, reading.rows
-    hierarchy, panel = coordinates.hierarchy, coordinates.panel
-    inside = np.repeat(hierarchy.within[:, cluster], hierarchy.widths)
-    by_entry = [
-        hierarchy.by_level(cluster, (panel.z[:, r] * rows.pull_u[:, c])[:, None]) * inside[r]
-        for r, c in panel.entries
+def _cluster_scores(
+    coordinates: MultilevelCoordinates, rows: Contributions, cluster: int, x: np.ndarray
+) -> np.ndarray:
+    """Sum the rows' scores in each cluster, with `x` as the design of the fixed effects.
+
+    The entries of L that belong to the remaining factors get a score of zero.
+    """
+    hierarchy = coordinates.hierarchy
+    z = coordinates.panel.z
+    inside = hierarchy.columns_within(cluster)
+    by_beta = hierarchy.by_level(cluster, x * rows.score[:, None])
+    by_root = [
+        hierarchy.by_level(cluster, (z[:, r] * rows.loading_score[:, c])[:, None]) * inside[r]
+        for r, c in coordinates.panel.entries
     ]
-    by_beta = hierarchy.by_level(cluster, x * rows.pull[:, None])
-    by_scale = hierarchy.by_level(cluster, rows.penalty[:, None] - 1)
-    return np.hstack([by_beta, *by_entry, by_scale]) @ coordinates.chain
+    by_scale = hierarchy.by_level(cluster, rows.loss[:, None] - 1)
+    return np.hstack([by_beta, *by_root, by_scale]) @ coordinates.chain
 
 
-def _in_parts(
-    surface: JointSurface, reading: Reading, cluster: int, tick: Tick | None
+def _independent_clusters(
+    likelihood: EPLikelihood, evaluation: Evaluation, cluster: int, on_iteration: OnIteration | None
 ) -> Derivatives:
-    """Return the clusters' scores, and rows that stand for the other factors' effects."""
-    coordinates, joint, theta = surface.coordinates, surface.joint, reading.at.theta
-    hierarchy, x, p = coordinates.hierarchy, coordinates.panel.x, coordinates.p
-    others = np.flatnonzero(~hierarchy.within[:, cluster]).tolist()
-    outside = np.flatnonzero(~np.repeat(hierarchy.within[:, cluster], hierarchy.widths))
-    information = _information(surface, reading, tick)  # First, to take spikes out of the sites.
-    # A variance of zero is an estimate like any other. A sliver shows what it rests on.
-    root = coordinates.structure.root(theta[p:-1])
-    sliver = _SLIVER * coordinates.error_sd(theta, surface.q)
-    root[outside, outside] += np.copysign(sliver, root[outside, outside])
-    joint.combine(terms := reading.terms._replace(loading=coordinates.panel.z @ root))
-    absorbed, known = joint.absorbed(terms, x), 1 - joint.cov[joint.links.pattern.diagonal()]
+    """Return what the usual sandwich needs.
 
-    # The other effects were fitted to these same rows, which leaves the scores too small.
-    used = np.array([known[hierarchy.unknowns[factor]].sum() for factor in others])
-    above, count = hierarchy.within[cluster, others], int(hierarchy.counts[cluster])
-    df = max(count - max(_between(surface, cluster), 1) - used[above].sum(), 1.0)
-    spare = max(len(x) - known.sum(), 1.0)
-    within = left_over(joint, terms, x, absorbed)
-    between = left_over(joint, terms, x, absorbed, outside) - within
-    # What varies within clusters loses only the degree of freedom of its own coefficient.
-    along = between + within * np.sqrt(df / max(count - 1, 1))
-    scores = _scores(surface, reading, cluster, along)
-    scores *= np.sqrt(count / df * (1 + used[~above].sum() / spare))
-
-    blocks, parts = [scores], [(scores, df)]
-    for factor in others:
-        levels, own = hierarchy.counts[factor], hierarchy.unknowns[factor].ravel()
-        df = max(levels - max(_between(surface, factor), 1), 1)
-        # The data show only the sum of the effects' variance and their noise. That sum is what has
-        # few degrees of freedom, and what maximum likelihood shrinks by df / levels.
-        share = known[own, None].clip(1e-12)
-        whole = np.pad(absorbed[own] / np.sqrt(share), ((0, 0), (0, len(theta) - p)))
-        parts.append((whole * np.sqrt(levels / df), df))
-        blocks.append(whole * np.sqrt(levels / df - (1 - share)))  # The clusters have the noise.
-        spreads = p + np.flatnonzero(
-            coordinates.structure.basis[:, hierarchy.columns[factor]].any(axis=(1, 2))
-        )
-        values, vectors = np.linalg.eigh(information[np.ix_(spreads, spreads)])
-        blocks.append((vectors * np.sqrt(values.clip(0))).T @ np.eye(len(theta))[spreads])
-    # The clusters' plain leverage serves only to find coefficients that rest on one of them.
-    each = (
-        hierarchy.cross(cluster, x)
-        if count * p * p <= MOST_INFORMATION_ENTRIES and p <= 30
-        else None
-    )
-    jacobian = coordinates.jacobian(theta)
-    return Derivatives(np.vstack(blocks), information, jacobian, each, parts=parts)
+    A cluster's own information on beta, which gives its leverage, is roughly the sum over its rows
+    of ``tau_j (x_j - J' a_j) x_j'``.
+    """
+    coordinates = likelihood.coordinates
+    posterior = likelihood.posterior
+    x = coordinates.panel.x
+    p = coordinates.p
+    by_cluster = None
+    if coordinates.hierarchy.counts[cluster] * p * p <= MOST_INFORMATION_ENTRIES:
+        sensitivity = posterior.sensitivity(evaluation.terms, x)
+        adjusted = posterior.adjusted_design(evaluation.terms, x, sensitivity)
+        by_cluster = coordinates.sample.cross(adjusted * posterior.site_precision[:, None], x)
+    scores = _cluster_scores(coordinates, evaluation.rows, cluster, x)
+    information = observed_information(likelihood, evaluation, on_iteration)
+    information = coordinates.mean_weight * information
+    if by_cluster is not None:
+        by_cluster = _rescaled_to_total(by_cluster, coordinates.sample.weights, information[:p, :p])
+    jacobian = coordinates.jacobian(evaluation.value.theta)
+    return Derivatives(scores, information, jacobian, by_cluster)
 
 
-def _between(surface: JointSurface, factor: int) -> int:
-    """Count the dimensions of the fixed design that are constant within a factor's levels."""
-    hierarchy = surface.coordinates.hierarchy
-    firsts = hierarchy.firsts(factor)[hierarchy.levels[:, factor]]
-    return constant_dimensions(surface.coordinates.sample.x, firsts)
+def _rescaled_to_total(
+    by_cluster: np.ndarray, weights: np.ndarray, total: np.ndarray
+) -> np.ndarray | None:
+    """Transform the clusters' rough informations H_g so that they add up to the true total.
 
-
-def _adding_up(each: np.ndarray, weights: np.ndarray, total: np.ndarray) -> np.ndarray | None:
-    """Stretch the groups' rough informations so that they add up to the true total."""
-    each = (each + each.mT) / 2
+    H_g becomes A H_g A',  with A = chol(total) chol(sum_g w_g H_g)^-1
+    """
+    by_cluster = (by_cluster + by_cluster.mT) / 2
     try:
-        ours, theirs = map(np.linalg.cholesky, (np.tensordot(weights, each, 1), total))
+        rough_root = np.linalg.cholesky(np.tensordot(weights, by_cluster, 1))
+        true_root = np.linalg.cholesky(total)
     except np.linalg.LinAlgError:  # The point is no maximum, and the fit will have no errors.
         return None
-    stretch = theirs @ np.linalg.inv(ours)
-    return stretch @ each @ stretch.T
+    transform = true_root @ np.linalg.inv(rough_root)
+    return transform @ by_cluster @ transform.T
 
 
-def _information(surface: JointSurface, reading: Reading, tick: Tick | None) -> np.ndarray:
-    """Differentiate the scores, along axes about a standard error long.
+def _dependent_clusters(
+    likelihood: EPLikelihood, evaluation: Evaluation, cluster: int, on_iteration: OnIteration | None
+) -> Derivatives:
+    """Return the clusters' scores, and rows that stand for the remaining factors' effects."""
+    coordinates = likelihood.coordinates
+    hierarchy = coordinates.hierarchy
+    x = coordinates.panel.x
+    p = coordinates.p
+    # This comes first, to take the spikes out of the sites.
+    information = observed_information(likelihood, evaluation, on_iteration)
+    split = _SplitScore(likelihood, evaluation, cluster)
+    clusters = split.cluster_part()
+    parts = [clusters]
+    scores = [clusters.rows]
+    for factor in split.remaining:
+        part, beyond_clusters = split.factor_part(factor)
+        parts.append(part)
+        scores.append(beyond_clusters)
+        scores.append(_spread_scores(coordinates, factor, information))
+    # The least squares leverage serves only to find coefficients that rest on one cluster.
+    affordable = (
+        int(hierarchy.counts[cluster]) * p * p <= MOST_INFORMATION_ENTRIES
+        and p <= _MOST_LEVERAGE_COLUMNS
+    )
+    by_cluster = hierarchy.cross(cluster, x) if affordable else None
+    jacobian = coordinates.jacobian(evaluation.value.theta)
+    return Derivatives(np.vstack(scores), information, jacobian, by_cluster, parts=[*parts])
 
-    A row that the effects hardly blur has a spike for its curvature. As in ordinary quantile
-    regression, a kernel then stands in.
+
+class _SplitScore:
+    """The score of beta, split between the clusters and the remaining factors' effects."""
+
+    def __init__(self, likelihood: EPLikelihood, evaluation: Evaluation, cluster: int) -> None:
+        self.coordinates = likelihood.coordinates
+        self.posterior = likelihood.posterior
+        self.evaluation = evaluation
+        self.cluster = cluster
+        hierarchy = self.coordinates.hierarchy
+        self.remaining = np.flatnonzero(~hierarchy.within[:, cluster]).tolist()
+        self.remaining_columns = np.flatnonzero(~hierarchy.columns_within(cluster))
+        self.terms = self._terms_off_zero(likelihood.q)
+        self.posterior.rebuild(self.terms)
+        self.sensitivity = self.posterior.sensitivity(self.terms, self.coordinates.panel.x)
+        self.reliability = self.posterior.reliability()
+
+    def _terms_off_zero(self, q: float) -> RowTerms:
+        """Widen the remaining factors' effects a very little.
+
+        A variance of zero is an estimate like any other, and this shows what it rests on.
+        """
+        coordinates = self.coordinates
+        theta = self.evaluation.value.theta
+        columns = self.remaining_columns
+        root = coordinates.structure.root(theta[coordinates.p : -1])
+        least = _LEAST_SPREAD * coordinates.error_sd(theta, q)
+        root[columns, columns] += np.copysign(least, root[columns, columns])
+        return self.evaluation.terms._replace(loading=coordinates.panel.z @ root)
+
+    def cluster_part(self) -> _Part:
+        """Return the clusters' scores, along the design that the remaining effects leave.
+
+        Those effects were fitted to these same rows, which leaves the scores too small. With G
+        clusters, their variance is raised by
+
+            G / df * (1 + the df of effects that cut across clusters / the rows' residual df)
+            df = G - the columns constant within clusters - the df of effects around them
+
+        An effect's df is its reliability.
+        """
+        hierarchy = self.coordinates.hierarchy
+        x = self.coordinates.panel.x
+        count = int(hierarchy.counts[self.cluster])
+        effects_df = np.array(
+            [self.reliability[hierarchy.effects[factor]].sum() for factor in self.remaining]
+        )
+        around = hierarchy.within[self.cluster, self.remaining]
+        df = max(count - self._constant_columns(self.cluster) - effects_df[around].sum(), 1.0)
+        resid_df = max(len(x) - self.reliability.sum(), 1.0)
+        within = self.posterior.adjusted_design(self.terms, x, self.sensitivity)
+        between = (
+            self.posterior.adjusted_design(self.terms, x, self.sensitivity, self.remaining_columns)
+            - within
+        )
+        # What varies within clusters loses only the degree of freedom of its own coefficient.
+        design = between + within * np.sqrt(df / max(count - 1, 1))
+        scores = _cluster_scores(self.coordinates, self.evaluation.rows, self.cluster, design)
+        scores *= np.sqrt(count / df * (1 + effects_df[~around].sum() / resid_df))
+        return _Part(scores, df)
+
+    def factor_part(self, factor: int) -> tuple[_Part, np.ndarray]:
+        """Return a remaining factor's part, and rows for as much of it as the clusters lack.
+
+        The data show only the sum of the effects' variance and their noise. That sum is what has
+        few degrees of freedom, and what maximum likelihood shrinks by df / G, for G levels and
+        df = G - the columns constant within them. With J_i an effect's row of the sensitivity and
+        R_i its reliability, the part's variance is
+
+            G / df * sum_i J_i J_i' / R_i
+
+        The clusters' scores already hold the noise, ``sum_i (1 - R_i) J_i J_i' / R_i``.
+        """
+        hierarchy = self.coordinates.hierarchy
+        count = hierarchy.counts[factor]
+        effects = hierarchy.effects[factor].ravel()
+        df = max(count - self._constant_columns(factor), 1)
+        reliability = self.reliability[effects, None].clip(_LEAST_RELIABILITY)
+        n_others = len(self.evaluation.value.theta) - self.coordinates.p
+        rows = np.pad(self.sensitivity[effects] / np.sqrt(reliability), ((0, 0), (0, n_others)))
+        part = _Part(rows * np.sqrt(count / df), df)
+        return part, rows * np.sqrt(count / df - (1 - reliability))
+
+    def _constant_columns(self, factor: int) -> int:
+        """Count the dimensions of the fixed design, at least one, constant within each level."""
+        hierarchy = self.coordinates.hierarchy
+        level_rows = hierarchy.level_rows(factor)[hierarchy.levels[:, factor]]
+        return max(constant_dimensions(self.coordinates.sample.x, level_rows), 1)
+
+
+def _spread_scores(
+    coordinates: MultilevelCoordinates, factor: int, information: np.ndarray
+) -> np.ndarray:
+    """Return rows whose cross product is the information on a factor's parameters of L.
+
+    By the model, that is the variance of their score, which no cluster holds.
     """
-    coordinates, theta, joint = surface.coordinates, reading.at.theta, surface.joint
-    axes = np.linalg.cholesky(np.linalg.inv(surface.curvature(reading))).T
-    resid = reading.terms.resid - (reading.terms.loading * joint.mean[joint.links.unknowns]).sum(1)
-    weights = coordinates.row_weights
-    wider = stretch(resid, coordinates.panel.x, weights)
-    width = bandwidth(resid, weights, surface.q, len(resid)) * wider
-    surface.blur(width**2 / 5 - reading.rows.var, reading.terms)
-    tolerance, falls = surface.tolerance / 10, []
-    here = surface.read(theta, tolerance).at.gradient
-    sites = joint.precision, joint.shift
-    for axis in axes:
-        joint.precision, joint.shift = (each.copy() for each in sites)
-        there = surface.read(theta + _STEP * axis, tolerance)
-        falls.append((here - there.at.gradient) / _STEP if there.settled else here * np.nan)
-        if tick is not None:
-            tick()
-    joint.precision, joint.shift = sites
-    information = np.linalg.solve(axes, np.array(falls))
-    return (information + information.T) / 2
+    columns = coordinates.hierarchy.columns[factor]
+    in_factor = coordinates.structure.basis[:, columns].any(axis=(1, 2))
+    params = coordinates.p + np.flatnonzero(in_factor)
+    values, vectors = np.linalg.eigh(information[np.ix_(params, params)])
+    return (vectors * np.sqrt(values.clip(0))).T @ np.eye(len(information))[params]

@@ -9,9 +9,10 @@ import pytest
 from scipy import special, stats
 
 import qmix
+from qmix.core.options import Settings
 from qmix.integrals.propagation import sparse
 from qmix.solvers.multilevel.hierarchy import Hierarchy
-from qmix.solvers.multilevel.likelihood import JointSurface
+from qmix.solvers.multilevel.likelihood import EPLikelihood
 
 import simulations
 from designs import STUDIES, levelled, levelled_formula
@@ -65,7 +66,7 @@ def test_sparse_algebra_against_dense():
     rng = np.random.default_rng(0)
     hierarchy = Hierarchy(mixed_levels(rng), [2, 2, 1, 1, 1])
     assert (hierarchy.chain, hierarchy.crossed, hierarchy.outermost) == ([2, 0, 3], [1, 4], None)
-    (pattern, unknowns, places), (r, c) = hierarchy.links, np.tril_indices(7)
+    (pattern, unknowns, places), (r, c) = hierarchy.incidence, np.tril_indices(7)
     loading, design = rng.standard_normal(unknowns.shape), np.zeros((300, unknowns.max() + 1))
     np.put_along_axis(design, unknowns, loading, axis=1)
     matrix, values = (
@@ -89,10 +90,12 @@ def test_scores_are_the_derivatives(kind):
     model = qmix.lqmm(
         levelled_formula(kind, True), drawn(kind, 12, 6 if kind == "nested" else 30, 5, True)
     )
-    coordinates = model.solver({"maxiter": None, "errors": True}).prepare(model.sample).coordinates
-    surface, theta = JointSurface(coordinates, 0.8), coordinates.start(0.8, None) + 0.05
-    numeric = jacobian(lambda at: surface.read(at, 1e-9).at.total, theta, 1e-5)
-    np.testing.assert_allclose(surface.read(theta, 1e-9).at.gradient, numeric, atol=1e-4, rtol=1e-5)
+    coordinates = model.solver(Settings("ml")).prepare(model.sample).coordinates
+    likelihood, theta = EPLikelihood(coordinates, 0.8), coordinates.start(0.8, None) + 0.05
+    numeric = jacobian(lambda at: likelihood.evaluate(at, 1e-9).value.total, theta, 1e-5)
+    np.testing.assert_allclose(
+        likelihood.evaluate(theta, 1e-9).value.gradient, numeric, atol=1e-4, rtol=1e-5
+    )
 
 
 def test_a_factor_with_no_variance_leaves_the_model_of_one():
