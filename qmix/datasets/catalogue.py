@@ -154,10 +154,8 @@ def describe(name: str) -> str:
     name : str
         One of `names`.
     """
-    found = entry(name)
-    columns = "\n".join(f"  {column}: {meaning}" for column, meaning in found.columns.items())
-    about, credit = (
-        textwrap.fill(f"{name}: {found.about}"),
-        textwrap.fill(f"Credit: {found.credit}"),
-    )
+    data_set = entry(name)
+    columns = "\n".join(f"  {column}: {meaning}" for column, meaning in data_set.columns.items())
+    about = textwrap.fill(f"{name}: {data_set.about}")
+    credit = textwrap.fill(f"Credit: {data_set.credit}")
     return f"{about}\n\n{columns}\n\n{credit}"

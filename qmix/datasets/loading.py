@@ -16,7 +16,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 BUNDLED = _PACKAGE / "_data" if (_PACKAGE / "_data").is_dir() else _PACKAGE.parent / "datasets"
 _ORIGIN = "https://raw.githubusercontent.com/cran"
 _TIMEOUT = 15.0  # Seconds of silence after which a server is taken to be stuck.
-_RETRIES = 2
+_RETRIES = 2  # Enough for a passing fault, without a long wait when offline.
 
 
 class DownloadError(QmixError, OSError):
@@ -32,8 +32,8 @@ def cache_folder() -> Path:
 
 def find(name: str) -> Path | None:
     """Return a data set's CSV if it is on this computer."""
-    own = [Path(folder).expanduser()] if (folder := os.environ.get("QMIX_DATA")) else []
-    paths = (folder / f"{name}.csv" for folder in (BUNDLED, *own, cache_folder()))
+    chosen = [Path(folder).expanduser()] if (folder := os.environ.get("QMIX_DATA")) else []
+    paths = (folder / f"{name}.csv" for folder in (BUNDLED, *chosen, cache_folder()))
     return next((path for path in paths if path.is_file()), None)
 
 
@@ -58,11 +58,13 @@ def load(name: str) -> pd.DataFrame:
 
 def _download(name: str, source: Source) -> Path:
     origin = os.environ.get("QMIX_MIRROR", _ORIGIN).rstrip("/")
-    url, folder = f"{origin}/{source.package}/{source.commit}/{source.path}", cache_folder()
+    url = f"{origin}/{source.package}/{source.commit}/{source.path}"
+    folder = cache_folder()
     try:
         table = _read_original(_fetch(url, source, folder), name)
         with tempfile.TemporaryDirectory(dir=folder) as drafts:  # No reader sees half a file.
-            table.to_csv(draft := Path(drafts) / "draft.csv", index=False, float_format="%.15g")
+            draft = Path(drafts) / "draft.csv"
+            table.to_csv(draft, index=False, float_format="%.15g")
             return draft.replace(folder / f"{name}.csv")
     except (ImportError, OSError, ValueError) as error:
         cause = "it needs: pip install pooch rdata" if isinstance(error, ImportError) else error

@@ -31,7 +31,8 @@ def simulate_linear(
     check_count("n_groups", n_groups)
     check_count("n_rows", n_rows)
     check_share("q", q)
-    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), n_rows)
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(n_groups), n_rows)
     x, z = rng.standard_normal((2, len(group), 2))
     effects = rng.standard_normal((n_groups, 2)) @ np.linalg.cholesky([[0.8, 0.5], [0.5, 1.0]]).T
     centre = 0.8 + x @ [0.5, 1.0] + (z * effects[group]).sum(axis=1)
@@ -57,7 +58,8 @@ def simulate_logistic(n_groups: int = 100, *, q: float = 0.5, seed: int = 0) -> 
     """
     check_count("n_groups", n_groups)
     check_share("q", q)
-    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), 10)
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(n_groups), 10)
     t = np.tile(np.linspace(100, 1600, 10).round(), n_groups)
     asym = rng.normal(200, np.sqrt(10), n_groups)[group]
     y = ald.rvs(q, loc=logistic(t, asym, 700, 350), scale=0.5, random_state=rng)
@@ -84,24 +86,29 @@ def simulate_nonlinear(n_groups: int = 100, *, scenario: int = 1, seed: int = 0)
     check_count("n_groups", n_groups)
     if scenario not in (1, 2, 3, 4):
         raise OptionError(f"scenario must be 1, 2, 3 or 4, not {scenario!r}.")
-    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), 10)
-    share, effects = rng.random(len(group)), rng.standard_normal((n_groups, 4))[group]
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(n_groups), 10)
+    time_fraction = rng.random(len(group))
+    effects = rng.standard_normal((n_groups, 4))[group]
     errors = (
         rng.chisquare(3, len(group)) / np.sqrt(6)
         if scenario in (2, 3)
         else rng.standard_normal(len(group))
     )
     if scenario == 4:
-        params, t = {"A1": 2.0, "lrc1": 0.8, "A2": 0.4, "lrc2": -1.5}, 8 * share
-        own = np.array(list(params.values())) + np.sqrt(0.1) * effects
-        y = biexponential(t, *own.T) + (1 - share) * np.sqrt(0.1) * errors
+        params = {"A1": 2.0, "lrc1": 0.8, "A2": 0.4, "lrc2": -1.5}
+        t = 8 * time_fraction
+        group_params = np.array(list(params.values())) + np.sqrt(0.1) * effects
+        y = biexponential(t, *group_params.T) + (1 - time_fraction) * np.sqrt(0.1) * errors
     elif scenario == 3:
-        params, t = {"A": 0.0, "B": 1.0, "xmid": 4.0, "scal": 1.0}, 5 * share
+        params = {"A": 0.0, "B": 1.0, "xmid": 4.0, "scal": 1.0}
+        t = 5 * time_fraction
         y = logistic(t + 0.5 * t * errors / np.sqrt(10), 1, 4 + np.sqrt(0.1) * effects[:, 0], 1)
     else:
-        params, t = {"A": 10.0, "B": 70.0, "xmid": 10.0, "scal": 3.0}, 20 * share
-        top, middle = np.linalg.cholesky([[4.0, -2.0], [-2.0, 5.0]]) @ effects[:, :2].T
-        y = 10 + logistic(t, 60 + top, 10 + middle, 3) + errors
+        params = {"A": 10.0, "B": 70.0, "xmid": 10.0, "scal": 3.0}
+        t = 20 * time_fraction
+        b_effect, xmid_effect = np.linalg.cholesky([[4.0, -2.0], [-2.0, 5.0]]) @ effects[:, :2].T
+        y = 10 + logistic(t, 60 + b_effect, 10 + xmid_effect, 3) + errors
     table = pd.DataFrame({"id": group + 1, "t": t, "y": y})
     table.attrs["params"] = params
     return table
@@ -123,9 +130,11 @@ def simulate_mixture(
     check_count("n_groups", n_groups)
     check_count("n_rows", n_rows)
     check_choice("scenario", scenario, ("NN", "TT", "NNN", "TTT"))
-    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), n_rows)
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(n_groups), n_rows)
     x2 = rng.standard_normal(n_groups)[group] + rng.standard_normal(len(group))
-    x3, size = rng.integers(2, size=len(group)), (3, len(group))
+    x3 = rng.integers(2, size=len(group))
+    size = (3, len(group))
     intercept, slope, errors = rng.standard_t(3, size) if "T" in scenario else rng.normal(size=size)
     y = 100 + intercept[group] + (2 + slope[group] * (len(scenario) == 3)) * x2 + x3 + errors
     table = pd.DataFrame({"id": group + 1, "x2": x2, "x3": x3, "y": y})
@@ -146,16 +155,15 @@ def simulate_counts(n_groups: int = 59, *, seed: int = 0) -> pd.DataFrame:
     seed : int
     """
     check_count("n_groups", n_groups)
-    rng, group = np.random.default_rng(seed), np.repeat(np.arange(n_groups), 4)
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(n_groups), 4)
     trial = load("epilepsy").query("period == 1")
     drawn = trial.iloc[rng.integers(len(trial), size=n_groups)[group]].reset_index(drop=True)
     table = pd.DataFrame(
         {"subject": group + 1, "Base": np.log(drawn.base / 4), "Age": np.log(drawn.age)}
     )
-    table["Trt"], table["Visit"] = (
-        1 * (drawn.trt != "placebo"),
-        np.tile([-0.3, -0.1, 0.1, 0.3], n_groups),
-    )
+    table["Trt"] = 1 * (drawn.trt != "placebo")
+    table["Visit"] = np.tile([-0.3, -0.1, 0.1, 0.3], n_groups)
     params = {
         "Intercept": -1.3,
         "Base": 0.88,
@@ -165,7 +173,8 @@ def simulate_counts(n_groups: int = 59, *, seed: int = 0) -> pd.DataFrame:
         "Base:Trt": 0.34,
     }
     design = table.assign(**{"Intercept": 1.0, "Base:Trt": table.Base * table.Trt})[list(params)]
-    effects = rng.gamma(rng.gamma(1 / 0.24, 0.24, n_groups)[group] / 0.44, 0.44)
+    subject_effects = rng.gamma(1 / 0.24, 0.24, n_groups)
+    effects = rng.gamma(subject_effects[group] / 0.44, 0.44)
     table["y"] = rng.poisson(effects * np.exp(design @ list(params.values())))
     table.attrs["params"] = params
     return table

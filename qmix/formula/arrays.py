@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import DataError, listed
+from qmix.formula.assembly import Inputs, assemble, complete_rows
 from qmix.formula.coding import NewRows
-from qmix.formula.design import Design, Inputs, Layout, assemble, complete_rows
-from qmix.formula.tables.columns import check_finite, is_names, numbers, plain
-from qmix.formula.tables.restarts import restarting
+from qmix.formula.design import Design, Layout
+from qmix.formula.engine import unwrapped
+from qmix.formula.tables.columns import as_floats, check_finite, is_list_of_names, simplify_dtype
+from qmix.formula.tables.restarts import find_restarts
 
 
 def _table(role: str, values: Any, stem: str) -> pd.DataFrame:
     """Return a matrix as a DataFrame, with the names that it carries or else statsmodels' own."""
     info = getattr(values, "design_info", None) or getattr(values, "model_spec", None)
-    values = getattr(values, "__wrapped__", values)
+    values = unwrapped(values)
     if hasattr(values, "toarray"):
         values = values.toarray()
     if np.ndim(values) not in (1, 2):
@@ -43,7 +45,7 @@ def _table(role: str, values: Any, stem: str) -> pd.DataFrame:
 
 
 def _is_pandas(values: Any) -> bool:
-    return isinstance(getattr(values, "__wrapped__", values), pd.Series | pd.DataFrame)
+    return isinstance(unwrapped(values), pd.Series | pd.DataFrame)
 
 
 def _tables(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd.Index]:
@@ -73,7 +75,7 @@ def _tables(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd.Index]:
 
 
 def _matrix(table: pd.DataFrame) -> np.ndarray:
-    columns = [numbers(str(name), column) for name, column in table.items()]
+    columns = [as_floats(str(name), column) for name, column in table.items()]
     return np.column_stack([np.zeros((len(table), 0)), *columns])
 
 
@@ -96,7 +98,7 @@ def array_design(
         raise DataError("exog_re needs groups: say which group each row belongs to.")
     if endog is None or exog is None:
         raise DataError("A model needs both endog and exog.")
-    if isinstance(groups, str) or (np.ndim(endog) and is_names(groups, len(endog))):
+    if isinstance(groups, str) or (np.ndim(endog) and is_list_of_names(groups, len(endog))):
         raise DataError(
             f"groups={groups!r} names columns, but a model from arrays has no table. Pass each "
             "row's label, or use from_formula with a bar term, as in 'y ~ x + (1 | id)'."
@@ -112,26 +114,28 @@ def array_design(
     z = tables.get("exog_re", pd.DataFrame(intercept, index=tables["exog"].index))
     x_names = list(tables["exog"].columns)
     keys = {
-        str(name): plain(column, whole=True) for name, column in tables.get("groups", {}).items()
+        str(name): simplify_dtype(column, keep_integers=True)
+        for name, column in tables.get("groups", {}).items()
     }
     inputs = Inputs(
-        tables["endog"].columns[0],
-        _matrix(tables["endog"])[:, 0],
-        _matrix(tables["exog"]),
-        x_names,
-        {name: [place] for place, name in enumerate(x_names)},
-        _matrix(z),
-        list(z.columns),
-        [z.shape[1]] if z.shape[1] else [],
-        keys,
-        None if weight is None else weight[kept],
-        index[kept],
-        n_dropped,
+        response=tables["endog"].columns[0],
+        y=_matrix(tables["endog"])[:, 0],
+        x=_matrix(tables["exog"]),
+        x_names=x_names,
+        x_parts=[len(x_names)],
+        terms={name: [place] for place, name in enumerate(x_names)},
+        z=_matrix(z),
+        z_names=list(z.columns),
+        term_sizes=[z.shape[1]] if z.shape[1] else [],
+        groups=keys,
+        weights=None if weight is None else weight[kept],
+        index=index[kept],
+        n_dropped=n_dropped,
     )
     layout, rows = assemble(inputs, weight_type)
     if layout.group_name is not None and layout.z_names:
         covariates = {str(name): column for name, column in tables["exog"].items()}
-        if arms := restarting(rows.group_codes(), inputs.y, inputs.x, covariates):
+        if arms := find_restarts(rows.group_codes(), inputs.y, inputs.x, covariates):
             layout = replace(layout, restarts={layout.group_name: arms})
     return Design(layout, rows, coding=None)
 
@@ -153,9 +157,8 @@ def array_rows(layout: Layout, exog: Any, exog_re: Any, groups: Any, effects: bo
     for role, names in (("exog", layout.x_names), ("exog_re", layout.z_names))[: 1 + effects]:
         table = tables[role][complete]
         by_name = _is_pandas(given[role]) and set(names) <= set(table.columns)
-        partly = isinstance(given[role], pd.DataFrame) and set(names) & set(table.columns) - {
-            "const"
-        }
+        shared_names = (set(names) & set(table.columns)) - {"const"}
+        partly = isinstance(given[role], pd.DataFrame) and shared_names
         if not by_name and (table.shape[1] != len(names) or partly):
             raise DataError(
                 f"{role} must have the columns {listed(names, most=12)}, but has "
@@ -163,5 +166,9 @@ def array_rows(layout: Layout, exog: Any, exog_re: Any, groups: Any, effects: bo
             )
         matrices[role] = _matrix(table[names] if by_name else table)
         check_finite(matrices[role], names, index[complete])
-    labels = [] if groups is None else [plain(tables["groups"].iloc[:, 0][complete], whole=True)]
+    labels = (
+        []
+        if groups is None
+        else [simplify_dtype(tables["groups"].iloc[:, 0][complete], keep_integers=True)]
+    )
     return NewRows(matrices["exog"], matrices.get("exog_re"), {}, labels, complete, index)

@@ -5,40 +5,62 @@ from __future__ import annotations
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qmix.errors import DataError, FormulaError, OptionError, listed
-from qmix.formula import engine
-from qmix.formula.coding import Coding, all_uses
-from qmix.formula.design import Design, Inputs, Rows, assemble, complete_rows
-from qmix.formula.engine import Matrix
-from qmix.formula.scope import aligned, callers_names, check_rows, column_of, no_column, resolve
+from qmix.formula.assembly import Inputs, assemble, complete_rows
+from qmix.formula.coding import Coding
+from qmix.formula.design import Design, Rows
+from qmix.formula.matrix import Matrix, evaluate, is_boolean
+from qmix.formula.scope import callers_names, resolve
 from qmix.formula.syntax.bars import Part, Plan
 from qmix.formula.syntax.text import quoted
 from qmix.formula.tables.columns import (
-    check_labels,
+    as_floats,
     check_text_covariate,
-    is_names,
+    is_list_of_names,
     kind_of,
-    numbers,
-    plain,
+    simplify_dtype,
 )
-from qmix.formula.tables.restarts import restarting
-from qmix.formula.terms import Uses, single_factor, uses
+from qmix.formula.tables.factors import FactorTerms
+from qmix.formula.tables.labels import check_labels
+from qmix.formula.tables.lookup import aligned, check_rows, column_of, no_column_message
+from qmix.formula.tables.restarts import find_restarts
+from qmix.formula.terms import Uses, all_uses, single_factor, uses
+
+
+class _Names(NamedTuple):
+    """The names in a plan, by their role."""
+
+    response: str
+    groups: list[str]
+    in_response: Uses
+    in_covariates: Uses
+    in_groups: Uses
+
+
+class _Variables(NamedTuple):
+    """The complete rows of all that a plan and the options name."""
+
+    frame: pd.DataFrame
+    scope: dict[str, Any]  # The caller's functions, and values that are not columns.
+    options: dict[str, pd.Series]  # "weights" and "groups", if they were given.
+    kept: np.ndarray  # Which rows of the table these are.
+    n_dropped: int
 
 
 def option_column(option: str, value: Any, table: pd.DataFrame) -> pd.Series:
     """Return the column that an option names, or the values that it holds."""
     check_rows(table)
-    if is_names(value, len(table)):
+    if is_list_of_names(value, len(table)):
         raise DataError(_list_message(option, list(value)))
     if not isinstance(value, str):
         return aligned(option, value, table).rename(option)
     if (column := column_of(table, value)) is None:
-        raise FormulaError(f"{option}={value!r}: {no_column(value, table)}")
+        raise FormulaError(f"{option}={value!r}: {no_column_message(value, table)}")
     return column.rename(value)
 
 
@@ -71,89 +93,127 @@ def build_design(
         raise OptionError(
             "groups= is for a formula with no bar term. This formula's bar term names its groups."
         )
-    response = single_factor(plan.response, "response")
-    group_names = [single_factor(text, "grouping factor") for text in plan.group]
-    if plan.factors and (twice := {name for name in group_names if group_names.count(name) > 1}):
-        raise FormulaError(
-            f"The bar terms write {listed(sorted(twice))} in two ways. Write it alike in each."
-        )
-    covariates = all_uses(
-        [*(part.text for part in (*plan.fixed, *plan.random)), *plan.extra.values()]
-    )
-    grouping, outcome = all_uses(plan.group), uses(plan.response)
-    if response in covariates.bare:
-        raise FormulaError(f"{response} is the response, and cannot also be a term.")
-    columns, scope = resolve(
-        covariates | grouping | outcome, table, ChainMap(dict(given or {}), callers_names())
-    )
-    options = {
-        option: option_column(option, value, table)
-        for option, value in (("weights", weights), ("groups", groups))
-        if value is not None
-    }
-    named = {**columns, **{str(column.name): column for column in options.values()}}
-    absent = {name: column.isna().to_numpy() for name, column in named.items()}
-    kept, n_dropped = complete_rows(absent, options.get("weights"), missing, table.index)
-    if not kept.all():
-        columns = {name: column[kept] for name, column in columns.items()}
-        options = {option: column[kept] for option, column in options.items()}
-    whole = covariates.as_labels | grouping.bare | grouping.read
-    frame = pd.DataFrame(
-        {name: plain(column, name in whole) for name, column in columns.items()},
-        index=pd.RangeIndex(int(kept.sum())),
-    )
-    _check_text(frame, covariates | Uses(read=outcome.read))
-    _check_sums(frame, covariates | outcome, scope)
-    keys = {
-        name: plain(engine.evaluate(text, frame, scope), whole=True)
-        for name, text in zip(group_names, plan.group, strict=True)
-    }
-    if "groups" in options:
-        keys = {str(options["groups"].name): plain(options["groups"], whole=True)}
+    names = _read_names(plan)
+    variables = _gather(names, table, {"weights": weights, "groups": groups}, given or {}, missing)
+    frame = variables.frame
+    scope = variables.scope
+    _check_text(frame, names.in_covariates | Uses(read=names.in_response.read))
+    _refuse_boolean_sums(frame, names.in_covariates | names.in_response, scope)
+    group_columns = _group_columns(plan, names, variables)
     fixed, x = _learn(plan.fixed, frame, scope)
     random, z = _learn(plan.random, frame, scope)
     inputs = Inputs(
-        response,
-        numbers(f"The response {response}", engine.evaluate(plan.response, frame, scope)),
-        x,
-        _column_names(plan.fixed, fixed),
-        _terms(plan.fixed, fixed),
-        z,
-        _column_names(plan.random, random),
-        _term_sizes(plan.random, random),
-        keys,
-        options.get("weights"),
-        table.index[kept],
-        n_dropped,
-        {
-            name: numbers(name, engine.evaluate(text, frame, scope))
-            for name, text in plan.extra.items()
+        response=names.response,
+        y=as_floats(f"The response {names.response}", evaluate(plan.response, frame, scope)),
+        x=x,
+        x_names=_column_names(plan.fixed, fixed),
+        x_parts=[len(matrix.names) for matrix in fixed],
+        terms=_terms(plan.fixed, fixed),
+        z=z,
+        z_names=_column_names(plan.random, random),
+        term_sizes=_term_sizes(plan.random, random),
+        groups=group_columns,
+        weights=variables.options.get("weights"),
+        index=table.index[variables.kept],
+        n_dropped=variables.n_dropped,
+        extra={
+            name: as_floats(name, evaluate(text, frame, scope)) for name, text in plan.extra.items()
         },
-        [len(matrix.names) for matrix in fixed],
-        _factor_terms(plan, random),
+        factors=_factor_terms(plan, random),
     )
     layout, rows = assemble(inputs, weight_type, frame)
-    read = covariates.bare | covariates.read | grouping.bare
-    variables = {str(name): column for name, column in frame.items() if name in read}
-    restarts = {
-        ":".join(texts): arms
-        for texts, codes in _groupings(plan, rows).items()
-        if (arms := restarting(codes, inputs.y, x, variables, table, np.flatnonzero(kept)))
-        and not _has_factor(plan, {*texts, *map(quoted, arms)})
-    }
+    restarts = _restarts(plan, names, variables, inputs, rows, table)
     layout = replace(layout, cluster_column=_column_name(groups, table), restarts=restarts or None)
-    kinds = {str(name): kind_of(column) for name, column in frame.items()}
     coding = Coding(
-        plan.formula,
-        fixed,
-        random,
-        list(plan.group),
-        dict(plan.extra),
-        kinds,
-        scope,
+        formula=plan.formula,
+        fixed=fixed,
+        random=random,
+        group=list(plan.group),
+        extra=dict(plan.extra),
+        kinds={str(name): kind_of(column) for name, column in frame.items()},
+        scope=scope,
         response=plan.response,
     )
     return Design(layout, rows, coding)
+
+
+def _read_names(plan: Plan) -> _Names:
+    response = single_factor(plan.response, "response")
+    groups = [single_factor(text, "grouping factor") for text in plan.group]
+    if plan.factors and (twice := {name for name in groups if groups.count(name) > 1}):
+        raise FormulaError(
+            f"The bar terms write {listed(sorted(twice))} in two ways. Write it alike in each."
+        )
+    in_covariates = all_uses(
+        [*(part.text for part in (*plan.fixed, *plan.random)), *plan.extra.values()]
+    )
+    in_groups = all_uses(plan.group)
+    in_response = uses(plan.response)
+    if response in in_covariates.bare:
+        raise FormulaError(f"{response} is the response, and cannot also be a term.")
+    return _Names(response, groups, in_response, in_covariates, in_groups)
+
+
+def _gather(
+    names: _Names,
+    table: pd.DataFrame,
+    options: Mapping[str, Any],
+    given: Mapping[str, pd.Series],
+    missing: str,
+) -> _Variables:
+    """Find each variable, drop the incomplete rows, and simplify the columns' types."""
+    used = names.in_covariates | names.in_groups | names.in_response
+    columns, scope = resolve(used, table, ChainMap(dict(given), callers_names()))
+    by_option = {
+        option: option_column(option, value, table)
+        for option, value in options.items()
+        if value is not None
+    }
+    named = {**columns, **{str(column.name): column for column in by_option.values()}}
+    absent = {name: column.isna().to_numpy() for name, column in named.items()}
+    kept, n_dropped = complete_rows(absent, by_option.get("weights"), missing, table.index)
+    if not kept.all():
+        columns = {name: column[kept] for name, column in columns.items()}
+        by_option = {option: column[kept] for option, column in by_option.items()}
+    labels = names.in_covariates.as_labels | names.in_groups.bare | names.in_groups.read
+    frame = pd.DataFrame(
+        {
+            name: simplify_dtype(column, keep_integers=name in labels)
+            for name, column in columns.items()
+        },
+        index=pd.RangeIndex(int(kept.sum())),
+    )
+    return _Variables(frame, scope, by_option, kept, n_dropped)
+
+
+def _group_columns(plan: Plan, names: _Names, variables: _Variables) -> dict[str, pd.Series]:
+    """Return the variables whose combinations are the groups, from groups= or the bar terms."""
+    if (column := variables.options.get("groups")) is not None:
+        return {str(column.name): simplify_dtype(column, keep_integers=True)}
+    return {
+        name: simplify_dtype(evaluate(text, variables.frame, variables.scope), keep_integers=True)
+        for name, text in zip(names.groups, plan.group, strict=True)
+    }
+
+
+def _restarts(
+    plan: Plan,
+    names: _Names,
+    variables: _Variables,
+    inputs: Inputs,
+    rows: Rows,
+    table: pd.DataFrame,
+) -> dict[str, list[str]]:
+    """Return each grouping whose labels seem to start again, with the covariates where they do."""
+    read = names.in_covariates.bare | names.in_covariates.read | names.in_groups.bare
+    covariates = {str(name): column for name, column in variables.frame.items() if name in read}
+    places = np.flatnonzero(variables.kept)
+    return {
+        ":".join(texts): arms
+        for texts, codes in _groupings(plan, rows).items()
+        if (arms := find_restarts(codes, inputs.y, inputs.x, covariates, table, places))
+        and not _has_factor(plan, {*texts, *map(quoted, arms)})
+    }
 
 
 def _groupings(plan: Plan, rows: Rows) -> dict[tuple[str, ...], np.ndarray]:
@@ -186,9 +246,9 @@ def _check_text(frame: pd.DataFrame, used: Uses) -> None:
         check_labels(name, frame[name])
 
 
-def _check_sums(frame: pd.DataFrame, used: Uses, scope: Mapping[str, Any]) -> None:
+def _refuse_boolean_sums(frame: pd.DataFrame, used: Uses, scope: Mapping[str, Any]) -> None:
     for sides in sorted(used.summed):
-        if all(engine.is_truth(side, frame, scope) for side in sides):
+        if all(is_boolean(side, frame, scope) for side in sides):
             raise FormulaError(
                 f"The formula adds or subtracts {listed(sides)} as True and False. Python would "
                 "not count them as 1 and 0: a sum is their logical or. Begin with 1 *, as in "
@@ -199,6 +259,7 @@ def _check_sums(frame: pd.DataFrame, used: Uses, scope: Mapping[str, Any]) -> No
 def _learn(
     parts: Sequence[Part], frame: pd.DataFrame, scope: Mapping[str, Any]
 ) -> tuple[list[Matrix], np.ndarray]:
+    """Return each part's coding, and all their columns side by side."""
     learnt = {
         text: Matrix.learn(text, frame, scope)
         for text in dict.fromkeys(part.text for part in parts)
@@ -210,11 +271,11 @@ def _learn(
     return [learnt[part.text][0] for part in parts], values
 
 
-def _factor_terms(plan: Plan, matrices: list[Matrix]) -> list[tuple[list[int], list[str]]]:
+def _factor_terms(plan: Plan, matrices: list[Matrix]) -> list[FactorTerms]:
     """Return the variables and the effects of each of several factors."""
     pairs = list(zip(plan.random, matrices, strict=True))
     return [
-        (
+        FactorTerms(
             [plan.group.index(name) for name in names],
             [name for part, matrix in pairs if part.factor == place for name in matrix.names],
         )
@@ -234,7 +295,8 @@ def _column_names(parts: Sequence[Part], matrices: list[Matrix]) -> list[str]:
 
 
 def _terms(parts: Sequence[Part], matrices: list[Matrix]) -> dict[str, list[int]]:
-    terms, start = {}, 0
+    terms = {}
+    start = 0
     for part, matrix in zip(parts, matrices, strict=True):
         for name, columns in matrix.terms.items():
             if columns:
@@ -253,7 +315,8 @@ def _term_sizes(parts: Sequence[Part], matrices: list[Matrix]) -> list[int]:
 
 def ready_for_new_data(design: Design) -> Design:
     """Return the design with its coding checked against its rows, while it still has them."""
-    coding, rows = design.coding, design.rows
+    coding = design.coding
+    rows = design.rows
     if coding is None or coding.unstable is not None or rows is None:
         return design
     assert rows.frame is not None

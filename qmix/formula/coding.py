@@ -2,33 +2,27 @@
 
 from __future__ import annotations
 
-import pickle
-import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
-from operator import or_
-from types import ModuleType
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qmix.errors import DataError, FormulaError, NotAvailableError, listed, warn
-from qmix.formula import engine
-from qmix.formula.engine import Matrix
-from qmix.formula.scope import callers_names, column_of, no_column
-from qmix.formula.tables.columns import (
-    as_frame,
-    check_finite,
-    check_new_labels,
-    kind_of,
-    numbers,
-    plain,
-)
-from qmix.formula.terms import Uses, uses
+from qmix.errors import DataError, FormulaError, listed, warn
+from qmix.formula.matrix import Matrix, evaluate
+from qmix.formula.scope import picklable, resolve_stand_ins
+from qmix.formula.tables.columns import as_floats, as_frame, check_finite, kind_of, simplify_dtype
+from qmix.formula.tables.labels import check_new_labels
+from qmix.formula.tables.lookup import column_of, no_column_message
+from qmix.formula.terms import Uses, all_uses
 
-_PROBE_ROWS = 5
+Coder = Callable[[pd.DataFrame], np.ndarray]  # From variables to the columns of some terms.
+
+_PROBE_ROWS = 5  # Few, since each prediction codes them again.
+_PROBE_QUANTILES = np.linspace(0.2, 0.8, _PROBE_ROWS)  # Extreme values could identify someone.
+_CODE_TOLERANCE = 1e-9  # For a column's size. Codes that differ by less differ by rounding.
 _MOST_LABELS = 30  # More are names or codes, of which new data may well have others.
 
 
@@ -49,22 +43,11 @@ class NewRows(NamedTuple):
         return present if present and len(present) == len(self.keys) else None
 
 
-class Elsewhere(NamedTuple):
-    """Stands for a function or module that could not be stored, and must be found again."""
-
-    module: str | None
-
-
 class Probe(NamedTuple):
     """Made-up rows with their codes, by which we notice if the coding is not what it was."""
 
     frame: pd.DataFrame
     codes: dict[str, np.ndarray]  # By the text of the terms.
-
-
-def all_uses(texts: Iterable[str]) -> Uses:
-    """Return the names in all these terms."""
-    return reduce(or_, map(uses, texts), Uses())
 
 
 @dataclass(frozen=True)
@@ -95,22 +78,10 @@ class Coding:
         A term such as ``I(x - x.mean())`` would give new data a centre of their own. We find such
         terms by coding a few rows, alone and together, and comparing with the fit.
         """
-        scope, unstable = self._found_scope(self.scope), []
-        picks = np.unique(np.linspace(0, len(frame) - 1, _PROBE_ROWS).astype(int))
-        probe = Probe(_made_up(frame), {})
-        for text, code in self._coders(scope).items():
-            try:
-                same = all(
-                    _agree(
-                        code(frame.iloc[rows].reset_index(drop=True)),
-                        values[text][rows],
-                        values[text],
-                    )
-                    for rows in (picks, picks[:1], picks[-1:])
-                )
-            except (DataError, FormulaError):
-                same = False
-            if not same:
+        unstable = []
+        probe = Probe(_probe_rows(frame), {})
+        for text, code in self._coders(self._resolved_scope(self.scope)).items():
+            if not _codes_row_by_row(code, frame, values[text]):
                 unstable.append(text)
                 continue
             try:
@@ -126,17 +97,18 @@ class Coding:
         }
         return replace(self, probe=probe, unstable=unstable, labels=labels)
 
-    def _coders(self, scope: Mapping[str, Any]) -> dict[str, Any]:
-        coders: dict[str, Any] = {
-            text: lambda frame, text=text: numbers(text, engine.evaluate(text, frame, scope))
+    def _coders(self, scope: Mapping[str, Any]) -> dict[str, Coder]:
+        """Return the function that codes each part of the formula, by its text."""
+        coders: dict[str, Coder] = {
+            text: partial(_numeric_term, text, scope=scope)
             for text in (*self.extra.values(), *filter(None, [self.response]))
         }
         for matrix in (*self.fixed, *self.random):
-            coders[matrix.text] = lambda frame, matrix=matrix: matrix.apply(frame, scope)
+            coders[matrix.text] = partial(matrix.apply, scope=scope)
         return coders
 
-    def _found_scope(self, needed: Iterable[str]) -> dict[str, Any]:
-        return found_again({name: self.scope[name] for name in needed if name in self.scope})
+    def _resolved_scope(self, needed: Iterable[str]) -> dict[str, Any]:
+        return resolve_stand_ins({name: self.scope[name] for name in needed if name in self.scope})
 
     def with_response(self) -> Coding:
         """Return a coding that also needs the response, and gives it among the extra values."""
@@ -153,17 +125,20 @@ class Coding:
 
     def code(self, data: Any, effects: bool, groups: bool) -> NewRows:
         """Code new data: the fixed part, and if asked the effects' design and the groups."""
-        table, texts = as_frame(data), self._texts(effects)
-        given = [text for text in self.group if groups and self._has(table, all_uses([text]))]
+        table = as_frame(data)
+        texts = self._texts(effects)
+        given = [
+            text for text in self.group if groups and self._has_columns(table, all_uses([text]))
+        ]
         grouping = all_uses(given)
         keys = [name for name in self.kinds if name in grouping.bare | grouping.read]
         used = all_uses(texts) | grouping
-        frame, complete = self._frame(
+        frame, complete = self._complete_rows(
             table, [*self.variables(effects), *keys], {*used.as_labels, *keys}
         )
-        scope = self._found_scope(used.read | used.called)
+        scope = self._resolved_scope(used.read | used.called)
         coders = self._coders(scope)
-        self._verify(texts, coders)
+        self._check_reproducible(texts, coders)
 
         def stacked(matrices: list[Matrix]) -> np.ndarray:
             names = [name for matrix in matrices for name in matrix.names]
@@ -183,35 +158,35 @@ class Coding:
                 [f"{name} ({self.extra[name]})" if name == "offset" else name],
                 table.index[complete],
             )
-        labels = [
-            engine.evaluate(text, frame, scope) if text in given else None for text in self.group
-        ]
+        labels = [evaluate(text, frame, scope) if text in given else None for text in self.group]
         z = stacked(self.random) if effects else None
         return NewRows(stacked(self.fixed), z, extra, labels, complete, table.index)
 
-    def _has(self, table: pd.DataFrame, used: Uses) -> bool:
+    def _has_columns(self, table: pd.DataFrame, used: Uses) -> bool:
         names = (used.bare | used.read) & set(self.kinds)
         return all(column_of(table, name) is not None for name in names)
 
-    def _frame(
-        self, table: pd.DataFrame, names: list[str], whole: set[str]
+    def _complete_rows(
+        self, table: pd.DataFrame, names: list[str], keep_integers: set[str]
     ) -> tuple[pd.DataFrame, np.ndarray]:
-        columns, complete = {}, np.ones(len(table), dtype=bool)
+        """Return the complete rows of these variables, typed as in the fit, and which they are."""
+        columns = {}
+        complete = np.ones(len(table), dtype=bool)
         for name in names:
             if (column := column_of(table, name)) is None:
-                raise DataError(no_column(name, table))
+                raise DataError(no_column_message(name, table))
             columns[name] = column
             complete &= column.notna().to_numpy()
         for name, column in columns.items():
             column = column[complete]
             if isinstance(column.dtype, pd.CategoricalDtype):
                 column = column.astype(object)  # The fit's levels count, not this column's.
-            column = plain(column, name in whole)
+            column = simplify_dtype(column, name in keep_integers)
             if self.kinds[name] == "label":
                 column = self._as_fitted(name, column)
-            elif self.kinds[name] == "number" and name not in whole and len(column):
-                numbers(name, column)
-                # Truths that stand for the fit's 0 and 1 must add up as those did.
+            elif self.kinds[name] == "number" and name not in keep_integers and len(column):
+                as_floats(name, column)
+                # Booleans that stand for the fit's 0 and 1 must add up as those did.
                 if column.dtype == bool and self.probe and self.probe.frame[name].dtype != bool:
                     column = column.astype(float)
             columns[name] = column
@@ -231,7 +206,8 @@ class Coding:
         known = isinstance(fitted, pd.CategoricalDtype) and column.isin(fitted.categories).all()
         return column.astype(fitted if known else object)
 
-    def _verify(self, texts: list[str], coders: Mapping[str, Any]) -> None:
+    def _check_reproducible(self, texts: list[str], coders: Mapping[str, Coder]) -> None:
+        """Refuse terms that would not code new data as they coded the fit's."""
         assert self.probe is not None and self.unstable is not None
         if unstable := [text for text in texts if text in self.unstable]:
             raise FormulaError(
@@ -241,53 +217,45 @@ class Coding:
                 "and scale() also serve."
             )
         for text in set(texts) & set(self.probe.codes):
-            then = self.probe.codes[text]
-            if not _agree(coders[text](self.probe.frame), then, then):
+            expected = self.probe.codes[text]
+            if not _agree(coders[text](self.probe.frame), expected, expected):
                 raise FormulaError(
                     f"The terms {text!r} no longer give the values that they gave for the fit. A "
                     "function that they call has changed. Restore it, or fit the model again."
                 )
 
 
-def _agree(now: np.ndarray, then: np.ndarray, scale: np.ndarray) -> bool:
+def _codes_row_by_row(code: Coder, frame: pd.DataFrame, fitted: np.ndarray) -> bool:
+    """Tell whether a few rows, together and alone, get the codes that they had among all rows."""
+    picks = np.unique(np.linspace(0, len(frame) - 1, _PROBE_ROWS).astype(int))
+    try:
+        return all(
+            _agree(code(frame.iloc[rows].reset_index(drop=True)), fitted[rows], fitted)
+            for rows in (picks, picks[:1], picks[-1:])
+        )
+    except (DataError, FormulaError):
+        return False
+
+
+def _numeric_term(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> np.ndarray:
+    return as_floats(text, evaluate(text, frame, scope))
+
+
+def _agree(codes: np.ndarray, expected: np.ndarray, scale: np.ndarray) -> bool:
     size = np.abs(np.nan_to_num(scale, posinf=0, neginf=0)).max(axis=0)
-    return bool(np.isclose(now, then, rtol=1e-9, atol=1e-9 * size, equal_nan=True).all())
+    return bool(
+        np.isclose(
+            codes, expected, rtol=_CODE_TOLERANCE, atol=_CODE_TOLERANCE * size, equal_nan=True
+        ).all()
+    )
 
 
-def _made_up(frame: pd.DataFrame) -> pd.DataFrame:
+def _probe_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """Return rows of each column's own quantiles or levels, so that they are nobody's record."""
     columns = {}
     for name, column in frame.items():
         values = column.drop_duplicates()
         values = values if kind_of(column) == "label" else values.sort_values()
-        places = (np.linspace(0.2, 0.8, _PROBE_ROWS) * len(values)).astype(int)
+        places = (_PROBE_QUANTILES * len(values)).astype(int)
         columns[name] = values.iloc[places].reset_index(drop=True)
     return pd.DataFrame(columns, index=pd.RangeIndex(_PROBE_ROWS))
-
-
-def elsewhere(value: Any) -> Elsewhere:
-    """Return the stand-in for a value that cannot be stored."""
-    return Elsewhere(value.__name__ if isinstance(value, ModuleType) else None)
-
-
-def found_again(scope: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the scope with each stand-in replaced by what the caller now has under its name."""
-    found = dict(scope)
-    for name, value in scope.items():
-        if isinstance(value, Elsewhere):
-            found[name] = sys.modules.get(value.module or "") or callers_names().get(name)
-            if found[name] is None:
-                raise NotAvailableError(
-                    f"The formula uses {name}, which is code and so was not saved. Define or "
-                    f"import {name} where you call this, as it was for the fit."
-                )
-    return found
-
-
-def picklable(value: Any) -> Any:
-    """Return the value, or its stand-in if it cannot be pickled."""
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return elsewhere(value)
-    return value

@@ -18,12 +18,13 @@ from formulaic.transforms.contrasts import (
 )
 
 from qmix.errors import listed
+from qmix.formula.engine import CustomContrasts, CustomTreatment
 
-_PATSYS = {
+_PATSY_CLASSES = {
     name: getattr(patsy, name)
     for name in ("Treatment", "Sum", "Helmert", "Poly", "Diff", "ContrastMatrix")
 }
-_KIND = "patsy's contrast"  # The key that marks a dict as the stored form of one.
+_STORED_KEY = "patsy's contrast"  # The key that marks a dict as the stored form of one.
 
 
 def _place(level: Any, levels: Sequence[Hashable]) -> int:
@@ -36,14 +37,14 @@ def _place(level: Any, levels: Sequence[Hashable]) -> int:
     raise ValueError(f"{listed([level])} is not among the levels, nor the place of one")
 
 
-class _Treatment(TreatmentContrasts):
-    @TreatmentContrasts.override
-    def _find_base_index(self, levels: Sequence[Hashable]) -> int:
+class _Treatment(CustomTreatment):
+    @CustomTreatment.override
+    def reference_place(self, levels: Sequence[Hashable]) -> int:
         return _place(self.base, levels)
 
 
 @dataclass
-class _Coded(Contrasts):
+class _PatsyContrasts(CustomContrasts):
     """The columns that one of patsy's objects gives, or any object with the same two methods."""
 
     FACTOR_FORMAT = "{name}{field}"
@@ -54,7 +55,7 @@ class _Coded(Contrasts):
     def _coded(self, levels: Sequence[Hashable], reduced_rank: bool) -> patsy.ContrastMatrix:
         coder = self.coder
         for option in ("reference", "omit"):  # patsy takes no numpy integer for a place.
-            if type(coder) in _PATSYS.values() and getattr(coder, option, None) is not None:
+            if type(coder) in _PATSY_CLASSES.values() and getattr(coder, option, None) is not None:
                 coder = type(coder)(levels[_place(getattr(coder, option), levels)])
         if not isinstance(coder, patsy.ContrastMatrix):
             code = coder.code_without_intercept if reduced_rank else coder.code_with_intercept
@@ -63,10 +64,8 @@ class _Coded(Contrasts):
             raise ValueError(f"the contrasts have {len(coder.matrix)} rows, not one for each level")
         return coder
 
-    @Contrasts.override
-    def _get_coding_matrix(
-        self, levels: Sequence[Hashable], reduced_rank: bool = True, sparse: bool = False
-    ) -> Any:
+    @CustomContrasts.override
+    def contrast_matrix(self, levels: Sequence[Hashable], reduced_rank: bool) -> np.ndarray:
         return self._coded(levels, reduced_rank).matrix
 
     @Contrasts.override
@@ -94,7 +93,7 @@ def treatment(reference: Any = None) -> Contrasts:
 
 def sum_to_zero(omit: Any = None) -> Contrasts:
     """Return contrasts of each level but one, by default the last, with the mean of all."""
-    return SumContrasts() if omit is None else _Coded(patsy.Sum(omit))
+    return SumContrasts() if omit is None else _PatsyContrasts(patsy.Sum(omit))
 
 
 def polynomial(scores: Any = None) -> Contrasts:
@@ -109,12 +108,12 @@ def categories(
     if contrast is not None and contrasts is not None:
         raise ValueError("give the contrasts once")
     coder = contrasts if contrast is None else contrast
-    if isinstance(coder, _Class):
-        coder = _PATSYS[coder.name]
+    if isinstance(coder, _PatsyClass):
+        coder = _PATSY_CLASSES[coder.name]
     if callable(coder):
         coder = coder()
     if isinstance(coder, patsy.ContrastMatrix) or hasattr(coder, "code_without_intercept"):
-        coder = _Coded(coder)
+        coder = _PatsyContrasts(coder)
     elif not isinstance(coder, Contrasts | dict | None) and np.ndim(coder) != 2:
         raise ValueError("the contrasts must be such as Sum or Treatment('a'), or a matrix")
     return TRANSFORMS["C"](data, coder, levels=levels, **options)
@@ -133,7 +132,7 @@ CONTRASTS: dict[str, Any] = {
 
 
 @dataclass(frozen=True)
-class _Class:
+class _PatsyClass:
     """One of patsy's classes. A call of it means what it would without the import."""
 
     name: str
@@ -144,21 +143,24 @@ class _Class:
 
 def storable(value: Any) -> Any:
     """Return one of patsy's classes or objects, which refuse to be pickled, as plain values."""
-    for name, kind in _PATSYS.items():
+    for name, kind in _PATSY_CLASSES.items():
         if value is kind:
-            return {_KIND: name}
+            return {_STORED_KEY: name}
         if type(value) is kind:
-            return {_KIND: name, "options": {key: _plain(own) for key, own in vars(value).items()}}
+            return {
+                _STORED_KEY: name,
+                "options": {key: _without_arrays(option) for key, option in vars(value).items()},
+            }
     return value
 
 
-def _plain(option: Any) -> Any:
+def _without_arrays(option: Any) -> Any:
     return np.asarray(option).tolist() if np.ndim(option) else option
 
 
 def restored(value: Any) -> Any:
     """Undo `storable`."""
-    if not (isinstance(value, dict) and _KIND in value):
+    if not (isinstance(value, dict) and _STORED_KEY in value):
         return value
-    name = value[_KIND]
-    return _PATSYS[name](**value["options"]) if "options" in value else _Class(name)
+    name = value[_STORED_KEY]
+    return _PATSY_CLASSES[name](**value["options"]) if "options" in value else _PatsyClass(name)

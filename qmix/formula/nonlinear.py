@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import FormulaError, QmixError, listed, suggestion
-from qmix.formula.scope import callers_names, check_rows, column_of, misread, no_column
-from qmix.formula.syntax.bars import Part, Plan, right_side, sides, single_group
+from qmix.formula.scope import callers_names
+from qmix.formula.syntax.bars import Part, Plan, RightSide, right_side, sides, single_group
 from qmix.formula.syntax.expression import FUNCTIONS, Expression, Match
-from qmix.formula.syntax.text import fault, pythonic, split
-from qmix.formula.tables.columns import plain
+from qmix.formula.syntax.text import error_at, from_r_syntax, split
+from qmix.formula.tables.columns import simplify_dtype
+from qmix.formula.tables.lookup import check_rows, column_of, misread_hint, no_column_message
 
 CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "True": 1, "TRUE": 1, "False": 0, "FALSE": 0}
 
@@ -92,7 +93,8 @@ def read(
     rights = _parameter_formulas(parameters, table)
     columns, scope = _resolve(expression, list(rights), table, started, functions)
     fixed = tuple(Part(right.fixed, name) for name, right in rights.items())
-    joint, apart = list[Part](), list[Part]()
+    joint: list[Part] = []
+    apart: list[Part] = []
     for name, right in rights.items():
         for bar in right.bars:
             alone = bar.independent or len(right.bars) > 1
@@ -103,30 +105,35 @@ def read(
         _check_match(match, text, table, list(rights))
         extra[match.name] = f"I(`{match.column}` {match.sign} {match.label!r})"
     extra |= {offset_of(name): right.offset for name, right in rights.items() if right.offset}
-    plan = Plan(formula, pythonic(response, table.columns), fixed, (*joint, *apart), group, extra)
+    plan = Plan(
+        formula, from_r_syntax(response, table.columns), fixed, (*joint, *apart), group, extra
+    )
     return Nonlinear(plan, CurveFunction(expression, list(rights), scope), len(joint))
 
 
 def _check_match(match: Match, text: str, table: pd.DataFrame, parameters: list[str]) -> None:
     """Refuse a comparison with a label that no row has, which would hold nowhere or everywhere."""
     if match.column in parameters:
-        raise fault(text, match.place, f"{match.column} is a parameter, and so is never a string.")
+        raise error_at(
+            text, match.place, f"{match.column} is a parameter, and so is never a string."
+        )
     if (column := column_of(table, match.column)) is None:
-        raise FormulaError(no_column(match.column, table))
-    present = plain(column.dropna(), whole=True)
+        raise FormulaError(no_column_message(match.column, table))
+    present = simplify_dtype(column.dropna(), keep_integers=True)
     if len(present) and not (present == match.label).any():
         labels = present.unique()
         if all(isinstance(label, str) for label in labels):
             advice = suggestion(match.label, labels).replace("The names", "Its labels")
         else:
             advice = f"It holds {listed(labels)}. Write a number without quotes."
-        raise fault(text, match.place, f"{match.column} is never {match.label!r}. {advice}")
+        raise error_at(text, match.place, f"{match.column} is never {match.label!r}. {advice}")
 
 
-def _parameter_formulas(parameters: Sequence[str], table: pd.DataFrame) -> dict[str, Any]:
+def _parameter_formulas(parameters: Sequence[str], table: pd.DataFrame) -> dict[str, RightSide]:
+    """Return the right side of each parameter's formula."""
     rights = {}
     for formula in parameters:
-        left, text = sides(pythonic(formula, table.columns))
+        left, text = sides(from_r_syntax(formula, table.columns))
         right = right_side(text)
         for _, name in split(left, "+,"):
             if not re.fullmatch(r"[^\W\d][\w.]*", name):
@@ -147,9 +154,11 @@ def _resolve(
     functions: Mapping[str, Any],
 ) -> tuple[list[str], dict[str, Any]]:
     """Return the curve's columns, and the caller's numbers and functions that it uses."""
-    names, text = expression.first("name"), expression.text
+    names = expression.first_steps("name")
+    text = expression.text
     callers = {**CONSTANTS, **callers_names()}
-    columns, scope = [], {}
+    columns = []
+    scope = {}
     for name, step in names.items():
         if column_of(table, name) is not None:
             if name in started:
@@ -157,28 +166,37 @@ def _resolve(
             columns.append(name)
         elif isinstance(callers.get(name), Real) and name not in (*parameters, *started):
             scope[name] = float(callers[name])
-        elif name not in parameters and misread(table):
-            raise FormulaError(no_column(name, table))
+        elif name not in parameters and misread_hint(table):
+            raise FormulaError(no_column_message(name, table))
         elif name not in parameters:
             near = "" if name in started else suggestion(name, [*table.columns, *parameters])
             advice = f"If it is a parameter, add '{name} ~ 1' to parameters=. {near}".strip()
-            raise fault(text, step.place, f"{name} is not a column, and has no formula. {advice}")
+            raise error_at(
+                text, step.place, f"{name} is not a column, and has no formula. {advice}"
+            )
     if unused := [name for name in parameters if name not in names]:
         raise FormulaError(
             f"The parameter {listed(unused)} has a formula, but is not in the curve."
         )
+    return columns, scope | _resolve_calls(expression, {**callers, **functions})
+
+
+def _resolve_calls(expression: Expression, callers: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the caller's functions that the curve calls, and check its calls of built-in ones."""
+    text = expression.text
+    scope = {}
     for step in expression.steps:
         if step.kind != "call":
             continue
-        own = functions.get(step.text, callers.get(step.text))
-        library = isinstance(own, np.ufunc) or getattr(own, "__module__", "") == "math"
-        if callable(own) and not (library and step.text in FUNCTIONS):
-            scope[step.text] = own
+        function = callers.get(step.text)
+        library = isinstance(function, np.ufunc) or getattr(function, "__module__", "") == "math"
+        if callable(function) and not (library and step.text in FUNCTIONS):
+            scope[step.text] = function
         elif step.text not in FUNCTIONS:
             advice = suggestion(step.text, FUNCTIONS)
-            raise fault(text, step.place, f"The curve has no function {step.text}(). {advice}")
+            raise error_at(text, step.place, f"The curve has no function {step.text}(). {advice}")
         elif step.count != (wanted := FUNCTIONS[step.text][1]):
-            raise fault(
+            raise error_at(
                 text, step.place, f"{step.text}() takes {wanted} arguments, not {step.count}."
             )
-    return columns, scope
+    return scope

@@ -1,19 +1,25 @@
-"""The names in a formula that are not columns: the caller's functions and variables."""
+"""The names in a formula that are not columns: the caller's functions and variables.
+
+Code is never saved. A stand-in takes its place, and is looked up by name when it is next needed.
+"""
 
 from __future__ import annotations
 
 import builtins
 import copy
+import pickle
+import sys
 from collections import ChainMap
 from collections.abc import Mapping, MutableMapping
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qmix.errors import DataError, FormulaError, suggestion, user_frame, warn
+from qmix.errors import FormulaError, NotAvailableError, suggestion, user_frame, warn
 from qmix.formula.contrasts import storable
-from qmix.formula.tables.columns import seen_name, without_views
+from qmix.formula.tables.lookup import aligned, column_of, no_column_message
 from qmix.formula.terms import Uses
 from qmix.formula.transforms import BUILT_IN, IN_R
 
@@ -26,68 +32,6 @@ def callers_names() -> MutableMapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals) if frame is not None else {}
 
 
-def column_of(table: pd.DataFrame, name: str) -> pd.Series | None:
-    """Return the column or index level of this name, or a column whose name looks the same."""
-    if name in table.index.names and name not in table.columns:
-        return pd.Series(table.index.get_level_values(name), index=table.index)
-    alike = (
-        [name]
-        if name in table.columns
-        else [each for each in table if seen_name(each) == seen_name(name)]
-    )
-    if not alike:
-        return None
-    if table.columns.nlevels > 1 and isinstance(table[alike[0]], pd.DataFrame):
-        raise DataError("The data's columns have several levels of names. Give each one name.")
-    if len(alike) > 1 or isinstance(column := table[alike[0]], pd.DataFrame):
-        raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
-    return without_views(column).rename(name)
-
-
-def check_rows(table: pd.DataFrame) -> None:
-    """Refuse a table with no rows, before anything is looked for in it."""
-    if not len(table):
-        lacks = "no rows" if table.shape[1] else "no rows and no columns"
-        raise DataError(
-            f"The table is empty: it has {lacks}. Check the filter, merge or file that made it."
-        )
-
-
-def misread(table: pd.DataFrame) -> str | None:
-    """Return a hint if the table has no columns, or those of a file with another separator."""
-    if not table.shape[1]:
-        return "The table is empty: it has no columns."
-    if table.shape[1] == 1 and any(mark in str(table.columns[0]) for mark in ";,\t|"):
-        return f"Its only column is {table.columns[0]!r}: read the file with the right sep=."
-    return None
-
-
-def no_column(name: str, table: pd.DataFrame) -> str:
-    """Return the message for a name that is not a column."""
-    hint = misread(table) or suggestion(name, table.columns)
-    return f"The data have no column {name!r}. {hint}".strip()
-
-
-def aligned(name: str, values: Any, table: pd.DataFrame) -> pd.Series:
-    """Return values given apart from the table as one of its columns."""
-    # A list may be ragged, which numpy takes only as objects.
-    shape = np.shape(np.array(values, object) if isinstance(values, list | tuple) else values)
-    if shape != (len(table),):
-        raise DataError(
-            f"{name} has the shape {shape}, but needs one value for each of the {len(table)} rows."
-        )
-    if not isinstance(values, pd.Series):
-        return pd.Series(values).set_axis(table.index)
-    if values.index.equals(table.index):
-        return values
-    if values.index.is_unique and table.index.isin(values.index).all():
-        return values.reindex(table.index)
-    raise DataError(
-        f"{name} has a different index from the data. Give it the same one, or pass its values "
-        "with .to_numpy() if they are in the same order."
-    )
-
-
 def _is_data(value: Any) -> bool:
     return isinstance(value, (*_VECTORS, list)) or np.isscalar(value)
 
@@ -96,9 +40,20 @@ def resolve(
     used: Uses, table: pd.DataFrame, names: Mapping[str, Any]
 ) -> tuple[dict[str, pd.Series], dict[str, Any]]:
     """Return the columns that the names stand for, and whatever else they need from the caller."""
-    columns, scope = {}, {}
+    columns, variables = _resolve_variables(used, table, names)
+    scope = variables | _resolve_functions(used, names)
+    return columns, {name: storable(value) for name, value in scope.items()}
+
+
+def _resolve_variables(
+    used: Uses, table: pd.DataFrame, names: Mapping[str, Any]
+) -> tuple[dict[str, pd.Series], dict[str, Any]]:
+    """Sort the names that are read into columns, and other values of the caller's."""
+    columns = {}
+    scope = {}
     for name in sorted(used.bare | used.read):
-        value, exact = names.get(name), name in table.columns or name in table.index.names
+        value = names.get(name)
+        exact = name in table.columns or name in table.index.names
         # The caller's variable of just this name comes before a column that only looks like it.
         column = (
             column_of(table, name) if exact or name in used.bare or not _is_data(value) else None
@@ -111,7 +66,7 @@ def resolve(
         elif name in used.bare or not (
             name in names or name in BUILT_IN or hasattr(builtins, name)
         ):
-            raise FormulaError(no_column(name, table))
+            raise FormulaError(no_column_message(name, table))
         elif isinstance(value, pd.DataFrame) and len(value) == len(table):
             raise FormulaError(
                 f"The formula takes columns from the table {name}, whose rows may not match the "
@@ -120,6 +75,12 @@ def resolve(
         elif name in names and value is not BUILT_IN.get(name):
             # A later change to the caller's list or array must not change predictions.
             scope[name] = copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value
+    return columns, scope
+
+
+def _resolve_functions(used: Uses, names: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the caller's functions that the terms call, and refuse a call of an unknown one."""
+    scope = {}
     for name in sorted(used.called):
         # math's functions take no arrays, and patsy's would forget what they learn.
         foreign = str(getattr(names.get(name), "__module__", "")).split(".")[0] in ("math", "patsy")
@@ -136,4 +97,38 @@ def resolve(
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined. {IN_R.get(name, cure)}"
             )
-    return columns, {name: storable(value) for name, value in scope.items()}
+    return scope
+
+
+class StandIn(NamedTuple):
+    """Stands for a function or module that could not be stored, and must be found again."""
+
+    module: str | None
+
+
+def stand_in(value: Any) -> StandIn:
+    """Return the stand-in for a value that cannot be stored."""
+    return StandIn(value.__name__ if isinstance(value, ModuleType) else None)
+
+
+def resolve_stand_ins(scope: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the scope with each stand-in replaced by what the caller now has under its name."""
+    resolved = dict(scope)
+    for name, value in scope.items():
+        if isinstance(value, StandIn):
+            resolved[name] = sys.modules.get(value.module or "") or callers_names().get(name)
+            if resolved[name] is None:
+                raise NotAvailableError(
+                    f"The formula uses {name}, which is code and so was not saved. Define or "
+                    f"import {name} where you call this, as it was for the fit."
+                )
+    return resolved
+
+
+def picklable(value: Any) -> Any:
+    """Return the value, or its stand-in if it cannot be pickled."""
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return stand_in(value)
+    return value

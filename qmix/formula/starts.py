@@ -15,12 +15,13 @@ from qmix.formula.nonlinear import CurveFunction
 from qmix.formula.syntax.expression import Expression
 from qmix.formula.syntax.selfstart import SELF_STARTING, Target
 
-_MOST_ROWS = 1000
+_MOST_ROWS = 1000  # A start needs no more, and each is solved for on the whole grid.
 _INNER = "the self-starting curve"  # Its name in what is wrapped around it.
-_SIZES = np.geomspace(1e-20, 1e20, 81)
-_GRID = np.r_[-_SIZES[::-1], 0, _SIZES]
-_HALVINGS = 45
-_SOLVED = 1e-6  # What may be left of an equation, for the size of its sides.
+_SIZES = np.geomspace(1e-20, 1e20, 81)  # Two to a decade, for data in any units.
+_GRID = np.r_[-_SIZES[::-1], 0, _SIZES]  # Brackets the roots.
+_BISECTIONS = 45  # These narrow a bracket to about 1e-13 of its size.
+_ROOT_TOLERANCE = 1e-6  # What may be left of an equation, for the size of its sides.
+_RELATIVE_STEP = 1e-6  # Of the central difference for the wrapper's slope.
 _WEIGHT_QUANTILES = (0.05, 0.95)  # Slopes are kept between these, as a root's is infinite at zero.
 
 
@@ -35,14 +36,14 @@ def self_start(
     A parameter outside that curve needs a `given` value. Those that lack one are returned alone,
     with None.
     """
-    found: dict[str, float | None] = {}
-    for end in _calls(function.expression, function):
-        for name, value in _start_at(end, function, y, columns, given).items():
-            found[name] = value if found.get(name) is None else found[name]
-    return found
+    starts: dict[str, float | None] = {}
+    for call_place in _self_starting_calls(function.expression, function):
+        for name, value in _start_at(call_place, function, y, columns, given).items():
+            starts[name] = value if starts.get(name) is None else starts[name]
+    return starts
 
 
-def _calls(expression: Expression, function: CurveFunction) -> list[int]:
+def _self_starting_calls(expression: Expression, function: CurveFunction) -> list[int]:
     """Return the places in the program of the calls that start themselves."""
     return [
         place
@@ -51,19 +52,19 @@ def _calls(expression: Expression, function: CurveFunction) -> list[int]:
     ]
 
 
-def _wrapper(function: CurveFunction, end: int) -> Expression:
+def _wrapper(function: CurveFunction, call_place: int) -> Expression:
     """Return the curve with a name in place of one call, and of those that may start as it does.
 
     They are its copies, and in a curve that chooses by row, as between arms, all the others.
     """
     curve = function.expression
     chooses = any(step.kind == "match" or step.text in ("ifelse", "where") for step in curve.steps)
-    own = [step.text for step in curve.ending_at(end).steps]
-    wrapper = curve.with_name_at(end, _INNER)
+    call = [step.text for step in curve.ending_at(call_place).steps]
+    wrapper = curve.with_name_at(call_place, _INNER)
     while alike := [
         place
-        for place in _calls(wrapper, function)
-        if chooses or [step.text for step in wrapper.ending_at(place).steps] == own
+        for place in _self_starting_calls(wrapper, function)
+        if chooses or [step.text for step in wrapper.ending_at(place).steps] == call
     ]:
         wrapper = wrapper.with_name_at(alike[0], _INNER)
     return wrapper
@@ -71,56 +72,65 @@ def _wrapper(function: CurveFunction, end: int) -> Expression:
 
 @np.errstate(all="ignore")
 def _start_at(
-    end: int,
+    call_place: int,
     function: CurveFunction,
     y: np.ndarray,
     columns: Mapping[str, np.ndarray],
     given: Mapping[str, float],
 ) -> dict[str, float | None]:
     """Return the start of the call that ends at this place in the curve's program."""
-    name = function.expression.steps[end].text
-    form = SELF_STARTING[name]
-    arguments = function.expression.ending_at(end).arguments()
-    wrapper = _wrapper(function, end)
+    name = function.expression.steps[call_place].text
+    curve_type = SELF_STARTING[name]
+    arguments = function.expression.ending_at(call_place).arguments()
+    wrapper = _wrapper(function, call_place)
     lacking = set(function.parameters) - set(given)
 
     def unknown(part: Expression) -> list[str]:
-        return [each for each in part.first("name") if each in lacking]
+        return [each for each in part.first_steps("name") if each in lacking]
 
     if not any(map(unknown, arguments)):
         return {}
-    outside = [each for part in (wrapper, *arguments[: form.inputs]) for each in unknown(part)]
+    outside = [
+        each for part in (wrapper, *arguments[: curve_type.n_inputs]) for each in unknown(part)
+    ]
     if outside:
         return dict.fromkeys(outside)
-    whole = _Rows(function, columns, given, len(y))
-    inputs = [whole.value(part) for part in arguments[: form.inputs]]
-    some = np.lexsort([y, *inputs])[:: -(-len(y) // _MOST_ROWS)]
-    rows = whole.take(some)
+    all_rows = _Rows(function, columns, given, len(y))
+    inputs = [all_rows.value(part) for part in arguments[: curve_type.n_inputs]]
+    subsample = np.lexsort([y, *inputs])[:: -(-len(y) // _MOST_ROWS)]
+    rows = all_rows.take(subsample)
     values = None
     if np.isfinite(inputs).all():
-        values = form.start(_target(rows, wrapper, y[some]), [each[some] for each in inputs])
+        values = curve_type.start(
+            _target(rows, wrapper, y[subsample]), [each[subsample] for each in inputs]
+        )
     if values is None:
         raise DataError(
             f"{name} found no start. Its input must be finite and must vary, and the curve must be "
             "able to reach the responses. Check the response's scale, or pass start=."
         )
-    found: dict[str, float | None] = {}
-    for part, value in zip(arguments[form.inputs :], values, strict=True):
+    starts: dict[str, float | None] = {}
+    for part, value in zip(arguments[curve_type.n_inputs :], values, strict=True):
         if len(names := unknown(part)) == 1:
-            roots = rows.solve(part, names[0], np.full(len(some), value))
+            roots = rows.solve(part, names[0], np.full(len(subsample), value))
             if np.isfinite(roots).any():
-                found.setdefault(names[0], float(np.nanmedian(roots)))
-    return found
+                starts.setdefault(names[0], float(np.nanmedian(roots)))
+    return starts
 
 
 def _target(rows: _Rows, wrapper: Expression, y: np.ndarray) -> Target:
+    """Return each row's v with wrapper(v) = y, and the weight |wrapper'(v)|.
+
+    To first order, weighted least squares on v is then least squares on y.
+    """
+
     def wrapped(inner: np.ndarray) -> np.ndarray:
         return rows.value(wrapper, {_INNER: inner})
 
     if len(wrapper.steps) == 1:
         return Target(y, wrapped, y, np.ones(len(y)))
     values = rows.solve(wrapper, _INNER, y)
-    step = _SOLVED * np.abs(values)
+    step = _RELATIVE_STEP * np.abs(values)
     slopes = np.abs(wrapped(values + step) - wrapped(values - step)) / (2 * step)
     usable = np.isfinite(slopes) & (slopes > 0)
     weights = np.zeros(len(y))
@@ -158,12 +168,12 @@ class _Rows:
         if len(part.steps) == 1:
             return wanted
 
-        def side(rows: _Rows, at: np.ndarray, goal: np.ndarray) -> np.ndarray:
+        def side(rows: _Rows, trial: np.ndarray, goal: np.ndarray) -> np.ndarray:
             """Return -1 under the goal, 1 at or over it, and 0 outside the domain."""
-            values = rows.value(part, {name: at})
+            values = rows.value(part, {name: trial})
             return np.where(np.isnan(values), 0, np.where(values < goal, -1, 1))
 
-        sides = np.column_stack([side(self, np.full(self.count, at), wanted) for at in _GRID])
+        sides = np.column_stack([side(self, np.full(self.count, trial), wanted) for trial in _GRID])
         row, place = np.nonzero(np.diff(sides, axis=1))
         rows = self.take(row)
         goal = wanted[row]
@@ -172,13 +182,14 @@ class _Rows:
         near = _GRID[np.where(upwards, place, place + 1)]
         far = _GRID[np.where(upwards, place + 1, place)]
         first_side = side(rows, near, goal)
-        for _ in range(_HALVINGS):
+        for _ in range(_BISECTIONS):
             middle = (near + far) / 2
             same = side(rows, middle, goal) == first_side
             near = np.where(same, middle, near)
             far = np.where(same, far, middle)
-        left = np.abs(rows.value(part, {name: near}) - goal)
-        solved = left <= _SOLVED * np.abs(wanted).mean()  # Not so at a pole, a jump or an edge.
+        residual = np.abs(rows.value(part, {name: near}) - goal)
+        # A change of side is no root at a pole, a jump or an edge.
+        solved = residual <= _ROOT_TOLERANCE * np.abs(wanted).mean()
         roots = np.full(self.count, np.nan)
         np.fmax.at(roots, row[solved], near[solved])
         return roots

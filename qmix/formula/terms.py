@@ -5,10 +5,11 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import permutations
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +17,13 @@ from formulaic import Formula
 from formulaic.parser.types import Factor
 
 from qmix.errors import FormulaError, QmixError
-from qmix.formula.syntax.text import fault, inside, scan, split
-from qmix.formula.tables.checks import MOST_LEVELS
+from qmix.formula.syntax.text import error_at, inside, scan, split
+from qmix.formula.tables.size_and_rank import MOST_LEVELS
 
-_ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
+_MOST_TERMS = 10 * MOST_LEVELS  # Generous, since it is held against an upper bound.
+_HIGHEST_ORDER = 64  # Of interactions, in that bound. Any higher is as surely too many.
+# A comparison that asks only whether any term of a sum is true.
+_TESTS_FOR_ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
 
 
 class Uses(NamedTuple):
@@ -30,7 +34,7 @@ class Uses(NamedTuple):
     called: frozenset[str] = frozenset()
     as_labels: frozenset[str] = frozenset()  # Names that code takes as categories or positions.
     compared: frozenset[str] = frozenset()  # Names that code compares as they stand.
-    summed: frozenset[Any] = frozenset()  # Pairs of code that are added, and might be truths.
+    summed: frozenset[Any] = frozenset()  # Pairs of code that are added, and might be Boolean.
     matched: frozenset[str] = frozenset()  # Names that code compares with a string.
 
     def __or__(self, other: Uses) -> Uses:
@@ -38,7 +42,7 @@ class Uses(NamedTuple):
 
 
 @contextmanager
-def translated(doing: str) -> Iterator[None]:
+def as_formula_error(doing: str) -> Iterator[None]:
     """Turn whatever formulaic or the user's code raises into an error that names the term."""
     try:
         with np.errstate(all="ignore"):  # What is not finite is reported afterwards, by name.
@@ -58,25 +62,24 @@ def translated(doing: str) -> Iterator[None]:
         raise FormulaError(f"Cannot {doing}: {detail or type(cause).__name__}") from error
 
 
-def _most_terms(text: str) -> int:
+def _bound_on_terms(text: str) -> int:
     """Bound the number of terms that the text expands to, before formulaic expands it."""
     for separators in ("+-", "*/", ":", "^"):
         pieces = [piece for _, piece in split(text.replace("**", "^"), separators) if piece]
         if len(pieces) < 2:
             continue
-        counts = [_most_terms(piece) for piece in pieces]
+        counts = [_bound_on_terms(piece) for piece in pieces]
         if separators == "^":
             order = math.prod(int(piece[:3]) if piece.isdecimal() else 2 for piece in pieces[1:])
-            return max(counts[0], 2) ** min(order, 64)
+            return max(counts[0], 2) ** min(order, _HIGHEST_ORDER)
         extra = separators == "*/"
         return sum(counts) if separators == "+-" else math.prod(n + extra for n in counts) - extra
     within = inside(text.strip("+-*/:^ "), "(")
-    return 1 if within is None else _most_terms(within)
+    return 1 if within is None else _bound_on_terms(within)
 
 
-@lru_cache(maxsize=256)
-def parse(text: str) -> Any:
-    """Return formulaic's terms."""
+def _refuse_misleading_signs(text: str) -> None:
+    """Refuse signs to which formulaic would give a meaning that the user hardly intends."""
     for mark in scan(text):
         around = text[max(mark.place - 1, 0) : mark.place + 2]
         if mark.char == "." and not mark.in_code and not re.search(r"\w", around):
@@ -87,7 +90,7 @@ def parse(text: str) -> Any:
             and re.search(r"[\w`]\s*$", text[: mark.place])
             and text.startswith(("^", "**"), mark.place)
         ):
-            raise fault(
+            raise error_at(
                 text,
                 mark.place,
                 "Outside I(), a power means interactions and would do nothing here. For a square, "
@@ -95,32 +98,43 @@ def parse(text: str) -> Any:
             )
         if mark.char in "~|" and not mark.in_code:
             raise FormulaError(f"{mark.char!r} is out of place in {text!r}.")
-    if _most_terms(text) > 10 * MOST_LEVELS:
+
+
+@lru_cache(maxsize=256)
+def parse(text: str) -> Any:
+    """Return formulaic's terms."""
+    _refuse_misleading_signs(text)
+    if _bound_on_terms(text) > _MOST_TERMS:
         raise FormulaError(f"{text[:80]!r} expands to too many terms.")
-    with translated(f"read {text[:200]!r}"):
+    with as_formula_error(f"read {text[:200]!r}"):
         return Formula(text)
 
 
 def factors_of(text: str) -> list[Factor]:
     """Return the distinct factors of these terms, apart from numbers."""
-    found = {factor.expr: factor for term in parse(text) for factor in term.factors}
-    return [factor for factor in found.values() if factor.eval_method.value != "literal"]
+    distinct = {factor.expr: factor for term in parse(text) for factor in term.factors}
+    return [factor for factor in distinct.values() if factor.eval_method.value != "literal"]
 
 
 @lru_cache(maxsize=256)
 def uses(text: str) -> Uses:
     """Return the names that these terms use. formulaic's own list misses those in transforms."""
-    found = Uses()
+    used = Uses()
     for factor in factors_of(text):
         is_name = factor.eval_method.value == "lookup"
-        found |= Uses(bare=frozenset([factor.expr])) if is_name else _code_uses(factor.expr)
-    return found
+        used |= Uses(bare=frozenset([factor.expr])) if is_name else _code_uses(factor.expr)
+    return used
+
+
+def all_uses(texts: Iterable[str]) -> Uses:
+    """Return the names in all these terms."""
+    return reduce(or_, map(uses, texts), Uses())
 
 
 def _code_uses(code: str) -> Uses:
     quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", code))}
     aliases = iter(quoted)
-    with translated(f"read {code!r}"):
+    with as_formula_error(f"read {code!r}"):
         nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", lambda _: next(aliases), code).strip())))
 
     def text(node: ast.AST) -> str:
@@ -138,13 +152,12 @@ def _code_uses(code: str) -> Uses:
             read.add(str(getattr(call.args[0], "value", "")))
     labelled = called & {"C", "factor"} or any(isinstance(node, ast.Subscript) for node in nodes)
     return Uses(
-        frozenset(),
-        frozenset(read),
-        frozenset(called),
-        frozenset(read if labelled else ()),
-        frozenset(quoted.get(name, name) for name in _compared(nodes)),
-        frozenset((text(each.left), text(each.right)) for each in _sums(nodes)),
-        frozenset(quoted.get(name, name) for name in _matched(nodes)),
+        read=frozenset(read),
+        called=frozenset(called),
+        as_labels=frozenset(read if labelled else ()),
+        compared=frozenset(quoted.get(name, name) for name in _compared(nodes)),
+        summed=frozenset((text(each.left), text(each.right)) for each in _sums(nodes)),
+        matched=frozenset(quoted.get(name, name) for name in _matched(nodes)),
     )
 
 
@@ -175,7 +188,7 @@ def _sums(nodes: list[ast.AST]) -> list[ast.BinOp]:
     harmless = {
         part
         for node in nodes
-        if isinstance(node, ast.Compare) and re.fullmatch(_ANY, ast.unparse(node))
+        if isinstance(node, ast.Compare) and re.fullmatch(_TESTS_FOR_ANY, ast.unparse(node))
         for part in _addends(node.left)
     }
     return [

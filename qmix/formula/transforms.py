@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
 from scipy.interpolate import BSpline
 
 from qmix.formula.contrasts import CONTRASTS
@@ -20,6 +19,11 @@ def ns(
     """Return a natural cubic spline basis with no intercept. It is linear beyond the data.
 
     Give `df`, for ``df - 1`` inner knots at quantiles, or the inner `knots` themselves.
+
+    The basis is B(x) N. B holds the cubic B-splines but the first, continued along their tangents
+    beyond the outer knots. N is an orthonormal basis of the combinations whose second derivative
+    is zero at both. formulaic's ``cr`` and scipy's natural ``CubicSpline`` have the curve's values
+    at the knots for coefficients, so neither can stand in: saved coefficients are of this basis.
     """
     x = np.asarray(x, dtype=float)
     if "knots" not in _state:

@@ -26,13 +26,14 @@ from qmix.errors import (
     warn,
 )
 from qmix.formula.arrays import array_rows
+from qmix.formula.checks import check_response_varies
 from qmix.formula.design import Design
-from qmix.formula.tables.values import check_response_varies, has_ties, with_reached_limits
 from qmix.inference.bootstrap import can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
 from qmix.models.data import ModelData
 from qmix.models.examination import Examined
+from qmix.models.limits import has_ties, with_reached_limits
 from qmix.models.methods import Method
 from qmix.models.options import Run, quantiles_of
 from qmix.results.base import QuantileResults, bootstrapped

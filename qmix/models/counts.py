@@ -14,9 +14,9 @@ from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates, Sample
 from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed, refuse_unknown
 from qmix.formula.build import build_design, option_column
+from qmix.formula.checks import check_replication
 from qmix.formula.syntax.bars import linear_plan
-from qmix.formula.tables.checks import check_replication
-from qmix.formula.tables.columns import as_frame, numbers
+from qmix.formula.tables.columns import as_floats, as_frame
 from qmix.inference.covariance import Uncertainty
 from qmix.models.base import GroupedModel
 from qmix.models.methods import Method, methods_by_name
@@ -140,7 +140,7 @@ class TweedieQuantileMixed(GroupedModel):
                 column = option_column(option, value, table)
                 if not isinstance(value, str) and option in table.columns:
                     raise OptionError(f"The data have a column {option!r}. Pass {option}= by name.")
-                values = numbers(str(column.name), column.dropna())
+                values = as_floats(str(column.name), column.dropna())
                 if option == "exposure" and (values <= 0).any():
                     raise DataError(
                         f"exposure must be positive, but has {listed(values[values <= 0])}."

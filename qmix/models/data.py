@@ -13,9 +13,10 @@ import pandas as pd
 from qmix.core.sample import Sample
 from qmix.errors import NotAvailableError
 from qmix.formula.build import ready_for_new_data
-from qmix.formula.coding import Coding, all_uses
+from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Rows
 from qmix.formula.syntax.text import quoted
+from qmix.formula.terms import all_uses
 
 
 class ModelData:

@@ -14,8 +14,8 @@ from qmix.core.sample import Covariates
 from qmix.errors import OptionError, check_choice, refuse_unknown
 from qmix.formula.arrays import array_design
 from qmix.formula.build import build_design
+from qmix.formula.checks import check_replication
 from qmix.formula.syntax.bars import linear_plan
-from qmix.formula.tables.checks import check_replication
 from qmix.formula.tables.columns import as_frame
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel

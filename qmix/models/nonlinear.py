@@ -22,14 +22,14 @@ from qmix.errors import (
 )
 from qmix.formula import nonlinear
 from qmix.formula.build import build_design
-from qmix.formula.coding import found_again, picklable
+from qmix.formula.checks import check_replication
+from qmix.formula.scope import picklable, resolve_stand_ins
 from qmix.formula.starts import self_start
 from qmix.formula.syntax.expression import Expression
-from qmix.formula.tables.checks import check_replication
 from qmix.formula.tables.columns import as_frame
-from qmix.formula.tables.values import has_ties, with_limits
 from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
+from qmix.models.limits import has_ties, with_limits
 from qmix.models.methods import Method, methods_by_name, simulated
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
@@ -202,7 +202,7 @@ class NonlinearQuantileMixed(GroupedModel):
     def _function(self) -> nonlinear.CurveFunction:
         options = self.specification
         expression = Expression.parse(options.curve)
-        scope = found_again(options.scope)
+        scope = resolve_stand_ins(options.scope)
         function = nonlinear.CurveFunction(expression, options.parameters, scope)
         if options.probe is not None:
             values, columns, then = options.probe

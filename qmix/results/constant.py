@@ -8,7 +8,7 @@ import numpy as np
 
 from qmix.formula.coding import Probe
 from qmix.formula.design import Design
-from qmix.formula.engine import Matrix
+from qmix.formula.matrix import Matrix
 
 _ROUNDING = 1e-9  # A column of ones is spanned if its regression misses no row by more.
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 from qmix.core.sample import Sample
 from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha
 from qmix.formula.arrays import array_rows
-from qmix.formula.tables.columns import check_finite, numbers
+from qmix.formula.tables.columns import as_floats, check_finite
 from qmix.formula.tables.factors import group_codes
 from qmix.results import components
 from qmix.results.base import QuantileResults
@@ -159,7 +159,7 @@ class MixtureResults(QuantileResults):
             new = array_rows(layout, data, exog_re, groups, True)
             if np.shape(endog) != new.complete.shape:
                 raise DataError("endog= must give the response of each new row.")
-            y = numbers("endog", pd.Series(np.asarray(endog)[new.complete]))
+            y = as_floats("endog", pd.Series(np.asarray(endog)[new.complete]))
             check_finite(y, ["endog"], new.labels[new.complete])
         if (layout.group_name is not None and new.groups is None) or not len(y):
             raise DataError("The new data need complete rows, with the response and the groups.")

@@ -11,7 +11,7 @@ import pandas as pd
 from qmix.core.sample import Covariates
 from qmix.errors import DataError, listed, warn
 from qmix.formula.coding import NewRows
-from qmix.formula.tables.columns import blanks, check_new_labels
+from qmix.formula.tables.labels import blank_labels, check_new_labels
 from qmix.results.protocols import Predicting
 from qmix.results.record import Fit
 
@@ -111,7 +111,7 @@ def match(
     if new_groups == "raise":
         raise DataError(f"{name} has the group {listed(unknown)}, which was not in the fit.")
     check_new_labels(name, unknown, labels, "group")
-    if empty := blanks(unknown):
+    if empty := blank_labels(unknown):
         warn(
             f"{name} has the label {listed(empty)}, which is taken for a new group. If it stands "
             "for a missing value, replace it by NaN."

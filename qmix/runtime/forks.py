@@ -34,7 +34,7 @@ def repair_with(repair: Callable[[], None]) -> None:
     _repairs.append(repair)
 
 
-def _before() -> None:
+def _before_fork() -> None:
     """Take all the locks. While waiting for one, hold no other, since its holder may need them."""
     while True:
         with ExitStack() as taken:
@@ -49,12 +49,12 @@ def _before() -> None:
             pass
 
 
-def _in_parent() -> None:
+def _release_locks() -> None:
     vars(_held).pop("locks", ExitStack()).close()  # There are none if Ctrl-C ended the wait.
 
 
-def _in_child() -> None:
-    _in_parent()
+def _repair_child() -> None:
+    _release_locks()
     for repair in _repairs:
         repair()
 
@@ -72,4 +72,6 @@ def _renew_property_locks() -> None:
 if sys.version_info < (3, 12):
     repair_with(_renew_property_locks)
 if hasattr(os, "register_at_fork"):  # Windows does not fork.
-    os.register_at_fork(before=_before, after_in_parent=_in_parent, after_in_child=_in_child)
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_release_locks, after_in_child=_repair_child
+    )

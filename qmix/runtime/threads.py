@@ -20,11 +20,11 @@ from qmix.runtime.compiled import chosen_threads, most_threads
 Result = TypeVar("Result")
 
 # A chunk is worth a thread from about a millisecond of work, at 0.1 microseconds a unit.
-_CHUNK_WORK = 20_000
-_MOST_CHUNKS = 16
-_CHUNK_NUMBERS = 2_000_000
+_LEAST_CHUNK_WORK = 20_000
+_MOST_CHUNKS = 16  # Fixed, since the cuts must not depend on the number of threads.
+_MOST_CHUNK_NUMBERS = 2_000_000  # 16 MB of floats, which bounds a chunk's memory.
 
-_inherited: ContextVar[int | None] = ContextVar("threads", default=None)
+_callers_limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def split(offsets: np.ndarray, work_per_row: int, numbers_per_group: int = 1) -> list[range]:
@@ -32,10 +32,13 @@ def split(offsets: np.ndarray, work_per_row: int, numbers_per_group: int = 1) ->
 
     The cuts depend on the data alone, so sums taken chunk by chunk do not vary with threads.
     """
-    n_groups, n_rows = len(offsets) - 1, int(offsets[-1])
-    count = min(max(n_rows * work_per_row // _CHUNK_WORK, 1), _MOST_CHUNKS)
+    n_groups = len(offsets) - 1
+    n_rows = int(offsets[-1])
+    count = min(max(n_rows * work_per_row // _LEAST_CHUNK_WORK, 1), _MOST_CHUNKS)
     cuts = np.searchsorted(offsets, np.linspace(0, n_rows, count + 1))
-    cuts = np.union1d(cuts, np.arange(0, n_groups, max(_CHUNK_NUMBERS // numbers_per_group, 1)))
+    cuts = np.union1d(
+        cuts, np.arange(0, n_groups, max(_MOST_CHUNK_NUMBERS // numbers_per_group, 1))
+    )
     return [range(first, last) for first, last in pairwise(cuts.tolist())]
 
 
@@ -49,7 +52,7 @@ def run(task: Callable[[range], Result], chunks: list[range]) -> list[Result]:
     """Run `task` on each chunk, on as many threads as numba's settings allow."""
     threads = min(len(chunks), most_threads())
     if threads > 1:
-        threads = min(threads, _inherited.get() or chosen_threads() or threads)
+        threads = min(threads, _callers_limit.get() or chosen_threads() or threads)
     if threads < 2:
         return [task(chunk) for chunk in chunks]
     with ThreadPoolExecutor(threads) as pool:
@@ -62,11 +65,11 @@ def with_callers_limit(task: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def _run_limited(limit: int | None, task: Callable[..., Result], *arguments: Any) -> Result:
-    token = _inherited.set(limit)
+    token = _callers_limit.set(limit)
     try:
         return task(*arguments)
     finally:
-        _inherited.reset(token)
+        _callers_limit.reset(token)
 
 
 @cache
@@ -82,14 +85,14 @@ class _BlasLimit:
         self._holders: list[int] = []
         self._limiter: Any = None
 
-    def take(self) -> None:
+    def acquire(self) -> None:
         with self.lock:
             if not self._holders:
                 self._limiter = _controller().limit(limits=1)
                 self._yield_control()
             self._holders.append(threading.get_ident())
 
-    def leave(self) -> None:
+    def release(self) -> None:
         with self.lock:
             self._holders.remove(threading.get_ident())
             self._lift_if_free()
@@ -119,8 +122,8 @@ forks.repair_with(_blas.forget_other_threads)
 @contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread: its sums vary with the count, and its idle threads spin."""
-    _blas.take()
+    _blas.acquire()
     try:
         yield
     finally:
-        _blas.leave()
+        _blas.release()

@@ -17,7 +17,7 @@ from qmix.runtime import forks
 
 Result = TypeVar("Result")
 
-_ROUND = 8  # Tasks for each worker between reports, where results cannot come one by one.
+_TASKS_PER_ROUND = 8  # For each worker between reports, where results cannot come one by one.
 
 
 class Workers:
@@ -73,7 +73,7 @@ class Workers:
         if not self._backend.supports_return_generator:
             yield from self._in_rounds(partial(task, data), items)
             return
-        handle = self._handle(data)
+        handle = self._send_once(data)
         runner = Parallel(self.n_jobs, prefer=self._prefer, return_as="generator")
         with closing(runner(delayed(task)(handle, item) for item in items)) as done:
             yield from done
@@ -84,13 +84,13 @@ class Workers:
         """Serve a backend that returns only whole lists, as ``multiprocessing`` does."""
         sendable = wrap_non_picklable_objects(task)  # A curve may call a function of the user's.
         waiting = iter(items)
-        size = _ROUND * effective_n_jobs(self.n_jobs)
+        size = _TASKS_PER_ROUND * effective_n_jobs(self.n_jobs)
         if self._pool is None:  # A search maps many times, and processes are slow to start.
             self._pool = Parallel(self.n_jobs, prefer=self._prefer).__enter__()
         while batch := list(islice(waiting, size)):
             yield from self._pool(delayed(sendable)(item) for item in batch)
 
-    def _handle(self, data: Any) -> Any:
+    def _send_once(self, data: Any) -> Any:
         """Send the data to a Dask cluster once, and return what stands for them in a task.
 
         They go as a task's result. Scattered data would die with the worker that held them.
@@ -104,12 +104,12 @@ class Workers:
             # change the setting, so that it is always put back.
             quiet = {"distributed.admin.large-graph-warning-threshold": sys.maxsize}
             with forks.no_fork, dask.config.set(quiet):
-                future = client.submit(_Parcel(data).open, key=f"qmix-data-{uuid.uuid4().hex}")
+                future = client.submit(_OpaqueData(data).open, key=f"qmix-data-{uuid.uuid4().hex}")
             self._sent[id(data)] = data, future
         return self._sent[id(data)][1]
 
 
-class _Parcel:
+class _OpaqueData:
     """Keeps Dask from looking for tasks inside the data."""
 
     def __init__(self, data: Any) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from qmix.errors import FormulaError
-from qmix.formula.syntax.text import fault, inside, pythonic, scan, split
+from qmix.formula.syntax.text import error_at, from_r_syntax, inside, scan, split
 
 
 class Bar(NamedTuple):
@@ -67,14 +67,19 @@ def sides(formula: str) -> tuple[str, str]:
 
 def right_side(text: str) -> RightSide:
     """Separate the bar terms and offsets from the fixed terms."""
-    fixed, bars, offsets = "", [], []
+    fixed = ""
+    bars = []
+    offsets = []
     for position, (sign, piece) in enumerate(split(text, "+-")):
-        within, offset = inside(piece, "("), inside(piece, "offset(")
+        within = inside(piece, "(")
+        offset = inside(piece, "offset(")
         is_bar = within is not None and len(split(within, "|")) > 1
         if (is_bar or offset) and sign == "-":
-            raise fault(text, text.index(piece), "This term cannot be subtracted.")
+            raise error_at(text, text.index(piece), "This term cannot be subtracted.")
         if not piece and position > 0:
-            raise fault(text, _after(text, position), f"A term is missing after {sign!r}.")
+            raise error_at(
+                text, _place_of_sign(text, position), f"A term is missing after {sign!r}."
+            )
         if within is not None and is_bar:
             bars += _bars(within)
         elif offset:
@@ -85,16 +90,16 @@ def right_side(text: str) -> RightSide:
     return RightSide(fixed.strip() or "1", tuple(bars), tuple(offsets))
 
 
-def _after(text: str, position: int) -> int:
-    return [mark.place for mark in scan(text) if mark.depth == 0 and mark.char in "+-"][
-        position - 1
-    ]
+def _place_of_sign(text: str, position: int) -> int:
+    """Return the place of the + or - before the term at this position."""
+    signs = [mark.place for mark in scan(text) if mark.depth == 0 and mark.char in "+-"]
+    return signs[position - 1]
 
 
 def _refuse_bars(text: str) -> None:
     for mark in scan(text):
         if mark.char == "|" and not mark.in_code:
-            raise fault(
+            raise error_at(
                 text,
                 mark.place,
                 "A bar term needs its own brackets, and is joined to the other terms by '+', as "
@@ -117,7 +122,8 @@ def _bars(text: str) -> list[Bar]:
             f"In ({text}) the groups must be one column, or columns joined by ':' to take each "
             "combination as a group."
         )
-    bars, group = [], ()  # type: tuple[list[Bar], tuple[str, ...]]
+    bars = []
+    group: tuple[str, ...] = ()
     for _, level in split(pieces[-1], "/"):
         group += tuple(name for _, name in split(level, ":"))
         bars.append(Bar(pieces[0], group, independent))
@@ -139,23 +145,24 @@ def single_group(bars: tuple[Bar, ...]) -> tuple[str, ...]:
 
 def linear_plan(formula: str, columns: Iterable[object], several: bool = False) -> Plan:
     """Return the plan of a model with one linear predictor, and perhaps `several` factors."""
-    response, text = sides(pythonic(formula, columns))
+    response, text = sides(from_r_syntax(formula, columns))
     right = right_side(text)
     factors: dict[frozenset[str], list[Bar]] = {}
     if not several:
         single_group(right.bars)
     for bar in right.bars:
         factors.setdefault(frozenset(bar.group), []).append(bar)
+    random = tuple(
+        Part(bar.effects, independent=bar.independent, factor=place)
+        for place, bars in enumerate(factors.values())
+        for bar in bars
+    )
     return Plan(
         formula,
         response,
-        (Part(right.fixed),),
-        tuple(
-            Part(bar.effects, independent=bar.independent, factor=place)
-            for place, bars in enumerate(factors.values())
-            for bar in bars
-        ),
-        tuple(dict.fromkeys(name for bar in right.bars for name in bar.group)),
-        {"offset": right.offset} if right.offset else {},
-        tuple(bars[0].group for bars in factors.values()) if len(factors) > 1 else (),
+        fixed=(Part(right.fixed),),
+        random=random,
+        group=tuple(dict.fromkeys(name for bar in right.bars for name in bar.group)),
+        extra={"offset": right.offset} if right.offset else {},
+        factors=tuple(bars[0].group for bars in factors.values()) if len(factors) > 1 else (),
     )

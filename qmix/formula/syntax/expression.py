@@ -15,16 +15,16 @@ from scipy import special
 
 from qmix.errors import FormulaError
 from qmix.formula.syntax.selfstart import SELF_STARTING
-from qmix.formula.syntax.text import fault, scan
+from qmix.formula.syntax.text import error_at, scan
 
-_DEEPEST = 100
+_MOST_DEPTH = 100  # The parser recurses, and must stay within Python's limit.
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d][\w.]*|`[^`]+`)"
     r"""|(?P<label>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
     r"|(?P<sign>\*\*|[<>=!]=|\S))"
 )
-_BINDING = {
+_PRECEDENCE = {
     **dict.fromkeys(["<", ">", "<=", ">=", "==", "!="], 1),
     "+": 2,
     "-": 2,
@@ -33,7 +33,7 @@ _BINDING = {
     "^": 5,
     "**": 5,
 }
-_SIGN_BINDING = 4
+_SIGN_PRECEDENCE = 4
 
 
 def _as_number(compare: np.ufunc) -> Callable[..., Any]:
@@ -55,11 +55,11 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "==": _as_number(np.equal),
     "!=": _as_number(np.not_equal),
 }
-_ONE = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan sinh cosh tanh arcsin arccos arctan"
+_UNARY = "exp expm1 log log1p log2 log10 sqrt abs sin cos tan sinh cosh tanh arcsin arccos arctan"
 
 # Each function, with its number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{name: (getattr(np, name), 1) for name in _ONE.split()},
+    **{name: (getattr(np, name), 1) for name in _UNARY.split()},
     **{f"a{name}": (getattr(np, f"arc{name}"), 1) for name in ("sin", "cos", "tan")},
     **dict.fromkeys(["plogis", "expit"], (special.expit, 1)),
     **dict.fromkeys(["qlogis", "logit"], (special.logit, 1)),
@@ -70,7 +70,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "power": (np.power, 2),
     "logaddexp": (np.logaddexp, 2),
     "I": (np.positive, 1),
-    **{name: (each.function, each.inputs + each.size) for name, each in SELF_STARTING.items()},
+    **{
+        name: (each.function, each.n_inputs + each.n_parameters)
+        for name, each in SELF_STARTING.items()
+    },
 }
 
 
@@ -113,15 +116,15 @@ class Expression:
         parser = _Parser(text)
         return cls(text, parser.program(), tuple(parser.matches))
 
-    def first(self, kind: str) -> dict[str, Step]:
+    def first_steps(self, kind: str) -> dict[str, Step]:
         """Return the first step of each distinct name, or of each distinct call."""
         steps = sorted(
             (step for step in self.steps if step.kind == kind), key=lambda step: step.place
         )
-        found: dict[str, Step] = {}
+        firsts: dict[str, Step] = {}
         for step in steps:
-            found.setdefault(step.text, step)
-        return found
+            firsts.setdefault(step.text, step)
+        return firsts
 
     def arguments(self) -> list[Expression]:
         """Return the arguments of the outermost call or operator."""
@@ -171,8 +174,8 @@ class _Parser:
         self.text = text
         self.steps: list[Step] = []
         self.matches: list[Match] = []
-        found = ((str(match.lastgroup), match) for match in _TOKEN.finditer(text))
-        tokens = [Step(kind, match[kind], match.start(kind)) for kind, match in found]
+        lexemes = ((str(match.lastgroup), match) for match in _TOKEN.finditer(text))
+        tokens = [Step(kind, match[kind], match.start(kind)) for kind, match in lexemes]
         self.ahead = [Step("end", "", len(text.rstrip())), *reversed(tokens)]
 
     def program(self) -> tuple[Step, ...]:
@@ -180,7 +183,7 @@ class _Parser:
         self._expect([""], "an operator")
         for step in self.steps:
             if step.kind == "label":
-                raise fault(
+                raise error_at(
                     self.text,
                     step.place,
                     "In the curve, a string can only be compared with a column, by == or !=, as in "
@@ -194,20 +197,21 @@ class _Parser:
         return token.text
 
     def _unexpected(self, token: Step, wanted: str) -> FormulaError:
-        found = repr(token.text) if token.text else "the end"
+        shown = repr(token.text) if token.text else "the end"
         hint = " Bar terms go in parameters=." if token.text == "|" else ""
-        return fault(
-            self.text, token.place, f"In the curve, expected {wanted} but found {found}.{hint}"
+        return error_at(
+            self.text, token.place, f"In the curve, expected {wanted} but found {shown}.{hint}"
         )
 
     def _expression(self, least: int, depth: int) -> None:
         """Read an operand, and then every operator that binds more tightly than `least`."""
-        if depth > _DEEPEST:
-            raise fault(self.text, self.ahead[-1].place, "The curve is nested too deeply.")
+        if depth > _MOST_DEPTH:
+            raise error_at(self.text, self.ahead[-1].place, "The curve is nested too deeply.")
         self._operand(depth)
-        while (binding := _BINDING.get(self.ahead[-1].text, 0)) > least:
+        while (precedence := _PRECEDENCE.get(self.ahead[-1].text, 0)) > least:
             operator = self.ahead.pop()
-            self._expression(binding - (binding > _SIGN_BINDING), depth + 1)
+            # A power groups to the right, so another may follow within its exponent.
+            self._expression(precedence - (precedence > _SIGN_PRECEDENCE), depth + 1)
             self._apply(operator)
 
     def _apply(self, operator: Step) -> None:
@@ -223,16 +227,18 @@ class _Parser:
     def _operand(self, depth: int) -> None:
         token = self.ahead.pop()
         if token.text in ("+", "-"):
-            self._expression(_SIGN_BINDING, depth + 1)
+            self._expression(_SIGN_PRECEDENCE, depth + 1)
             self.steps += [Step("sign", "negative", token.place, 1)] * (token.text == "-")
         elif token.text == "(":
             self._expression(0, depth + 1)
             self._expect([")"], "an operator or ')'")
         elif token.kind == "name" and self.ahead[-1].text == "(":
-            closer, count = self.ahead.pop().text, 0
+            closer = self.ahead.pop().text
+            count = 0
             while closer != ")":
                 self._expression(0, depth + 1)
-                closer, count = self._expect([",", ")"], "an operator, ',' or ')'"), count + 1
+                closer = self._expect([",", ")"], "an operator, ',' or ')'")
+                count += 1
             name = re.sub(r"^(np|numpy|math)\.", "", token.text)
             self.steps.append(Step("call", name, token.place, count))
         elif token.kind in ("number", "name", "label"):

@@ -14,71 +14,91 @@ import numpy as np
 
 Candidates = Iterable[tuple[float, ...]]
 
+_LEAST_RATE_GAP = 1e-100  # Gives the limit at equal rates, in place of 0 / 0.
+_RANK_TOLERANCE = 1e-8  # Nearly equal rates give nearly collinear columns.
+
+# The grids. They need only come near enough for the fit to take over.
+_WIDTHS = np.geomspace(0.02, 0.6, 6)  # Of a sigmoid, in ranges of x: from a step to nearly a line.
+_MIDPOINTS = np.linspace(0, 1.2, 13)  # Likewise. The data may end before the midpoint.
+_N_RATES = 16
+_SLOWEST_DECAY = 0.1  # The rate times the greatest x.
+_FASTEST_DECAY = 3  # The rate times an early x, which is at this quantile.
+_EARLY_QUANTILE = 0.05
+_RISE_TO_COME = np.r_[np.geomspace(0.03, 0.97, 10), np.geomspace(1, 10, 6)]  # In asymptotes.
+_WEIBULL_POWERS = np.geomspace(0.5, 8, 9)  # From a steep start to nearly a step.
+_WEIBULL_BENDS = np.r_[np.geomspace(0.02, 0.2, 5), np.linspace(0.3, 1.2, 10), 2]  # In greatest x.
+
 
 def logistic(x: Any, asym: Any, xmid: Any, scal: Any) -> Any:
-    """Return R's SSlogis."""
+    """Return R's SSlogis: asym / (1 + exp((xmid - x) / scal))."""
     return asym / (1 + np.exp((xmid - x) / scal))
 
 
 def four_parameter(x: Any, left: Any, right: Any, xmid: Any, scal: Any) -> Any:
-    """Return R's SSfpl."""
+    """Return R's SSfpl: left + (right - left) / (1 + exp((xmid - x) / scal))."""
     return left + logistic(x, right - left, xmid, scal)
 
 
 def biexponential(x: Any, first: Any, log_rate1: Any, second: Any, log_rate2: Any) -> Any:
-    """Return R's SSbiexp."""
+    """Return R's SSbiexp: first exp(-k1 x) + second exp(-k2 x), with k = exp(log_rate)."""
     return first * np.exp(-np.exp(log_rate1) * x) + second * np.exp(-np.exp(log_rate2) * x)
 
 
 def asymptotic(x: Any, asym: Any, initial: Any, log_rate: Any) -> Any:
-    """Return R's SSasymp."""
+    """Return R's SSasymp: asym + (initial - asym) exp(-k x), with k = exp(log_rate)."""
     return asym + (initial - asym) * np.exp(-np.exp(log_rate) * x)
 
 
 def asymptotic_with_offset(x: Any, asym: Any, log_rate: Any, root: Any) -> Any:
-    """Return R's SSasympOff."""
+    """Return R's SSasympOff: asym (1 - exp(-k (x - root))), with k = exp(log_rate)."""
     return asymptotic_from_origin(x - root, asym, log_rate)
 
 
 def asymptotic_from_origin(x: Any, asym: Any, log_rate: Any) -> Any:
-    """Return R's SSasympOrig."""
+    """Return R's SSasympOrig: asym (1 - exp(-k x)), with k = exp(log_rate)."""
     return asym * -np.expm1(-np.exp(log_rate) * x)
 
 
 def weibull(x: Any, asym: Any, drop: Any, log_rate: Any, power: Any) -> Any:
-    """Return R's SSweibull."""
+    """Return R's SSweibull: asym - drop exp(-k x^power), with k = exp(log_rate)."""
     return asym - drop * np.exp(-np.exp(log_rate) * x**power)
 
 
 def gompertz(x: Any, asym: Any, b2: Any, b3: Any) -> Any:
-    """Return R's SSgompertz."""
+    """Return R's SSgompertz: asym exp(-b2 b3^x)."""
     return asym * np.exp(-b2 * b3**x)
 
 
-def michaelis_menten(x: Any, most: Any, half: Any) -> Any:
-    """Return R's SSmicmen."""
-    return most * x / (half + x)
+def michaelis_menten(x: Any, vmax: Any, km: Any) -> Any:
+    """Return R's SSmicmen: vmax x / (km + x)."""
+    return vmax * x / (km + x)
 
 
-def first_order(dose: Any, x: Any, log_out: Any, log_in: Any, log_clearance: Any) -> Any:
-    """Return R's SSfol, in a form that keeps its digits when the two rates are close."""
-    out, into = np.exp(log_out), np.exp(log_in)
-    gap = np.maximum(np.abs(into - out), 1e-100)
-    course = np.exp(-np.minimum(into, out) * x) * -np.expm1(-gap * x) / gap
-    return dose * np.exp(log_out + log_in - log_clearance) * course
+def first_order(dose: Any, x: Any, log_ke: Any, log_ka: Any, log_clearance: Any) -> Any:
+    """Return R's SSfol: dose ke ka (exp(-ke x) - exp(-ka x)) / (clearance (ka - ke)).
+
+    This form keeps its digits when the rates of elimination and absorption are close.
+    """
+    ke = np.exp(log_ke)
+    ka = np.exp(log_ka)
+    gap = np.maximum(np.abs(ka - ke), _LEAST_RATE_GAP)
+    course = np.exp(-np.minimum(ka, ke) * x) * -np.expm1(-gap * x) / gap
+    return dose * np.exp(log_ke + log_ka - log_clearance) * course
 
 
 def _bends(x: np.ndarray, signs: tuple[int, ...]) -> Candidates:
     """Return midpoints and widths of a sigmoid."""
     span = np.ptp(x)
-    widths = np.outer(signs, span * np.geomspace(0.02, 0.6, 6)).ravel()
-    return product(x.min() + span * np.linspace(0, 1.2, 13), widths)
+    widths = np.outer(signs, span * _WIDTHS).ravel()
+    return product(x.min() + span * _MIDPOINTS, widths)
 
 
 def _log_rates(x: np.ndarray) -> np.ndarray:
     """Return log rates, rising, from a decay that barely shows to one that the first step ends."""
     sizes = np.abs(x[x != 0])
-    return np.linspace(np.log(0.1 / sizes.max()), np.log(3 / np.quantile(sizes, 0.05)), 16)
+    slowest = _SLOWEST_DECAY / sizes.max()
+    fastest = _FASTEST_DECAY / np.quantile(sizes, _EARLY_QUANTILE)
+    return np.linspace(np.log(slowest), np.log(fastest), _N_RATES)
 
 
 def _gompertz_grid(x: np.ndarray) -> Candidates:
@@ -87,15 +107,14 @@ def _gompertz_grid(x: np.ndarray) -> Candidates:
 
 def _offset_grid(x: np.ndarray) -> Candidates:
     """Return rates, with roots that leave more or less of the rise to come at the first x."""
-    to_come = np.r_[np.geomspace(0.03, 0.97, 10), np.geomspace(1, 10, 6)]
-    pairs = product(_log_rates(x - x.min()), to_come)
-    return ((1, rate, x.min() + np.log(share) / np.exp(rate)) for rate, share in pairs)
+    pairs = product(_log_rates(x - x.min()), _RISE_TO_COME)
+    return ((1, rate, x.min() + np.log(to_come) / np.exp(rate)) for rate, to_come in pairs)
 
 
 def _weibull_grid(x: np.ndarray) -> Candidates:
     """Return powers, with rates that put the bend anywhere in the data or somewhat beyond."""
-    bends = np.abs(x).max() * np.r_[np.geomspace(0.02, 0.2, 5), np.linspace(0.3, 1.2, 10), 2]
-    pairs = product(np.geomspace(0.5, 8, 9), bends)
+    bends = np.abs(x).max() * _WEIBULL_BENDS
+    pairs = product(_WEIBULL_POWERS, bends)
     return ((1, 1, -power * np.log(bend), power) for power, bend in pairs)
 
 
@@ -112,9 +131,9 @@ class SelfStart(NamedTuple):
     """A curve, and how to start it."""
 
     function: Callable[..., Any]
-    inputs: int  # The arguments before the parameters.
-    size: int  # The number of parameters.
-    linear: tuple[int, ...]
+    n_inputs: int  # The arguments before the parameters.
+    n_parameters: int
+    linear: tuple[int, ...]  # The places of the parameters in which it is linear.
     grid: Callable[[np.ndarray], Candidates]  # Values of all the parameters.
 
     @np.errstate(all="ignore")
@@ -123,7 +142,7 @@ class SelfStart(NamedTuple):
         best = None
         least = (len(target.y), np.inf)
         for candidate in self.grid(inputs[-1]) if np.ptp(inputs[-1]) > 0 else ():
-            values = self._solved(target, inputs, np.array(candidate, dtype=float))
+            values = self._with_linear_parameters(target, inputs, np.array(candidate, dtype=float))
             if values is None:
                 continue
             resid = target.y - target.wrapper(self.function(*inputs, *values))
@@ -135,7 +154,7 @@ class SelfStart(NamedTuple):
                 least = error
         return best
 
-    def _solved(
+    def _with_linear_parameters(
         self, target: Target, inputs: list[np.ndarray], values: np.ndarray
     ) -> np.ndarray | None:
         """Fill in the linear parameters. With none, the last is minus the log of a factor."""
@@ -145,7 +164,7 @@ class SelfStart(NamedTuple):
         basis = basis * target.weights[:, None]
         if not np.isfinite(basis).all():
             return None
-        solved = np.linalg.lstsq(basis, target.values * target.weights, rcond=1e-8)[0]
+        solved = np.linalg.lstsq(basis, target.values * target.weights, rcond=_RANK_TOLERANCE)[0]
         if self.linear:
             values[list(self.linear)] = solved
         else:

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from qmix.errors import FormulaError
-from qmix.formula.tables.columns import seen_name
+from qmix.formula.tables.labels import visible_name
 
-LONGEST = 20_000
-_DEEPEST = 30
+_MOST_CHARACTERS = 20_000  # Bounds the time that parsing takes.
+_MOST_DEPTH = 30  # Of brackets. The parsers recurse on them.
+_SHOWN_BEFORE = 60  # Characters around a fault, which then fit on one line.
+_SHOWN_AFTER = 40
 _ONLY_IN_R = {
     r"%in%": "For R's %in%, write x.isin(['a', 'b']), or a/b for nesting.",
     r"(?<![\w.])as\.(numeric|integer)\(": "For a number, write I(x.astype(float)).",
@@ -27,10 +29,10 @@ class Mark(NamedTuple):
     in_code: bool  # Whether it is inside a call or braces, where the syntax is Python's.
 
 
-def fault(text: str, place: int, message: str) -> FormulaError:
+def error_at(text: str, place: int, message: str) -> FormulaError:
     """Return an error that shows the text, with a caret under `place`."""
-    start = max(place - 60, 0)
-    shown = re.sub(r"\s", " ", text[start : place + 40])
+    start = max(place - _SHOWN_BEFORE, 0)
+    shown = re.sub(r"\s", " ", text[start : place + _SHOWN_AFTER])
     return FormulaError(f"{message}\n    {shown}\n    {' ' * (place - start)}^")
 
 
@@ -38,10 +40,13 @@ def scan(text: str) -> Iterator[Mark]:
     """Yield the characters outside quotes, and refuse unbalanced or unreasonable text."""
     if not isinstance(text, str):
         raise FormulaError(f"A formula must be a string, not {type(text).__name__}.")
-    if len(text) > LONGEST:
-        raise FormulaError(f"The formula has {len(text)} characters. The limit is {LONGEST}.")
+    if len(text) > _MOST_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(text)} characters. The limit is {_MOST_CHARACTERS}."
+        )
     opened: list[Mark] = []
-    quote, previous = None, " "
+    quote = None  # Where the open quote began.
+    previous = " "
     for place, char in enumerate(text):
         in_code = bool(opened) and opened[-1].in_code
         if quote is not None:
@@ -52,19 +57,19 @@ def scan(text: str) -> Iterator[Mark]:
             yield Mark(place, char, len(opened), in_code)
             called = char != "(" or previous.isalnum() or previous in "_)]"
             opened.append(Mark(place, char, len(opened), in_code or called))
-            if len(opened) > _DEEPEST:
-                raise fault(text, place, f"Brackets are nested more than {_DEEPEST} deep.")
+            if len(opened) > _MOST_DEPTH:
+                raise error_at(text, place, f"Brackets are nested more than {_MOST_DEPTH} deep.")
         elif char in ")]}":
             if not opened or _CLOSERS[opened.pop().char] != char:
-                raise fault(text, place, f"This {char!r} closes nothing.")
+                raise error_at(text, place, f"This {char!r} closes nothing.")
             yield Mark(place, char, len(opened), bool(opened) and opened[-1].in_code)
         else:
             yield Mark(place, char, len(opened), in_code)
         previous = previous if char.isspace() and quote is None else char
     if quote is not None:
-        raise fault(text, quote, "This quote is never closed.")
+        raise error_at(text, quote, "This quote is never closed.")
     if opened:
-        raise fault(text, opened[-1].place, f"This {opened[-1].char!r} is never closed.")
+        raise error_at(text, opened[-1].place, f"This {opened[-1].char!r} is never closed.")
 
 
 def split(text: str, separators: str) -> list[tuple[str, str]]:
@@ -89,22 +94,24 @@ def quoted(name: str) -> str:
     return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
-def pythonic(text: str, columns: Iterable[object]) -> str:
+def from_r_syntax(text: str, columns: Iterable[object]) -> str:
     """Rewrite what R users type inside calls: ``^`` for a power, and column names with dots."""
     code = {mark.place for mark in scan(text) if mark.in_code}
-    names = {name for name in map(seen_name, columns) if name}
+    names = {name for name in map(visible_name, columns) if name}
     dotted = {name for name in names if "." in name}
     spaced = [name for name in names if re.fullmatch(r"[^\W\d][\w.]*( +[\w.]+)+", name)]
     unquoted = {mark.place for mark in scan(text)}
     for name in sorted(spaced, key=len, reverse=True):
         if (
-            found := re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
-        ) and found.start() in unquoted - code:
-            raise fault(text, found.start(), f"Put a name with spaces between backticks: `{name}`.")
+            match := re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", text)
+        ) and match.start() in unquoted - code:
+            raise error_at(
+                text, match.start(), f"Put a name with spaces between backticks: `{name}`."
+            )
 
     for pattern, cure in _ONLY_IN_R.items():
-        if (found := re.search(pattern, text)) and found.start() in unquoted:
-            raise fault(text, found.start(), cure)
+        if (match := re.search(pattern, text)) and match.start() in unquoted:
+            raise error_at(text, match.start(), cure)
 
     def rewrite(match: re.Match[str]) -> str:
         word = match.group()

@@ -1,9 +1,8 @@
-"""Columns as people bring them, made into plain numbers or labels, or refused with the cause."""
+"""Columns as people bring them, made into numbers or labels, or refused with the cause."""
 
 from __future__ import annotations
 
-import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,20 @@ from qmix.errors import DataError, listed, warn
 
 _NUMBER_LIKE = r"[<>≤≥~]?=?\s*[-+−]?[$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?"
 _DATE_LIKE = r"(1[6-9]|2[01])\d\d([-/](0[1-9]|1[0-2])\b|Q\d)|\d\d?[-/.]\w\w?\w?[-/.]\d\d"
-_BLANKS = ("", ".", "?", "nan", "NaN", "<NA>", "NaT")
-_PERHAPS_BLANKS = ("NA", "na", "N/A", "n/a", "#N/A", "NULL", "-")
-_FEW_LEVELS = 12
+_FEW_LEVELS = 12  # So few distinct values may well be meant as categories.
+_MANY_LEVELS = 50  # More categories that all read as numbers are hardly meant as such.
+# Text is taken for numbers if over this share of its distinct values, or of its rows, reads so.
+_NUMERIC_SHARE_OF_VALUES = 0.5
+_NUMERIC_SHARE_OF_ROWS = 0.8
 _MOST_NAMES = 6  # A longer list is likelier to be labels, of the wrong length.
+# numpy's letter for each kind of number that pandas may find in a column of objects.
+_NUMPY_KINDS = {
+    "boolean": "b",
+    "integer": "i",
+    "floating": "f",
+    "mixed-integer-float": "f",
+    "decimal": "f",
+}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -51,7 +60,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def is_names(values: Any, n_rows: int) -> bool:
+def is_list_of_names(values: Any, n_rows: int) -> bool:
     """Tell whether values that should be one for each row are a list of columns' names instead."""
     return (
         isinstance(values, list | tuple | set)
@@ -78,10 +87,10 @@ def without_views(column: pd.Series) -> pd.Series:
     return pd.Series(values, column.index, object, column.name)
 
 
-def plain(column: pd.Series, whole: bool) -> pd.Series:
+def simplify_dtype(column: pd.Series, keep_integers: bool) -> pd.Series:
     """Return a column that has no missing values with a numpy or categorical type.
 
-    Integers become floats, whose powers cannot overflow in silence, unless they must stay `whole`.
+    Integers become floats, whose powers cannot overflow in silence, unless `keep_integers`.
     """
     column = without_views(column).reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -91,35 +100,34 @@ def plain(column: pd.Series, whole: bool) -> pd.Series:
     kind = column.dtype.kind
     if kind in "mM":
         is_arrow = isinstance(column.dtype, pd.ArrowDtype)
-        return plain(pd.Series(column.tolist(), name=column.name), whole) if is_arrow else column
+        return (
+            simplify_dtype(pd.Series(column.tolist(), name=column.name), keep_integers)
+            if is_arrow
+            else column
+        )
     if kind not in "biufc":
         column = column.astype(object)
-        if (found := types.infer_dtype(column)) in ("date", "datetime") and not whole:
-            return pd.to_datetime(column, utc=found == "datetime" and column[0].tzinfo is not None)
-        if found == "mixed" and not all(map(types.is_hashable, column)):
+        if (inferred := types.infer_dtype(column)) in ("date", "datetime") and not keep_integers:
+            return pd.to_datetime(
+                column, utc=inferred == "datetime" and column[0].tzinfo is not None
+            )
+        if inferred == "mixed" and not all(map(types.is_hashable, column)):
             odd = [value for value in column if not types.is_hashable(value)]
             raise DataError(
                 f"{column.name} holds lists or tables, such as {odd[0]!r:.60}. Give each value a "
                 "row of its own, as DataFrame.explode does."
             )
-        kinds = {
-            "boolean": "b",
-            "integer": "i",
-            "floating": "f",
-            "mixed-integer-float": "f",
-            "decimal": "f",
-        }
-        kind = kinds.get(found, "O")
+        kind = _NUMPY_KINDS.get(inferred, "O")
     if kind == "b":
         return column.astype(bool)
-    if kind in "iu" and whole:
+    if kind in "iu" and keep_integers:
         fits = not len(column) or -(2**63) <= column.min() <= column.max() < 2**63
         return column.astype(np.int64 if fits else object)
     return column.astype(float) if kind in "iuf" else column
 
 
 def kind_of(column: pd.Series) -> str:
-    """Return ``"number"``, ``"date"`` or ``"label"`` for a plain column."""
+    """Return ``"number"``, ``"date"`` or ``"label"`` for a column of a simplified type."""
     kind = column.dtype.kind
     return "number" if kind in "biuf" else "date" if kind in "mM" else "label"
 
@@ -154,7 +162,9 @@ def looks_numeric(column: pd.Series) -> bool:
     codes, values = pd.factorize(column)
     like = pd.Series(values, dtype=object).astype(str).str.strip().str.fullmatch(_NUMBER_LIKE)
     like = like.to_numpy(dtype=bool)
-    return bool(like.mean() > 0.5 or like[codes].mean() > 0.8)
+    return bool(
+        like.mean() > _NUMERIC_SHARE_OF_VALUES or like[codes].mean() > _NUMERIC_SHARE_OF_ROWS
+    )
 
 
 def check_text_covariate(name: str, column: pd.Series, bare: bool) -> None:
@@ -181,7 +191,7 @@ def _check_meant_as_categories(name: str, column: pd.Series) -> None:
     kind = "dates" if texts.str.match(_DATE_LIKE).mean() > 0.5 else "numbers"
     units = texts.str.extract(r"^-?[\d.,]+\s*([^\d\s]+)$")[0]
     with_unit = units.notna().all() and units.str.removesuffix("s").nunique() == 1
-    many = isinstance(values[0], str) and len(values) > 50 and looks_numeric(values)
+    many = isinstance(values[0], str) and len(values) > _MANY_LEVELS and looks_numeric(values)
     if kind == "dates" or with_unit or many:
         warn(
             f"{name} is used as {len(values)} categories, but holds {kind} "
@@ -190,89 +200,9 @@ def _check_meant_as_categories(name: str, column: pd.Series) -> None:
         )
 
 
-def as_seen(label: object) -> str:
-    """Return a label as a reader sees it: with no outer spaces, and one code for each letter."""
-    text = str(label)
-    if not text.isascii():
-        text = unicodedata.normalize("NFKC", text)
-        text = "".join(char for char in text if unicodedata.category(char) != "Cf")
-    return text.strip()
-
-
-def seen_name(name: object) -> str | None:
-    """Return a column's name as a reader sees it, with no byte-order mark, however decoded."""
-    return as_seen(name.removeprefix("\xef\xbb\xbf")) if isinstance(name, str) else None
-
-
-def check_labels(name: str, column: pd.Series) -> None:
-    """Refuse labels that stand for a missing value or that differ only by spaces."""
-    if kind_of(column) != "label":
-        return
-    values = pd.Series(list(column.unique()), dtype=object)
-    stripped = values.map(as_seen).astype(object)
-    if (blank := stripped.isin(_BLANKS)).any():
-        raise DataError(
-            f"{name} has the label {listed(values[blank])}, which looks like a missing value. "
-            "Replace it by NaN (na_values= in read_csv) to drop those rows, or give it a name."
-        )
-    if (twins := stripped.duplicated(keep=False)).any():
-        found = values[twins].sort_values(key=lambda _: stripped[twins])
-        spaces = found.astype(str).str.strip().nunique() == stripped[twins].nunique()
-        first, second = found.iloc[:2]
-        cure = "astype(str).str.strip()" if spaces else f"replace({{{second!a}: {first!a}}})"
-        raise DataError(
-            f"{name} has labels that differ only by spaces, by type or by unseen characters: "
-            f"{listed(found)}. Make them one with data[{name!r}].{cure}, or rename them."
-        )
-    signed = stripped.str.startswith("+").any()  # Then a dash is a minus.
-    if (blank := stripped.isin(_PERHAPS_BLANKS[: -1 if signed else None])).any():
-        warn(
-            f"{name} has the label {listed(values[blank])}, which is kept as a label of its own. "
-            "If it stands for a missing value, replace it by NaN to drop those rows."
-        )
-    folded = stripped.map(_folded)
-    if (twins := folded.duplicated(keep=False)).any():
-        by_case = stripped[twins].str.casefold().nunique() == folded[twins].nunique()
-        how, cure = ("case", "str.lower()") if by_case else ("zeros", "astype(float)")
-        warn(
-            f"{name} has labels that differ only by {how}, and they are kept apart: "
-            f"{listed(values[twins].sort_values(key=lambda _: folded[twins]))}. If they mean the "
-            f"same, use data[{name!r}].{cure}."
-        )
-
-
-def _folded(text: str) -> str:
-    return text.casefold().removesuffix(".0").removesuffix(" 00:00:00").lstrip("0")
-
-
-def loosely(label: Any) -> Any:
-    """Return what is left of a label without its type, case, spaces, zeros and time zone."""
-    if isinstance(label, tuple):
-        return tuple(map(loosely, label))
-    return _folded(as_seen(label.tz_localize(None) if isinstance(label, pd.Timestamp) else label))
-
-
-def check_new_labels(
-    name: str | None, unknown: Iterable[Any], known: Iterable[Any], noun: str
-) -> None:
-    """Refuse a label in new data that is only another spelling of one in the fit."""
-    fitted = {loosely(label): label for label in known}
-    if twins := [label for label in unknown if loosely(label) in fitted]:
-        raise DataError(
-            f"{name} has the label {listed(twins)}, which differs from a {noun} of the fit only by "
-            f"its type, case, spaces or leading zeros: {listed([fitted[loosely(twins[0])]])}. "
-            "Write it as it was in the fit, or make a new one clearly new."
-        )
-
-
-def blanks(labels: Iterable[Any]) -> list[Any]:
-    """Return the labels that look like a missing value."""
-    return [label for label in labels if as_seen(label) in (*_BLANKS, *_PERHAPS_BLANKS, "inf")]
-
-
-def numbers(name: str, column: pd.Series) -> np.ndarray:
+def as_floats(name: str, column: pd.Series) -> np.ndarray:
     """Return a column that must be numeric as floats."""
-    column = plain(column, whole=False)
+    column = simplify_dtype(column, keep_integers=False)
     if kind_of(column) == "date":
         raise DataError(f"{name} holds dates or durations. Make it a number, in the unit you want.")
     if kind_of(column) != "number":

@@ -4,14 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qmix.errors import DataError, NotAvailableError, listed
-from qmix.formula.tables.columns import check_finite, check_labels
+from qmix.formula.tables.columns import check_finite
+from qmix.formula.tables.labels import check_labels
 from qmix.solvers.multilevel.hierarchy import MOST_CROSSED, Hierarchy
 from qmix.solvers.multilevel.standard_errors import cluster_of
+
+_LARGEST_EXACT_INTEGER = 2**53  # In a float.
+_LEAST_NORM = 1e-150  # Keeps a column of zeros from being divided by zero.
+
+
+class FactorTerms(NamedTuple):
+    """What the bar terms say of one of several grouping factors. The fields are as in `Factor`."""
+
+    keys: list[int]
+    effects: list[str]
 
 
 @dataclass(frozen=True)
@@ -61,7 +73,8 @@ def group_codes(groups: Mapping[str, pd.Series], n_rows: int) -> tuple[np.ndarra
     """Return each row's group as a number, and the groups' labels in sorted order."""
     if not groups:
         return np.arange(n_rows), pd.RangeIndex(n_rows)
-    codes, levels = [], []
+    codes = []
+    levels = []
     for name, column in groups.items():
         check_labels(name, column)
         code, level = pd.factorize(column, sort=True)
@@ -69,7 +82,8 @@ def group_codes(groups: Mapping[str, pd.Series], n_rows: int) -> tuple[np.ndarra
             level = level.astype(level.categories.dtype)
         if level.dtype.kind == "f":
             check_finite(column.to_numpy(), [name], column.index)
-            exact = (level == np.round(level)).all() and np.abs(level).max() < 2**53
+            whole = (level == np.round(level)).all()
+            exact = whole and np.abs(level).max() < _LARGEST_EXACT_INTEGER
             level = level.astype(np.int64) if exact else level  # A missing label made them floats.
         codes.append(code)
         levels.append(level.rename(name))
@@ -83,32 +97,35 @@ def group_codes(groups: Mapping[str, pd.Series], n_rows: int) -> tuple[np.ndarra
     return combined, pd.MultiIndex(levels, [code[rows] for code in codes], names=list(groups))
 
 
-def several(
+def build_factors(
     groups: Mapping[str, pd.Series],
-    terms: Sequence[tuple[list[int], list[str]]],
+    terms: Sequence[FactorTerms],
     z: np.ndarray,
     weighted: bool,
 ) -> tuple[Factors, np.ndarray]:
     """Return the factors, given each one's variables and effects, and each row's levels."""
-    names, each, levels = list(groups), [], []
+    names = list(groups)
+    factors = []
+    levels = []
     for keys, effects in terms:
-        own = {names[key]: groups[names[key]] for key in keys}
-        codes, labels = group_codes(own, len(z))
-        each.append(Factor(":".join(own), labels, keys, effects))
+        variables = {names[key]: groups[names[key]] for key in keys}
+        codes, labels = group_codes(variables, len(z))
+        factors.append(Factor(":".join(variables), labels, keys, effects))
         levels.append(codes)
-    widths = [len(factor.effects) for factor in each]
-    hierarchy = Hierarchy(np.column_stack(levels), widths, [factor.name for factor in each])
-    _check(each, hierarchy, z)
+    widths = [len(factor.effects) for factor in factors]
+    hierarchy = Hierarchy(np.column_stack(levels), widths, [factor.name for factor in factors])
+    _check_identified(factors, hierarchy, z)
     if weighted and hierarchy.outermost is None:
         raise DataError(
             "weights= multiplies the log-likelihoods of independent groups, and crossed factors "
             "leave none. Leave out the weights."
         )
     cluster = cluster_of(hierarchy, weighted)
-    return Factors(each, hierarchy.outermost, cluster, hierarchy.chain[0]), hierarchy.levels
+    return Factors(factors, hierarchy.outermost, cluster, hierarchy.chain[0]), hierarchy.levels
 
 
-def _check(each: list[Factor], hierarchy: Hierarchy, z: np.ndarray) -> None:
+def _check_identified(each: list[Factor], hierarchy: Hierarchy, z: np.ndarray) -> None:
+    """Refuse factors whose effects cannot be told apart, or are too many."""
     for place, factor in enumerate(each):
         if len(factor.labels) < 2:
             raise DataError(
@@ -123,10 +140,10 @@ def _check(each: list[Factor], hierarchy: Hierarchy, z: np.ndarray) -> None:
                     f"{each[other].name} and {factor.name} divide the rows into the same groups, "
                     "so their effects cannot be told apart. Keep one."
                 )
-        own = z[:, hierarchy.columns[place]]
+        factor_z = z[:, hierarchy.columns[place]]
         sizes = np.bincount(hierarchy.levels[:, place])
-        if sizes.max() <= own.shape[1]:
-            check_replicated(factor.name, sizes, hierarchy.cross(place, own))
+        if sizes.max() <= factor_z.shape[1]:
+            check_replicated(factor.name, sizes, hierarchy.cross(place, factor_z))
     if hierarchy.n_crossed > MOST_CROSSED:
         raise DataError(
             f"Beside the largest factor, {each[hierarchy.chain[0]].name}, those crossed with it "
@@ -143,9 +160,9 @@ def check_replicated(name: str | None, sizes: np.ndarray, z_cross: np.ndarray) -
             f"Every group of {name} has one row, so random effects cannot be told from errors. "
             "Check the grouping column, or leave out the bar term."
         )
-    units = np.sqrt(np.einsum("gii->i", z_cross)).clip(1e-150)
-    if (np.linalg.matrix_rank(z_cross / np.outer(units, units), hermitian=True) == sizes).all():
+    norms = np.sqrt(np.einsum("gii->i", z_cross)).clip(_LEAST_NORM)
+    if (np.linalg.matrix_rank(z_cross / np.outer(norms, norms), hermitian=True) == sizes).all():
         raise DataError(
-            f"No group of {name} has more rows than its {len(units)} random effects, so they "
+            f"No group of {name} has more rows than its {len(norms)} random effects, so they "
             "cannot be told from errors. Use fewer, such as an intercept alone."
         )

@@ -23,18 +23,20 @@ _ENOUGH_GROUPS = 40
 _MOST_COLUMNS = 60
 _MOST_PAIRED = 4  # Covariates that are tried two at a time, as site and arm may be.
 
-_MOST_ARMS = 50
+_MOST_ARMS = 50  # A covariate with more values is a measurement.
 _LEAST_SPLIT = 4  # Groups. Fewer say nothing of how alike their parts are.
 _SPLIT_SHARE = 0.75  # Of the groups that could be split. Whole people may be missing.
-_NEARLY_ALL = 0.9
+_NEARLY_ALL = 0.9  # Of successive rows, whose times must differ. A few may be repeats.
 _REPEATED_SHARE = 0.3  # Of the rows, whose time is in another part too. Visits may be missing.
 _ROWS_IN_CELL = 4  # The fewest, on average, among which a response is ranked.
-_PARTS_DIFFER = 0.005  # The level of the test that a group's parts have effects of their own.
-_STRANGERS = 2.5  # The most standard errors from zero of the covariance between parts.
-_SHARED_VARIANCE = 0.45  # The most that this covariance may be of the one within parts.
+_TEST_LEVEL = 0.005  # The level of the test that a group's parts have effects of their own.
+_MOST_STANDARD_ERRORS = 2.5  # The most standard errors from zero of the covariance between parts.
+_MOST_COVARIANCE_RATIO = 0.45  # The most that this covariance may be of the one within parts.
+_WINSORIZED = (0.01, 0.99)  # Quantiles of the response, so that no stray tilts least squares.
+_TIE_DECIMALS = 10  # Residuals that agree this far differ only by rounding.
 
 
-def restarting(
+def find_restarts(
     groups: np.ndarray,
     y: np.ndarray,
     x: np.ndarray,
@@ -54,28 +56,28 @@ def restarting(
     others, places : DataFrame and ndarray of int, optional
         The user's table, which may hold a time that the model lacks, and each row's place in it.
     """
-    rows = _some_rows(groups)
+    rows = _subsample(groups)
     group = pd.factorize(groups[rows])[0]
-    coded = {name: _codes(column, rows) for name, column in covariates.items()}
-    own = {name: codes for name, codes in coded.items() if codes is not None}
+    coded = {name: _ranks(column, rows) for name, column in covariates.items()}
+    covariate_codes = {name: codes for name, codes in coded.items() if codes is not None}
     columns: list[np.ndarray] = []
     cleared: list[_Split] = []
-    for names, split in _splits(group, own):
+    for names, split in _splits(group, covariate_codes):
         # A person's sex splits many merged groups too, and must not be named in the arm's place.
         if any(each.is_constant(split.arm) for each in cleared):
             continue
         if not columns:
-            columns = [*own.values(), *_other_columns(others, places, rows)]
+            columns = [*covariate_codes.values(), *_other_columns(others, places, rows)]
         time = next((codes for codes in columns if split.repeats(codes)), None)
         if time is None or any(map(split.is_period, columns)):
             continue
-        if split.parts_are_strangers(_scores(y[rows], x[rows], split.arm, time)):
+        if split.parts_are_strangers(_normal_scores(y[rows], x[rows], split.arm, time)):
             return names
         cleared.append(split)
     return []
 
 
-def _some_rows(groups: np.ndarray) -> np.ndarray:
+def _subsample(groups: np.ndarray) -> np.ndarray:
     """Return the rows of evenly spaced groups."""
     if len(groups) <= _USUAL_ROWS:
         return np.arange(len(groups))
@@ -90,7 +92,7 @@ def _some_rows(groups: np.ndarray) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False))
 
 
-def _codes(column: pd.Series, rows: np.ndarray) -> np.ndarray | None:
+def _ranks(column: pd.Series, rows: np.ndarray) -> np.ndarray | None:
     """Return the rank of each row's value among the distinct ones, unless they have no order."""
     if "_view" in str(column.dtype):  # pandas cannot pick rows of Arrow's views.
         return None
@@ -110,11 +112,11 @@ def _other_columns(
     if table is None or places is None:
         return []
     count = min(table.shape[1], _MOST_COLUMNS)
-    found = (_codes(table.iloc[:, at], places[rows]) for at in range(count))
-    return [codes for codes in found if codes is not None]
+    coded = (_ranks(table.iloc[:, place], places[rows]) for place in range(count))
+    return [codes for codes in coded if codes is not None]
 
 
-def _crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _combined_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return a code for each combination of two codes."""
     return pd.factorize(first * (second.max() + 1) + second)[0]
 
@@ -133,7 +135,7 @@ def _splits(
         yield [name], singles[name]
     fewest_arms = sorted(names, key=lambda name: covariates[name].max())[:_MOST_PAIRED]
     for first, second in combinations(fewest_arms, 2):
-        if (split := _Split(group, _crossed(covariates[first], covariates[second]))).is_even:
+        if (split := _Split(group, _combined_codes(covariates[first], covariates[second]))).is_even:
             yield [first, second], split
 
 
@@ -143,7 +145,7 @@ class _Split:
     def __init__(self, group: np.ndarray, arm: np.ndarray) -> None:
         self.group = group
         self.arm = arm
-        self.part = _crossed(group, arm)
+        self.part = _combined_codes(group, arm)
         self.sizes = np.bincount(self.part)
         self.row_of_part = np.empty(len(self.sizes), dtype=int)
         self.row_of_part[self.part] = np.arange(len(group))
@@ -168,10 +170,10 @@ class _Split:
     def repeats(self, time: np.ndarray) -> bool:
         """Tell whether a column is a time that each part of a group goes through anew."""
         earlier, later = self._successive
-        visit = _crossed(self.part, time)
+        visit = _combined_codes(self.part, time)
         if visit.max() + 1 - len(self.sizes) < _NEARLY_ALL * len(later):
             return False  # Rows of one part share a value.
-        moment = _crossed(self.group, time)
+        moment = _combined_codes(self.group, time)
         shared = np.bincount(moment)[moment] > np.bincount(visit)[visit]
         if shared[self.n_parts[self.group] > 1].mean() >= _REPEATED_SHARE:
             return True
@@ -194,8 +196,8 @@ class _Split:
         return bool(
             column.max() == self.arm.max()
             and self.is_constant(column)
-            and _crossed(self.group_of_part, of_part).max() + 1 == len(of_part)
-            and _crossed(self.arm, column).max() > self.arm.max()
+            and _combined_codes(self.group_of_part, of_part).max() + 1 == len(of_part)
+            and _combined_codes(self.arm, column).max() > self.arm.max()
             and self.n_split
             >= 2 * _LEAST_SPLIT  # With fewer, a person's sex could do so by chance.
         )
@@ -214,7 +216,7 @@ class _Split:
         df_rows = len(scores) - len(sizes)
         among_parts = sizes @ (means - group_means[owner]) ** 2 / df_parts
         among_rows = (squares - totals * means).sum() / df_rows
-        if not among_parts > special.fdtri(df_parts, df_rows, 1 - _PARTS_DIFFER) * among_rows:
+        if not among_parts > special.fdtri(df_parts, df_rows, 1 - _TEST_LEVEL) * among_rows:
             return False
 
         # Mean products of the scores of two rows: in one part, and in two parts of one group.
@@ -222,22 +224,26 @@ class _Split:
         n_pairs = self.n_parts @ (self.n_parts - 1) / 2
         between = ((np.bincount(owner, means) ** 2).sum() - means @ means) / 2 / n_pairs
         error = np.mean(means**2) / np.sqrt(n_pairs)  # Of `between`, were the parts independent.
-        return bool(abs(between) < _STRANGERS * error and between < _SHARED_VARIANCE * within)
+        return bool(
+            abs(between) < _MOST_STANDARD_ERRORS * error
+            and between < _MOST_COVARIANCE_RATIO * within
+        )
 
 
-def _scores(y: np.ndarray, x: np.ndarray, arm: np.ndarray, time: np.ndarray) -> np.ndarray:
+def _normal_scores(y: np.ndarray, x: np.ndarray, arm: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Return normal scores of the residuals, ranked within each arm and time.
 
     Ranks there need no model for the course of the response, so they serve for curves and counts.
+    In a cell of n rows, score = Phi^-1(rank / (n + 1)), less the cell's mean of those.
     """
-    y = y.clip(*np.quantile(y, [0.01, 0.99]))
+    y = y.clip(*np.quantile(y, _WINSORIZED))
     lengths = np.linalg.norm(x, axis=0)
     x = x[:, lengths > 0] / lengths[lengths > 0]
     resid = (y - x @ np.linalg.lstsq(x, y, rcond=None)[0]) / (np.ptp(y) or 1.0)
     most_times = max(len(y) // (_ROWS_IN_CELL * (arm.max() + 1)), 1)
     if time.max() >= most_times:
         time = time * max(most_times // 2, 1) // (time.max() + 1)
-    cell = _crossed(arm, time)
-    ranks = pd.Series(resid.round(10)).groupby(cell).rank().to_numpy()  # Ties must stay ties.
+    cell = _combined_codes(arm, time)
+    ranks = pd.Series(resid.round(_TIE_DECIMALS)).groupby(cell).rank().to_numpy()
     scores = special.ndtri(ranks / (np.bincount(cell)[cell] + 1))
     return scores - (np.bincount(cell, scores) / np.bincount(cell))[cell]

@@ -17,9 +17,10 @@ import pandas as pd
 from qmix.core.records import Convergence
 from qmix.core.sample import Sample
 from qmix.errors import OptionError, StorageError
-from qmix.formula.coding import Coding, Elsewhere, Probe, elsewhere
+from qmix.formula.coding import Coding, Probe
 from qmix.formula.design import Design, Layout, Rows
-from qmix.formula.engine import Matrix
+from qmix.formula.matrix import Matrix
+from qmix.formula.scope import StandIn, stand_in
 from qmix.formula.tables.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
 from qmix.results.protocols import Saveable
@@ -43,7 +44,7 @@ _RECORDS: dict[str, type] = {
     "coding": Coding,
     "matrix": Matrix,
     "probe": Probe,
-    "elsewhere": Elsewhere,
+    "elsewhere": StandIn,
     "solution": StoredSolution,
     "estimates": StoredEstimates,
     "convergence": Convergence,
@@ -75,9 +76,9 @@ def _storable(values: Mapping[str, Any]) -> dict[str, Any]:
         try:
             Codec(_RECORDS, []).encode(value)
             # A table is stored without its index, which a lookup in a formula would need.
-            kept[name] = elsewhere(value) if isinstance(value, pd.Series | pd.DataFrame) else value
+            kept[name] = stand_in(value) if isinstance(value, pd.Series | pd.DataFrame) else value
         except StorageError:
-            kept[name] = elsewhere(value)
+            kept[name] = stand_in(value)
     return kept
 
 
