@@ -10,7 +10,7 @@ from qmix.core.options import CountOptions
 from qmix.errors import NotAvailableError, listed
 from qmix.results.base import QuantileResults
 from qmix.results.reports import summary
-from qmix.solvers.counts.mean_model import Dispersions, Predictors
+from qmix.solvers.counts.mean_model import Dispersions, predict_effects
 from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
 from qmix.solvers.counts.working_correlation import BY_LAG
 
@@ -110,10 +110,10 @@ class CountResults(QuantileResults):
         """Return the same for each row. With one level, a row's effect is its subject's."""
         rows = self.model.rows
         power = self._options.power
-        found = Predictors.at(
+        predictors = predict_effects(
             rows.sample, self.mean_params.to_numpy(), Dispersions(*self.dispersion), power
         )
-        values = rows.restore(np.column_stack(found.observations(rows.sample)))
+        values = rows.restore(np.column_stack(predictors.observation_effects(rows.sample)))
         return pd.DataFrame(values, rows.index, ["effect", "mse"])
 
     @property

@@ -6,7 +6,8 @@ The q-th quantile of a row is ``U_ij exp(x_ij' beta + offset)``. Their equation 
 
 where Delta holds the fitted quantiles, Gamma the densities there, and C the working correlation.
 b_ij is the log of a response over its quantile. r_ij is the standard error of that log quantile,
-over which the sign is smoothed, so beta and its covariance Omega are found together.
+over which the sign is smoothed, so beta and its covariance Omega are found together. The
+paper's Sigma_i is q (1 - q) C_i, and that factor cancels from both.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from scipy import special
 from qmix.core.records import NoQuantile
 from qmix.core.sample import Sample
 from qmix.solvers.counts.mean_model import MeanModel
-from qmix.solvers.counts.working_correlation import Working
+from qmix.solvers.counts.working_correlation import WorkingCorrelation
 from qmix.solvers.shared.ascent import Log, Outcome
 
 _VANISHED = -7.0  # The log of a quantile over its mean, below which it is on its way to zero.
@@ -30,9 +31,13 @@ _WIDEST = 3.0  # Of r_ij. Any wider, and the signs would hardly depend on beta.
 _LEAST_CURVATURE = 1e-9  # Far from the root no row is near its kink, and the step would be lost.
 _LONGEST_STEP = 0.5  # In any row's log quantile.
 _MOST_GROWTH = 4.0  # Of Omega's trace in one step.
-_LEAST_DAMPING = 0.05
+_LEAST_DAMPING = 0.05  # With less, the iteration would all but stop.
+_DAMPING_CUT = 0.6  # After a step that turns back, which has overshot.
+_DAMPING_GROWTH = 1.1  # After any other. It is slower than the cut, so that swings die out.
 _MOST_DAMPING = 0.8  # Full steps swing about the root, since Omega follows them.
 _SCORE_SLACK = 10  # The equations' own size guards only against a step made short by a flat spot.
+_LEAST_VARIANCE = 1e-24  # Of a log quantile. A row of zeros in x has none, and r_ij is a divisor.
+_LEAST_MEAN_SQUARE = 1e-12  # Of the signs, which may all be equal.
 
 
 class Root(NamedTuple):
@@ -57,7 +62,7 @@ class _Newton(NamedTuple):
 
 
 def _errors_at(x: np.ndarray, cov: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("ni,ni->n", x @ cov, x).clip(1e-24))
+    return np.sqrt(np.einsum("ni,ni->n", x @ cov, x).clip(_LEAST_VARIANCE))
 
 
 class Equations:
@@ -80,7 +85,7 @@ class Equations:
         self.weights = sample.by_row(sample.weights)
         self.error_weights = np.sqrt(sample.weights) if frequency else sample.weights
         with np.errstate(all="ignore"):
-            self.effects, self.effects_mse = mean.predictors.observations(sample)
+            self.effects, self.effects_mse = mean.predictors.observation_effects(sample)
             self.log_base = np.log(self.effects) + sample.extra.get("offset", 0.0)
             self.log_ratios = np.log(sample.y) - self.log_base  # Minus infinity for a zero.
 
@@ -95,10 +100,20 @@ class Equations:
         return float(np.average(under, weights=self.weights))
 
     def root(
-        self, q: float, beta: np.ndarray, working: Working, density: np.ndarray | float, log: Log
+        self,
+        q: float,
+        beta: np.ndarray,
+        correlation: WorkingCorrelation,
+        density: np.ndarray | float,
+        log: Log,
     ) -> Root:
-        """Update beta and Omega together from `beta`, damping both when the steps turn back."""
-        working = copy.copy(working)  # Other quantiles may be using it on other threads.
+        """Update beta and Omega together from `beta`, damping both when the steps turn back.
+
+        With Psi the equations, D minus their derivative and V their covariance, a full step is
+
+            beta += D^-1 Psi,    Omega = D^-1 V D^-T.
+        """
+        correlation = copy.copy(correlation)  # Other quantiles may be using it on other threads.
         cov = self.mean.cov
         previous = np.zeros_like(beta)
         damping = _MOST_DAMPING
@@ -107,20 +122,20 @@ class Equations:
             log.evaluations += 1
             self._refuse_vanished(q, beta)
             floored = cov + _LEAST_COV * self.mean.cov
-            newton = self._newton(q, beta, floored, working, density)
+            newton = self._newton(q, beta, floored, correlation, density)
             new_cov = newton.influence.T @ newton.influence
             errors = np.sqrt(np.diag(floored))
-            left = max(
+            distance = max(
                 np.abs(newton.step / errors).max(),
                 np.abs((new_cov - cov) / np.outer(errors, errors)).max(),
                 newton.score_size / _SCORE_SLACK,
             )
-            if left < self.tolerance:
-                return Root(beta, newton.influence, "level", working.values)
-            if log.exhausted or not np.isfinite(left):
+            if distance < self.tolerance:
+                return Root(beta, newton.influence, "level", correlation.values)
+            if log.exhausted or not np.isfinite(distance):
                 outcome: Outcome = "exhausted" if log.exhausted else "stalled"
-                return Root(beta, newton.influence, outcome, working.values)
-            damping *= 0.6 if newton.step @ previous < 0 else 1.1
+                return Root(beta, newton.influence, outcome, correlation.values)
+            damping *= _DAMPING_CUT if newton.step @ previous < 0 else _DAMPING_GROWTH
             damping = min(max(damping, _LEAST_DAMPING), _MOST_DAMPING)
             length = np.abs(self.sample.x @ newton.step).max()
             beta = beta + damping * newton.step / max(length / _LONGEST_STEP, 1.0)
@@ -141,7 +156,7 @@ class Equations:
         q: float,
         beta: np.ndarray,
         cov: np.ndarray,
-        working: Working,
+        correlation: WorkingCorrelation,
         density: np.ndarray | float,
     ) -> _Newton:
         """Evaluate equation 15 and its derivative (equation 16), after updating the correlation.
@@ -156,20 +171,20 @@ class Equations:
         scaled = (self.log_ratios - log_quantiles) / widths
         signs = q - 1 + special.ndtr(scaled)
         curvature = np.exp(-0.5 * scaled**2) / (widths * np.sqrt(2 * np.pi))
-        working.estimate(self._standardized(signs))
+        correlation.estimate(self._standardized(signs))
         slopes = x * (np.exp(self.log_base + log_quantiles) * density)[:, None]
-        weighted = working.solve(slopes)
+        weighted = correlation.solve(slopes)
         scores = sample.by_group(weighted * signs[:, None])
         total = sample.weights @ scores
         inverse = np.linalg.pinv((weighted.T * (self.weights * (curvature + _LEAST_CURVATURE))) @ x)
-        variance_rows = self._variance_rows(scores, slopes, curvature, working)
+        variance_rows = self._variance_rows(scores, slopes, curvature, correlation)
         score_size = (np.abs(total) / np.sqrt(self.weights @ weighted**2)).max()
         return _Newton(inverse @ total, variance_rows @ inverse.T, score_size)
 
     def _standardized(self, signs: np.ndarray) -> np.ndarray:
         """Return the signs with a mean square of one, and no more than a small mean.
 
-        Their plain mean is not zero even at the root, and the paper counts it as correlation. Left
+        Their mean is not zero even at the root, and the paper counts it as correlation. Left
         free, that feeds on itself up to a false root above most rows.
         """
         mean = np.average(signs, weights=self.weights)
@@ -177,18 +192,28 @@ class Equations:
         others = max(float(np.average(self.sample.sizes, weights=self.sample.weights)) - 1, 1)
         most = np.sqrt(_MOST_SPURIOUS * variance / others)
         kept = np.clip(mean, -most, most)
-        return (signs - mean + kept) / np.sqrt(variance + kept**2 + 1e-12)
+        return (signs - mean + kept) / np.sqrt(variance + kept**2 + _LEAST_MEAN_SQUARE)
 
     def _variance_rows(
-        self, scores: np.ndarray, slopes: np.ndarray, curvature: np.ndarray, working: Working
+        self,
+        scores: np.ndarray,
+        slopes: np.ndarray,
+        curvature: np.ndarray,
+        correlation: WorkingCorrelation,
     ) -> np.ndarray:
         """Return rows whose cross product is the paper's covariance of the equations.
 
-        It has a part from the subjects' scores, and one from the error of the predicted effects.
+        It has a part from the subjects' scores, and one from the error of the predicted effects:
+
+            V = sum_i s_i s_i' + sum_i B_i M_i B_i',    B_i = X_i' O_i Gamma_i C_i^-1 Lambda_i,
+
+        where s_i is subject i's term of equation 15, and O holds the quantiles without their
+        effects. M_i is diag(c_ij) with two levels. With one, its every entry is c_i, since the
+        rows share one effect.
         """
         sample = self.sample
         sizes = curvature * np.sqrt(self.effects_mse) * sample.by_row(self.error_weights)
-        by_effect = working.solve(slopes / self.effects[:, None]) * sizes[:, None]
+        by_effect = correlation.solve(slopes / self.effects[:, None]) * sizes[:, None]
         if not self.mean.two_levels:
             by_effect = sample.by_group(by_effect)
         return np.vstack([scores * self.error_weights[:, None], by_effect])

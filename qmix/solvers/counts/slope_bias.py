@@ -1,4 +1,4 @@
-"""How far the count model's slopes are pulled towards those of the mean.
+"""How far the count model's slopes are biased towards those of the mean.
 
 A quantile's slope differs from the mean's only where the spread about a subject's mean changes
 with the covariates. The equations see that spread through predicted effects, which take up part of
@@ -14,9 +14,11 @@ from scipy import special
 from qmix.core.sample import Sample
 from qmix.solvers.counts.mean_model import Predictors
 
-_LEVEL = 0.01  # Of the test that the spread changes. Otherwise noise would pass for bias.
+_TEST_LEVEL = 0.01  # Of the test that the spread changes. Otherwise noise would pass for bias.
 _SCORING_STEPS = 12  # Plenty for a figure that only decides on a warning.
 _MOST_VARIANCE = 2.0  # Past this, a gamma law's low quantiles are far under those of any count.
+_LEAST_VARIANCE = 1e-12  # The gamma law's shape is its inverse.
+_LEAST_SINGULAR_VALUE = 1e-8  # Centring leaves the intercept's direction with only rounding.
 _SD_PER_SIZE = np.sqrt(np.pi / 2)  # Of a normal law.
 
 
@@ -31,22 +33,22 @@ def slope_bias(sample: Sample, predictors: Predictors, q: float) -> np.ndarray:
     where o_j is the row's weight in its own effect. The bias is the regression on x of the change
     that this makes to a gamma law's log quantile.
     """
-    sizes = np.abs(predictors.excess) / sample.by_row(predictors.subject)
+    sizes = np.abs(predictors.relative_resid) / sample.by_row(predictors.subject)
     if not _changes_with_x(sample, sizes):
         return np.zeros(sample.x.shape[1])
     in_subject = sample.by_row(predictors.subject_mse) * predictors.precision
-    in_own = predictors.dispersions.observation * predictors.precision
+    in_row = predictors.dispersions.observation * predictors.precision
     variance = (_SD_PER_SIZE * _log_linear_fit(sample, sizes)) ** 2 / (1 - in_subject.mean())
     shared = sample.by_group(in_subject**2 * variance)
     shared += (1 - sample.by_group(in_subject)) ** 2 * predictors.dispersions.subject
-    seen = (1 - in_own) ** 2 * ((1 - 2 * in_subject) * variance + sample.by_row(shared))
+    seen = (1 - in_row) ** 2 * ((1 - 2 * in_subject) * variance + sample.by_row(shared))
     change = _log_quantile(seen, q) - _log_quantile(variance, q)
     return (change - change.mean()) @ sample.x / len(change)
 
 
 def _log_quantile(variance: np.ndarray, q: float) -> np.ndarray:
     """Return the log quantile of a gamma law of mean one."""
-    variance = variance.clip(1e-12, _MOST_VARIANCE)
+    variance = variance.clip(_LEAST_VARIANCE, _MOST_VARIANCE)
     return np.log(special.gammaincinv(1 / variance, q) * variance)
 
 
@@ -57,9 +59,9 @@ def _changes_with_x(sample: Sample, sizes: np.ndarray) -> bool:
     centred = sizes - np.average(sizes, weights=weights)
     scores = sample.by_group(x * centred[:, None]) * sample.weights[:, None]
     axes, lengths, _ = np.linalg.svd(scores, full_matrices=False)
-    kept = lengths > 1e-8 * np.linalg.norm(centred)
+    kept = lengths > _LEAST_SINGULAR_VALUE * np.linalg.norm(centred)
     statistic = (axes[:, kept].sum(axis=0) ** 2).sum()
-    return bool(kept.any() and special.chdtrc(kept.sum(), statistic) < _LEVEL)
+    return bool(kept.any() and special.chdtrc(kept.sum(), statistic) < _TEST_LEVEL)
 
 
 def _log_linear_fit(sample: Sample, sizes: np.ndarray) -> np.ndarray:

@@ -12,16 +12,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmix.core.covariance import orthonormalizer
-from qmix.core.records import Convergence, Derivatives, Estimates, NoQuantile, Solution, Tick
+from qmix.core.records import Convergence, Derivatives, Estimates, NoQuantile, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.solvers.counts.mean_model import MeanModel, fit_mean, levels_are_distinct, robust_cov
 from qmix.solvers.counts.quantile_equations import Equations, Root
 from qmix.solvers.counts.records import CountDetails, MeanEstimates
 from qmix.solvers.counts.slope_bias import slope_bias
-from qmix.solvers.counts.working_correlation import Working
+from qmix.solvers.counts.working_correlation import WorkingCorrelation
 from qmix.solvers.shared.ascent import MAXITER, Log
 from qmix.solvers.shared.residuals import quantile_width
 
+# Last steps, in standard errors. A replicate need only be exact beside the replicates' spread.
 _MEAN_TOLERANCE = 1e-6
 _ROOT_TOLERANCE = 1e-4
 _REPLICATE_MEAN_TOLERANCE = 1e-3
@@ -32,6 +33,7 @@ _FURTHEST_MOVE = 3.0
 _MOST_ERROR_GROWTH = 1.5  # The correlation is there to make the errors smaller.
 _LEAST_SHARE_MISS = 0.01  # A smaller change in the share under does no harm, however many rows.
 _LEAST_GAP = 1 / 3  # Of the usual gap between two quantiles. Their fits may cross.
+_LEAST_LOG_GAP = 1e-6  # Keeps the density finite where the two fits coincide.
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,8 @@ class CountProblem:
             self.mean = self._mean_model()
         tolerance = _REPLICATE_ROOT_TOLERANCE if replicate else _ROOT_TOLERANCE
         self.equations = Equations(self.sample, self.mean, solver.frequency or replicate, tolerance)
-        self.independence = Working(self.sample, "independence", solver.step)
-        self.working = Working(self.sample, solver.corr, solver.step)
+        self.independence = WorkingCorrelation(self.sample, "independence", solver.step)
+        self.correlation = WorkingCorrelation(self.sample, solver.corr, solver.step)
 
     def _mean_model(self) -> MeanModel:
         """Fit the mean, with one level if the data cannot tell a row's effect from its error."""
@@ -80,19 +82,21 @@ class CountProblem:
             return fit_mean(self.sample, solver.power, False, tolerance)
         return mean
 
-    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
+    def solve(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> Solution:
         """Fit at `q`."""
         self._refuse_zero(q)
-        log = Log(self.solver.maxiter, tick)
+        log = Log(self.solver.maxiter, on_iteration)
         density = self._density(q) if self.solver.density_weights else 1.0
         log.begin("independence")
         root = self.equations.root(q, self._start(q, start), self.independence, density, log)
         wanted = self.solver.corr != "independence" and q not in self.solver.independent
         if not (wanted and root.outcome == "level"):
             return self._solution(q, root, log, None)
-        trial = Log(min(_MOST_CORRELATED_STEPS, log.maxiter - len(log.totals)), tick)
+        trial = Log(min(_MOST_CORRELATED_STEPS, log.maxiter - len(log.totals)), on_iteration)
         try:
-            correlated = self.equations.root(q, root.beta, self.working, density, trial)
+            correlated = self.equations.root(q, root.beta, self.correlation, density, trial)
         except NoQuantile:
             return self._solution(q, root, log, "the fit ran off to zero")
         if objection := self._objection(q, root, correlated):
@@ -123,17 +127,20 @@ class CountProblem:
         return beta + shift * x.mean(axis=0)
 
     def _density(self, q: float) -> np.ndarray:
-        """Return each row's density at its quantile: ``2 h / (Q(q + h) - Q(q - h))``."""
+        """Return each row's density at its quantile: ``2 h / (Q(q + h) - Q(q - h))``.
+
+        h is Hall and Sheather's bandwidth, cut so that q - h stays above the share of zeros.
+        """
         x = self.sample.x
         h = min(quantile_width(q, len(x)), 0.5 * (q - self.zeros[""]))
 
-        def log_quantiles(at: float) -> np.ndarray:
-            start = self._start(at, None)
-            return x @ self.equations.root(at, start, self.independence, 1.0, Log(MAXITER)).beta
+        def log_quantiles(level: float) -> np.ndarray:
+            start = self._start(level, None)
+            return x @ self.equations.root(level, start, self.independence, 1.0, Log(MAXITER)).beta
 
         low = log_quantiles(q - h)
         gap = log_quantiles(q + h) - low
-        gap = np.maximum(gap, max(_LEAST_GAP * np.median(gap), 1e-6))
+        gap = np.maximum(gap, max(_LEAST_GAP * np.median(gap), _LEAST_LOG_GAP))
         return 2 * h / (np.exp(self.equations.log_base + low) * np.expm1(gap))
 
     def _objection(self, q: float, independent: Root, correlated: Root) -> str | None:

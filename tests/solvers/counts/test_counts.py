@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 import qmix
 from qmix.core.sample import Sample
-from qmix.solvers.counts.working_correlation import Working
+from qmix.solvers.counts.working_correlation import WorkingCorrelation
 
 FORMULA = "y ~ Base + Trt + Age + Visit + Base:Trt + (1 | subject)"
 TRIAL = qmix.datasets.load("epilepsy").eval("Base = log(base / 4)\nAge = log(age)")
@@ -181,7 +181,9 @@ def test_the_estimates_solve_the_papers_equations_with_gaps_and_single_rows(corr
 def test_a_working_correlation_is_recovered_and_kept_positive_definite(kind):
     truth = linalg.toeplitz([1, 0.5, 0.5, 0.5] if kind == "exchangeable" else 0.5 ** np.arange(4))
     values = (np.random.default_rng(0).standard_normal((5000, 4)) @ linalg.cholesky(truth)).ravel()
-    working = Working(Sample(values, None, None, np.arange(5001) * 4, np.ones(5000)), kind, 1.0)
+    working = WorkingCorrelation(
+        Sample(values, None, None, np.arange(5001) * 4, np.ones(5000)), kind, 1.0
+    )
     unit = np.tile(np.eye(4), (5000, 1))
     working.estimate(values)
     np.testing.assert_allclose(np.linalg.inv(working.solve(unit)[:4]), truth, atol=0.04)
