@@ -1,7 +1,12 @@
 """The likelihood of a finite mixture of regressions, and EM on it.
 
-In component c the centre of a row is ``w @ shared + z @ own[c]``. A vector of parameters holds
-`shared`, each component's `own`, the log of the scale, and the logs of the masses.
+In component g, row j of group i has the scaled residual
+
+    t_ijg = (y_ij - w_ij' shared - z_ij' location_g) / sigma.
+
+A vector of parameters holds `shared`, each component's location, log sigma, and the logs of the
+masses pi_g, which need not add to one. Equation numbers are those of Alfò, Salvati and Ranalli
+(2017); `qmix.solvers.mixture` gives the notation.
 """
 
 from __future__ import annotations
@@ -14,15 +19,25 @@ import numpy as np
 from qmix.integrals.shared.group import cholesky
 from qmix.runtime.compiled import inlined, kernel, step
 
+LEAST_MASS = 1e-12  # Keeps the log of an empty component's mass finite.
+_LEAST_POSTERIOR = 1e-9  # A group adds nothing that matters to a component less likely than this.
+_RIDGE = 1e-9  # On the normal equations, so that an empty component stays where it is.
+_LEAST_SCALE_RATIO = 0.01  # From a poor start the ratio may be zero or negative.
+_SHORTEST_STEP = 1e-3  # Of an EM step. If none longer gains, the run is at its maximum.
+_FIRST_EXTRAPOLATION = 4.0  # The bound on SQUAREM's step length, until success raises it.
+_BOUND_AFTER_FAILURE = 0.25  # Of a step length that overshot, so that the next is well short of it.
+_SMALL_GAINS = 2  # In a row, to end a run. One alone may be only a failed extrapolation.
+_TINY = 1e-300  # Keeps 0 / 0 out of SQUAREM's step length at a fixed point.
 
-class Units(NamedTuple):
+
+class Rows(NamedTuple):
     """Rows sorted by group, with the design in two parts."""
 
     y: np.ndarray
     w: np.ndarray  # (rows, m): the columns whose coefficients all components share
     z: np.ndarray  # (rows, k)
     offsets: np.ndarray
-    weights: np.ndarray
+    weights: np.ndarray  # (groups,)
 
 
 class Loss(NamedTuple):
@@ -37,184 +52,260 @@ class Loss(NamedTuple):
     rounding: float
 
 
-class Work(NamedTuple):
+class Scratch(NamedTuple):
     """Scratch space, and the groups' posterior probabilities at the latest evaluation."""
 
     posterior: np.ndarray  # (groups, components)
-    resid: np.ndarray  # (the most rows in a group, components)
-    normal: np.ndarray
-    lower: np.ndarray
-    vectors: np.ndarray  # (6, parameters)
+    resid: np.ndarray  # (the most rows in a group, components): t of the group in hand
+    normal: np.ndarray  # The lower triangle of the normal equations.
+    lower: np.ndarray  # Their Cholesky factor.
+    vectors: np.ndarray  # (5, parameters)
 
     @classmethod
-    def empty(cls, units: Units, components: int) -> Work:
+    def empty(cls, rows: Rows, components: int) -> Scratch:
         """Allocate room for this many components."""
-        size = units.w.shape[1] + components * units.z.shape[1]
+        size = rows.w.shape[1] + components * rows.z.shape[1]
         return cls(
-            np.empty((len(units.weights), components)),
-            np.empty((np.diff(units.offsets).max(), components)),
+            np.empty((len(rows.weights), components)),
+            np.empty((np.diff(rows.offsets).max(), components)),
             np.empty((size, size)),
             np.empty((size, size)),
-            np.empty((6, size + 1 + components)),
+            np.empty((5, size + 1 + components)),
         )
 
 
 @inlined
-def _penalty(t: float, loss: Loss) -> float:
-    """Return the loss at t. It has no branch on t, whose sign cannot be predicted."""
+def _rho(t: float, loss: Loss) -> float:
+    """Return the loss at t. It has no branch on t, whose sign cannot be predicted.
+
+    Check loss, rounded over r:   (q - 1/2) t + |t| / 2 + max(r - |t|, 0)^2 / (4 r)
+    Huber's, h = min(|t|, c):     (q if t > 0 else 1 - q) h (2 |t| - h)
+    """
     size = abs(t)
     if loss.rounding > 0.0:
         inside = max(loss.rounding - size, 0.0)
         return (loss.q - 0.5) * t + 0.5 * size + inside * inside * (0.25 / loss.rounding)
-    held = min(size, loss.c)
-    return (0.5 + math.copysign(1.0, t) * (loss.q - 0.5)) * held * (2.0 * size - held)
+    clipped = min(size, loss.c)
+    return (0.5 + math.copysign(1.0, t) * (loss.q - 0.5)) * clipped * (2.0 * size - clipped)
 
 
 @inlined
-def _pull(t: float, loss: Loss) -> tuple[float, float]:
-    """Return the loss's slope at t, and the curvature of the parabola that stands in for it."""
+def _psi_and_curvature(t: float, loss: Loss) -> tuple[float, float]:
+    """Return psi, the loss's slope at t, and the curvature a of the parabola that stands in for it.
+
+    Check loss, rounded over r:   a = 1 / (2 max(|t|, r)),   psi = q - 1/2 + a t
+    Huber's:                      a = 2 (q if t > 0 else 1 - q) min(1, c / |t|),   psi = a t
+    """
     if loss.rounding > 0.0:
-        bend = 0.5 / max(abs(t), loss.rounding)
-        return loss.q - 0.5 + bend * t, bend
-    bend = (1.0 + math.copysign(2.0, t) * (loss.q - 0.5)) / max(abs(t) / loss.c, 1.0)
-    return bend * t, bend
+        curvature = 0.5 / max(abs(t), loss.rounding)
+        return loss.q - 0.5 + curvature * t, curvature
+    curvature = (1.0 + math.copysign(2.0, t) * (loss.q - 0.5)) / max(abs(t) / loss.c, 1.0)
+    return curvature * t, curvature
 
 
 @inlined
-def _expect(units: Units, loss: Loss, params: np.ndarray, group: int, work: Work) -> float:
-    """Fill a group's residuals and posterior. Return its log-likelihood, less the constants."""
-    m, k, components = units.w.shape[1], units.z.shape[1], work.posterior.shape[1]
-    at_scale, first = m + components * k, units.offsets[group]
-    per_scale = math.exp(-params[at_scale])
-    for c in range(components):
-        work.posterior[group, c] = params[at_scale + 1 + c]
-    for row in range(first, units.offsets[group + 1]):
-        shared = units.y[row]
+def _e_step(rows: Rows, loss: Loss, params: np.ndarray, group: int, scratch: Scratch) -> float:
+    """Fill a group's residuals and posterior. Return its log-likelihood, less the constants.
+
+    With f_ig = exp(-sum_j rho(t_ijg)) / sigma^n_i, the group's term of equation 15 is
+    ``log sum_g pi_g f_ig``, and equation 20 is ``tau_ig = pi_g f_ig / sum_h pi_h f_ih``.
+    """
+    m = rows.w.shape[1]
+    k = rows.z.shape[1]
+    components = scratch.posterior.shape[1]
+    scale_index = m + components * k
+    first = rows.offsets[group]
+    inverse_scale = math.exp(-params[scale_index])
+    for g in range(components):
+        scratch.posterior[group, g] = params[scale_index + 1 + g]
+    for row in range(first, rows.offsets[group + 1]):
+        shared_resid = rows.y[row]
         for i in range(m):
-            shared -= units.w[row, i] * params[i]
-        for c in range(components):
-            resid = shared
+            shared_resid -= rows.w[row, i] * params[i]
+        for g in range(components):
+            resid = shared_resid
             for i in range(k):
-                resid -= units.z[row, i] * params[m + c * k + i]
-            work.resid[row - first, c] = resid * per_scale
-            work.posterior[group, c] -= _penalty(resid * per_scale, loss)
-    peak, mass = -math.inf, 0.0
-    for c in range(components):
-        peak = work.posterior[group, c] if work.posterior[group, c] > peak else peak
-    for c in range(components):
-        work.posterior[group, c] = math.exp(work.posterior[group, c] - peak)
-        mass += work.posterior[group, c]
-    for c in range(components):
-        work.posterior[group, c] /= mass
-    return peak + math.log(mass) - (units.offsets[group + 1] - first) * params[at_scale]
+                resid -= rows.z[row, i] * params[m + g * k + i]
+            scratch.resid[row - first, g] = resid * inverse_scale
+            scratch.posterior[group, g] -= _rho(resid * inverse_scale, loss)
+    largest = -math.inf
+    total = 0.0
+    for g in range(components):
+        largest = scratch.posterior[group, g] if scratch.posterior[group, g] > largest else largest
+    for g in range(components):
+        scratch.posterior[group, g] = math.exp(scratch.posterior[group, g] - largest)
+        total += scratch.posterior[group, g]
+    for g in range(components):
+        scratch.posterior[group, g] /= total
+    return largest + math.log(total) - (rows.offsets[group + 1] - first) * params[scale_index]
 
 
 @inlined
-def _accumulate(units: Units, loss: Loss, group: int, work: Work, sums: np.ndarray) -> None:
-    """Add a group to the normal equations, and to the sums for the scale and the masses."""
-    m, k, components = units.w.shape[1], units.z.shape[1], work.posterior.shape[1]
-    at_scale, first = m + components * k, units.offsets[group]
-    for c in range(components):
-        sums[at_scale + 1 + c] += units.weights[group] * work.posterior[group, c]
-    for row in range(first, units.offsets[group + 1]):
-        all_pull = all_bend = 0.0
-        for c in range(components):
-            share = units.weights[group] * work.posterior[group, c]
-            if share < 1e-9:
+def _accumulate(rows: Rows, loss: Loss, group: int, scratch: Scratch, sums: np.ndarray) -> None:
+    """Add a group, times its weight, to the normal equations and to `sums`.
+
+    With d_ijg the row's columns for `shared` and for location g, the normal equations get
+    ``sum_jg tau_ig a_ijg d_ijg d_ijg'``. `sums` is laid out as the parameters are:
+
+        coefficients   sum_jg tau_ig psi(t_ijg) d_ijg      (sigma times equations 21 and 22)
+        scale          sum_jg tau_ig psi(t_ijg) t_ijg
+        mass g         tau_ig
+    """
+    m = rows.w.shape[1]
+    k = rows.z.shape[1]
+    components = scratch.posterior.shape[1]
+    scale_index = m + components * k
+    first = rows.offsets[group]
+    for g in range(components):
+        sums[scale_index + 1 + g] += rows.weights[group] * scratch.posterior[group, g]
+    for row in range(first, rows.offsets[group + 1]):
+        total_psi = 0.0
+        total_curvature = 0.0
+        for g in range(components):
+            weight = rows.weights[group] * scratch.posterior[group, g]
+            if weight < _LEAST_POSTERIOR:
                 continue
-            pull, bend = _pull(work.resid[row - first, c], loss)
-            pull, bend = share * pull, share * bend
-            all_pull, all_bend = all_pull + pull, all_bend + bend
-            sums[at_scale] += pull * work.resid[row - first, c]
+            psi, curvature = _psi_and_curvature(scratch.resid[row - first, g], loss)
+            psi = weight * psi
+            curvature = weight * curvature
+            total_psi = total_psi + psi
+            total_curvature = total_curvature + curvature
+            sums[scale_index] += psi * scratch.resid[row - first, g]
             for i in range(k):
-                place, bent = m + c * k + i, bend * units.z[row, i]
-                sums[place] += pull * units.z[row, i]
+                index = m + g * k + i
+                weighted_z = curvature * rows.z[row, i]
+                sums[index] += psi * rows.z[row, i]
                 for j in range(m):
-                    work.normal[place, j] += bent * units.w[row, j]
+                    scratch.normal[index, j] += weighted_z * rows.w[row, j]
                 for j in range(i + 1):
-                    work.normal[place, m + c * k + j] += bent * units.z[row, j]
+                    scratch.normal[index, m + g * k + j] += weighted_z * rows.z[row, j]
         for i in range(m):
-            sums[i] += all_pull * units.w[row, i]
+            sums[i] += total_psi * rows.w[row, i]
             for j in range(i + 1):
-                work.normal[i, j] += all_bend * units.w[row, i] * units.w[row, j]
+                scratch.normal[i, j] += total_curvature * rows.w[row, i] * rows.w[row, j]
 
 
 @step
-def _em_step(units: Units, loss: Loss, params: np.ndarray, work: Work, out: np.ndarray) -> float:
+def _em_step(
+    rows: Rows, loss: Loss, params: np.ndarray, scratch: Scratch, out: np.ndarray
+) -> float:
     """Write the next iterate to `out`, and return the log-likelihood at `params`.
 
-    The M-step is one round of reweighted least squares.
+    The M-step is one round of reweighted least squares, from the sums of `_accumulate`:
+
+        coefficients += sigma (sum tau a d d')^-1 sum tau psi d
+        sigma *= R under the check loss, or sqrt(R) under Huber's,   R = sum tau psi t / rows
+        pi_g = sum_i tau_ig / groups
+
+    R = 1 solves equation 23, and the masses solve equation 24.
     """
-    size = len(work.normal)
+    size = len(scratch.normal)
     for i in range(len(out)):
         out[i] = 0.0
     for i in range(size):
         for j in range(i + 1):
-            work.normal[i, j] = 1e-9 if i == j else 0.0  # An empty component stays where it is.
-    total = rows = groups = masses = 0.0
-    for group in range(len(units.weights)):
-        total += units.weights[group] * _expect(units, loss, params, group, work)
-        _accumulate(units, loss, group, work, out)
-        rows += units.weights[group] * (units.offsets[group + 1] - units.offsets[group])
-        groups += units.weights[group]
-    cholesky(work.normal, work.lower)
+            scratch.normal[i, j] = _RIDGE if i == j else 0.0
+    loglik = 0.0
+    n_rows = 0.0
+    n_groups = 0.0
+    for group in range(len(rows.weights)):
+        loglik += rows.weights[group] * _e_step(rows, loss, params, group, scratch)
+        _accumulate(rows, loss, group, scratch, out)
+        n_rows += rows.weights[group] * (rows.offsets[group + 1] - rows.offsets[group])
+        n_groups += rows.weights[group]
+
+    # The coefficients, by forward and back substitution.
+    cholesky(scratch.normal, scratch.lower)
     for i in range(size):
         for j in range(i):
-            out[i] -= work.lower[i, j] * out[j]
-        out[i] /= work.lower[i, i]
+            out[i] -= scratch.lower[i, j] * out[j]
+        out[i] /= scratch.lower[i, i]
     for i in range(size - 1, -1, -1):
         for j in range(i + 1, size):
-            out[i] -= work.lower[j, i] * out[j]
-        out[i] /= work.lower[i, i]
+            out[i] -= scratch.lower[j, i] * out[j]
+        out[i] /= scratch.lower[i, i]
     for i in range(size):
         out[i] = params[i] + math.exp(params[size]) * out[i]
-    ratio = out[size] / rows if out[size] > 0.01 * rows else 0.01
+
+    # The scale and the masses.
+    ratio = out[size] / n_rows if out[size] > _LEAST_SCALE_RATIO * n_rows else _LEAST_SCALE_RATIO
     out[size] = params[size] + (1.0 if loss.rounding > 0.0 else 0.5) * math.log(ratio)
+    total_mass = 0.0
     for i in range(size + 1, len(out)):
-        masses += math.exp(params[i])
-        out[i] = math.log(out[i] / groups + 1e-12)
-    return total - groups * math.log(masses)
+        total_mass += math.exp(params[i])
+        out[i] = math.log(out[i] / n_groups + LEAST_MASS)
+    return loglik - n_groups * math.log(total_mass)
 
 
 @kernel
-def climb(
-    units: Units, loss: Loss, params: np.ndarray, tolerance: float, work: Work, trace: np.ndarray
+def run_em(
+    rows: Rows,
+    loss: Loss,
+    params: np.ndarray,
+    tolerance: float,
+    scratch: Scratch,
+    trace: np.ndarray,
 ) -> tuple[int, bool]:
-    """Run EM from `params`, in place. Return the rows of `trace` filled, and whether it settled.
+    """Run EM from `params`, in place. Return the rows of `trace` filled, and whether it converged.
 
-    Each row of `trace` gets a log-likelihood and its parameters. Every two steps are extrapolated
-    (SQUAREM: Varadhan and Roland 2008), and no step that lowers the likelihood is taken.
+    Each row of `trace` gets a log-likelihood and its parameters. Every two steps, from theta_0 to
+    theta_1 and theta_2, are extrapolated (SQUAREM: Varadhan and Roland 2008):
+
+        r = theta_1 - theta_0,   v = theta_2 - 2 theta_1 + theta_0,   alpha = |r| / |v|,
+        theta = theta_0 + 2 alpha r + alpha^2 v.
+
+    No step that lowers the likelihood is taken.
     """
-    ahead, near, near_ahead = work.vectors[0], work.vectors[1], work.vectors[2]
-    far, far_ahead = work.vectors[3], work.vectors[4]
-    value, reach, calm = _em_step(units, loss, params, work, ahead), 4.0, 0
-    for turn in range(len(trace)):
-        trace[turn, 0] = value
+    # Each point has beside it the iterate that EM takes from there.
+    params_next = scratch.vectors[0]
+    stepped = scratch.vectors[1]
+    stepped_next = scratch.vectors[2]
+    extrapolated = scratch.vectors[3]
+    extrapolated_next = scratch.vectors[4]
+    loglik = _em_step(rows, loss, params, scratch, params_next)
+    most_alpha = _FIRST_EXTRAPOLATION
+    small_gains = 0
+    for iteration in range(len(trace)):
+        trace[iteration, 0] = loglik
         for i in range(len(params)):
-            trace[turn, 1 + i] = params[i]
-        if calm == 2 or turn == len(trace) - 1:
-            return turn + 1, calm == 2
-        near_value, length = -math.inf, 1.0
-        while not near_value >= value and length > 1e-3:
+            trace[iteration, 1 + i] = params[i]
+        if small_gains == _SMALL_GAINS or iteration == len(trace) - 1:
+            return iteration + 1, small_gains == _SMALL_GAINS
+
+        # EM's own step, halved until it loses nothing.
+        stepped_loglik = -math.inf
+        length = 1.0
+        while not stepped_loglik >= loglik and length > _SHORTEST_STEP:
             for i in range(len(params)):
-                near[i] = params[i] + length * (ahead[i] - params[i])
-            near_value, length = _em_step(units, loss, near, work, near_ahead), 0.5 * length
-        if not near_value >= value:
-            return turn + 1, math.isfinite(value)
-        first = second = 1e-300
+                stepped[i] = params[i] + length * (params_next[i] - params[i])
+            stepped_loglik = _em_step(rows, loss, stepped, scratch, stepped_next)
+            length = 0.5 * length
+        if not stepped_loglik >= loglik:
+            return iteration + 1, math.isfinite(loglik)
+
+        # The extrapolation.
+        r_squared = _TINY
+        v_squared = _TINY
         for i in range(len(params)):
-            first += (near[i] - params[i]) ** 2
-            second += (near_ahead[i] - 2.0 * near[i] + params[i]) ** 2
-        jump = math.sqrt(first / second)
-        jump = 1.0 if jump < 1.0 else reach if jump > reach else jump
+            r_squared += (stepped[i] - params[i]) ** 2
+            v_squared += (stepped_next[i] - 2.0 * stepped[i] + params[i]) ** 2
+        alpha = math.sqrt(r_squared / v_squared)
+        alpha = 1.0 if alpha < 1.0 else most_alpha if alpha > most_alpha else alpha
         for i in range(len(params)):
-            bend = near_ahead[i] - 2.0 * near[i] + params[i]
-            far[i] = params[i] + jump * (2.0 * (near[i] - params[i]) + jump * bend)
-        far_value = _em_step(units, loss, far, work, far_ahead)
-        leap = far_value >= near_value
-        reach = 2.0 * reach if leap and jump == reach else reach if leap else 1.0 + 0.25 * jump
+            v = stepped_next[i] - 2.0 * stepped[i] + params[i]
+            extrapolated[i] = params[i] + alpha * (2.0 * (stepped[i] - params[i]) + alpha * v)
+        extrapolated_loglik = _em_step(rows, loss, extrapolated, scratch, extrapolated_next)
+
+        # The better of the two is kept. The bound on alpha falls after a failure.
+        accepted = extrapolated_loglik >= stepped_loglik
+        if not accepted:
+            most_alpha = 1.0 + _BOUND_AFTER_FAILURE * alpha
+        elif alpha == most_alpha:
+            most_alpha = 2.0 * most_alpha
         for i in range(len(params)):
-            params[i], ahead[i] = (far[i], far_ahead[i]) if leap else (near[i], near_ahead[i])
-        gain = (far_value if leap else near_value) - value
-        value, calm = far_value if leap else near_value, calm + 1 if gain < tolerance else 0
+            params[i] = extrapolated[i] if accepted else stepped[i]
+            params_next[i] = extrapolated_next[i] if accepted else stepped_next[i]
+        new_loglik = extrapolated_loglik if accepted else stepped_loglik
+        small_gains = small_gains + 1 if new_loglik - loglik < tolerance else 0
+        loglik = new_loglik
     return 0, False

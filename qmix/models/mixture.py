@@ -35,7 +35,7 @@ from qmix.models.options import Run
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
-from qmix.solvers.mixture.components import Classes, Law, Mixture
+from qmix.solvers.mixture.components import ComponentEstimates, Law, Mixture
 from qmix.solvers.mixture.solver import MAXITER, USUAL_C, MixtureDetails, MixtureSolver
 from qmix.solvers.shared import marginal
 
@@ -87,7 +87,7 @@ _QUANTILE_EM = Method(
     needs_effects=False,
     oakes_needs_effects=False,
     results=MixtureResults,
-    own_estimates=Classes,
+    own_estimates=ComponentEstimates,
     details=MixtureDetails,
 )
 _M_QUANTILE_EM = replace(
@@ -331,7 +331,7 @@ class QuantileMixture(GroupedModel):
             raise OptionError("loglike() needs a model with a fixed c.")
         locations = np.reshape(np.asarray(locations, dtype=float), (len(masses), k))
         mixture = Mixture(Law(q, c), self._coefficients(params, "params"), locations, masses, scale)
-        return float(self.sample.weights @ mixture.classify(self.sample)[0])
+        return mixture.loglike(self.sample)
 
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
         """Return each row's quantile over the population of groups."""

@@ -19,7 +19,8 @@ from qmix.results.plots import drawing
 from qmix.results.predictor import Predictor
 from qmix.results.record import Fit
 from qmix.solvers.mixture.components import Mixture
-from qmix.solvers.mixture.solver import SELECTION, MixtureDetails
+from qmix.solvers.mixture.selection import SELECTION
+from qmix.solvers.mixture.solver import MixtureDetails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,7 +172,7 @@ class MixtureResults(QuantileResults):
         offsets = np.r_[0, np.bincount(codes).cumsum()]
         sample = Sample(y[order], new.x[order], new.z[order], offsets, np.ones(len(labels)))
         labels = labels if new.groups else new.labels[new.complete]
-        return pd.DataFrame(self._mixture.classify(sample)[1], labels, self._numbers)
+        return pd.DataFrame(self._mixture.classify(sample).posterior, labels, self._numbers)
 
     def _facts(self) -> list[tuple[str, str]]:
         c = [] if self._mixture.law.c is None else [("Huber's c", f"{self.c:.4g}")]

@@ -1,1 +1,47 @@
-"""The mixture family."""
+"""Finite mixtures of quantile and M-quantile regressions (Alfò, Salvati and Ranalli 2017).
+
+Each group belongs to one of G components, to component g with probability pi_g. Given that,
+
+    y_ij = x_ij' beta + z_ij' b_g + sigma e_ij,    sum_g pi_g b_g = 0,
+
+and the e_ij are independent, with density proportional to ``exp(-rho_q(e))``. The check loss for
+rho_q makes the centre a quantile, and the asymmetric Huber loss an M-quantile (equations 12 and
+14). The estimates maximize equation 15:
+
+    sum_i log sum_g pi_g prod_j f_q(y_ij | x_ij, b_g).
+
+Notation
+--------
+======================  ========  ===============================================================
+Paper                   Here      In the code
+======================  ========  ===============================================================
+w_ij                    z_ij      `sample.z`. `Rows.w` is another thing: the part of x outside z.
+beta_q                  beta      `Mixture.params`
+b_k,q                   b_g       `Mixture.locations`
+pi_k,q                  pi_g      `Mixture.masses`
+sigma_q                 sigma     `Mixture.scale`
+q, c                    q, c      `Law.q`, `Law.c`
+tau_ik,q                tau_ig    `posterior`
+G                       G         `count`
+k, a component          g         `g`, `component`. In the code `k` is the width of z.
+Phi_q                             `vector`, in standard coordinates; `Coordinates` names its parts
+======================  ========  ===============================================================
+
+Steps
+-----
+==========================================  ======================================================
+The errors' density (12, 13)                `components.Law`
+The likelihood (15) and posterior (18)      `components.Mixture.classify`
+The E-step (20)                             `finite_mixture._e_step`
+The M-step (21 to 24)                       `finite_mixture._em_step`
+The M-step as a linear program              `em.EM.finish_exactly`
+The highest of many maxima                  `multistart.Multistart.maximize`, from `starts`
+The estimate of c                           `solver.MixtureProblem._profile_c`
+The number of components                    `selection.select`
+The information (25 to 33)                  `information.derivatives`
+==========================================  ======================================================
+
+Read `components`, `solver`, `standard_form`, `em` with its kernel `qmix.integrals.finite_mixture`,
+`starts`, `multistart`, `selection` and `information`, in that order. The manual's page on methods
+lists the departures from the paper.
+"""

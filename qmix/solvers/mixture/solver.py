@@ -1,6 +1,7 @@
-"""Finite mixtures of quantile and M-quantile regressions (Alfò, Salvati and Ranalli 2017).
+"""The course of a mixture's fit.
 
-Mixtures of one, two and more components are fitted in turn, each search using the one before.
+Mixtures of one, two and more components are fitted in turn, each from starts that the one before
+gives. A criterion then chooses among the numbers that were asked for.
 """
 
 from __future__ import annotations
@@ -13,21 +14,47 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from qmix.core.records import Estimates, Solution, Tick
+from qmix.core.records import Convergence, Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.runtime.workers import Workers
-from qmix.solvers.mixture.components import Basis, Classes, Law, Mixture
-from qmix.solvers.mixture.multistart import Found, Run, Search
+from qmix.solvers.mixture.components import ComponentEstimates, Law, Mixture
+from qmix.solvers.mixture.em import EM, Run
+from qmix.solvers.mixture.information import derivatives
+from qmix.solvers.mixture.multistart import Multistart
+from qmix.solvers.mixture.selection import (
+    Comparison,
+    count_parameters,
+    criteria,
+    distinct_components,
+    select,
+)
+from qmix.solvers.mixture.standard_form import StandardForm
+from qmix.solvers.mixture.starts import planned_starts, random_starts, split
 from qmix.solvers.shared.ascent import Log
-from qmix.solvers.shared.residuals import EXACT_FIT
 
 MAXITER = 1000
-USUAL_C = 1.345
-_C_RANGE = (0.05, 20.0)
-_SEARCH_ROWS = 5000  # Larger samples are searched on a part, and the best runs finished on all.
-_REPLICATE_STARTS = 8
-SELECTION = ("n_components", "n_distinct", "n_params", "llf", "aic", "bic", "starts_at_best")
+USUAL_C = 1.345  # Huber's choice: 95% efficient for normal errors.
+
+# The estimate of c.
+_C_RANGE = (0.05, 20.0)  # From nearly the check loss to nearly least squares.
+_C_GRID_POINTS = 9  # Neighbours then differ by a factor of about two.
+_LOG_C_TOLERANCE = 5e-3  # Each trial value costs a run of EM.
+_C_EDGE = 1.05  # An estimate within this factor of an end of the range is at that end.
+_SIMILAR_C = (0.7, 1.4)  # If c changes by more, the starts were ranked under the wrong law.
+
+# The effort that goes into the starts.
+_SUBSAMPLE_ROWS = 5000  # Starts are ranked on about this many, if the sample has over twice that.
+_MOST_FROM_SUBSAMPLE = 10  # Its best runs are ranked again on all the rows, which may disagree.
+_STARTS_PER_FINALIST = 12  # A run to the end costs many brief ones.
+_LEAST_FINALISTS = 3  # The best brief run need not end highest.
+_FINALISTS_NEAR_A_FIT = 2  # Fewer will do where the starts are maxima for similar data.
+_STEPPING_STONE_DIVISOR = 8  # Of the starts, for a size that only feeds the next one's splits.
+_REPLICATE_PERTURBATIONS = 8  # A resample's highest maximum need not be the one nearest the fit.
+
+# The notes.
+_LEAST_STARTS_AT_BEST = 3  # If fewer reached the maximum, a higher one is easily missed.
+_LEAST_GROUPS = 2.5  # A component's expected number. Under it, it holds only a group or two.
 
 
 @dataclass(frozen=True)
@@ -45,252 +72,261 @@ class MixtureSolver:
 
     def prepare(self, sample: Sample, replicate: bool = False) -> MixtureProblem:
         """Return the problem for this sample."""
-        return MixtureProblem(self, Basis(sample), replicate)
+        return MixtureProblem(self, StandardForm(sample), replicate)
 
 
 class MixtureDetails(NamedTuple):
     """What a mixture's fit reports."""
 
-    selection: np.ndarray | None  # A row of `SELECTION` for each size. A replicate has none.
+    selection: np.ndarray | None  # A `Comparison` in each row. A replicate has none.
     starts: int
     starts_at_best: int
     posterior: np.ndarray  # (groups, components)
     entropy: float | None = None  # Files of 0.1 lack it.
 
 
-class Best(NamedTuple):
+class _Maximum(NamedTuple):
     """The best fit with some number of components."""
 
     run: Run
     law: Law
     starts: int
-    hits: int
+    starts_at_best: int
 
 
 class MixtureProblem:
     """A mixture on one sample."""
 
-    def __init__(self, solver: MixtureSolver, basis: Basis, replicate: bool) -> None:
-        self.solver, self.basis, self.replicate = solver, basis, replicate
+    def __init__(self, solver: MixtureSolver, form: StandardForm, replicate: bool) -> None:
+        self.solver = solver
+        self.form = form
+        self.replicate = replicate
         self._workers = Workers()
 
     def spread(self, workers: Workers) -> None:
-        """Run the search's starts on these workers."""
+        """Run the starts on these workers."""
         self._workers = workers
 
-    @cached_property
-    def _part(self) -> Basis:
-        sample = self.basis.sample
-        if len(sample.y) <= 2 * _SEARCH_ROWS:
-            return self.basis
-        try:
-            return Basis(sample.thinned(_SEARCH_ROWS))
-        except DataError:  # The part lacks a rare level, so the search needs all the rows.
-            return self.basis
-
-    def _search(self, law: Law, tick: Tick | None = None, basis: Basis | None = None) -> Search:
-        return Search(
-            basis or self.basis, law, self.solver.maxiter, self.solver.seed, tick, self._workers
-        )
-
-    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
-        """Fit at `q`. A `start` joins the search."""
+    def solve(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> Solution:
+        """Fit at `q`. A `start` joins the others."""
         with np.errstate(all="ignore"):  # A start may be absurd, and is then simply outdone.
             if self.replicate and start is not None:
                 return self._refit(Mixture.of(start))
-            path = [
-                self._tuned(
-                    Best(self._search(Law(q, self.solver.c)).single(), Law(q, self.solver.c), 1, 1)
-                )
-            ]
-            path[0] = path[0]._replace(run=self._search(path[0].law).exact(path[0].run))
-            while len(path) < max(self.solver.counts):
-                path.append(self._grown(path[-1], start, tick))
-            return self._selected(path)
+            maxima = [self._one_component(Law(q, self.solver.c))]
+            while len(maxima) < max(self.solver.counts):
+                maxima.append(self._add_component(maxima[-1], start, on_iteration))
+            return self._choose([maxima[count - 1] for count in self.solver.counts])
 
-    def _grown(self, smaller: Best, start: Estimates | None, tick: Tick | None) -> Best:
+    def _one_component(self, law: Law) -> _Maximum:
+        run = self._em(law).one_component()
+        return self._finish_exactly(self._profile_c(_Maximum(run, law, 1, 1)))
+
+    def _add_component(
+        self, smaller: _Maximum, start: Estimates | None, on_iteration: OnIteration | None
+    ) -> _Maximum:
         """Return the best fit with one more component."""
-        best = self._tuned(self._searched(smaller, smaller.law, start, tick))
-        if self.solver.free_c and not 0.7 < (best.law.c or 1) / (smaller.law.c or 1) < 1.4:
-            again = self._tuned(self._searched(smaller, best.law, start, tick))
+        best = self._profile_c(self._maximize(smaller, smaller.law, start, on_iteration))
+        c_ratio = (best.law.c or 1) / (smaller.law.c or 1)
+        if self.solver.free_c and not _SIMILAR_C[0] < c_ratio < _SIMILAR_C[1]:
+            again = self._profile_c(self._maximize(smaller, best.law, start, on_iteration))
             best = max(best, again, key=self._llf)
-        if len(self.basis.parts(best.run.vector).own) in self.solver.counts:
-            best = best._replace(run=self._search(best.law).exact(best.run))
+        if self.form.count(best.run.vector) in self.solver.counts:
+            best = self._finish_exactly(best)
         if self._llf(best) >= self._llf(smaller):
             return best
         # The smaller fit is a fit of this size too, with one component counted twice.
-        twice = self._search(smaller.law).split(smaller.run.vector, 0, 0.0)
-        return smaller._replace(run=Run(np.r_[smaller.run.value, twice][None], smaller.run.settled))
+        doubled = split(self.form, smaller.run.vector, 0, 0.0)
+        trace = np.r_[smaller.run.loglik, doubled][None]
+        return smaller._replace(run=Run(trace, smaller.run.converged))
 
-    def _searched(
-        self, smaller: Best, law: Law, start: Estimates | None, tick: Tick | None
-    ) -> Best:
-        basis, part, number = self.basis, self._part, self.solver.n_starts
-        search, before = self._search(law, tick, part), basis.mixture(smaller.run.vector, law)
-        vector, count = part.vector(before), len(before.masses) + 1
-        if count not in self.solver.counts:  # It only feeds the next size's splits.
-            number //= 8
+    def _maximize(
+        self, smaller: _Maximum, law: Law, start: Estimates | None, on_iteration: OnIteration | None
+    ) -> _Maximum:
+        """Return the highest maximum with one more component, for a given c.
+
+        Half of `n_starts` are random, and half are perturbations of the best fits so far.
+        """
+        form = self.form
+        subsample = self._subsample
+        smaller_fit = form.mixture(smaller.run.vector, law)
+        number = self.solver.n_starts
+        if len(smaller_fit.masses) + 1 not in self.solver.counts:
+            number //= _STEPPING_STONE_DIVISOR
+        perturbations = number // 2
+        starts = self._starts(smaller_fit, number - perturbations, start)
+        finalists = max(number // _STARTS_PER_FINALIST, _LEAST_FINALISTS)
+        multistart = self._multistart(subsample, law, on_iteration)
+        maxima = multistart.maximize(starts, finalists, perturbations)
+        runs = maxima.runs
+        if subsample is not form:
+            fits = [subsample.mixture(run.vector, law) for run in runs[:_MOST_FROM_SUBSAMPLE]]
+            starts = [*map(form.vector, fits), *planned_starts(form, smaller.run.vector)]
+            multistart = self._multistart(form, law, on_iteration)
+            runs = multistart.maximize(starts, _FINALISTS_NEAR_A_FIT).runs
+        return _Maximum(runs[0], law, maxima.starts, maxima.starts_at_best)
+
+    def _starts(self, smaller: Mixture, n_random: int, start: Estimates | None) -> list[np.ndarray]:
+        """Return starts for the subsample. A `start` of another size gives only its beta."""
+        form = self._subsample
+        vector = form.vector(smaller)
         starts = [
-            *search.planned_starts(vector),
-            *search.random_starts(vector, count, number - number // 2),
+            *planned_starts(form, vector),
+            *random_starts(form, vector, n_random, self.solver.seed),
         ]
-        if (
-            start is not None
-            and isinstance(start.own, Classes)
-            and len((given := Mixture.of(start)).masses) == count
-        ):
-            starts.append(part.vector(given))
-        elif start is not None:
-            starts += search.planned_starts(part.vector(before._replace(params=start.params)))
-        found = search.best(starts, kept=max(number // 12, 3), hops=number // 2)
-        if part is not basis:
-            whole = self._search(law, tick)
-            moved = [basis.vector(part.mixture(run.vector, law)) for run in found.runs[:10]]
-            found = Found(
-                whole.best([*moved, *whole.planned_starts(smaller.run.vector)], kept=2).runs,
-                *found[1:],
-            )
-        return Best(found.runs[0], law, found.starts, found.hits)
+        if start is None:
+            return starts
+        count = len(smaller.masses) + 1
+        if isinstance(start.own, ComponentEstimates) and len(start.own.masses) == count:
+            return [*starts, form.vector(Mixture.of(start))]
+        return [*starts, *planned_starts(form, form.vector(smaller._replace(params=start.params)))]
 
-    def _llf(self, best: Best) -> float:
-        return float(self.basis.llf(best.run.value, best.law))
+    @cached_property
+    def _subsample(self) -> StandardForm:
+        """The groups on which the starts are ranked: all of them, unless the sample is large."""
+        sample = self.form.sample
+        if len(sample.y) <= 2 * _SUBSAMPLE_ROWS:
+            return self.form
+        try:
+            return StandardForm(sample.thinned(_SUBSAMPLE_ROWS))
+        except DataError:  # The subsample lacks a rare level, so all the rows are needed.
+            return self.form
 
-    def _tuned(self, best: Best) -> Best:
+    def _profile_c(self, maximum: _Maximum) -> _Maximum:
         """Return the fit at the c that maximizes its profile likelihood, if c is free."""
-        tried = [best]
+        if not self.solver.free_c:
+            return maximum
+        tried = [maximum]
 
-        def loss(log_c: float) -> float:
-            law, near = Law(best.law.q, math.exp(log_c)), max(tried, key=self._llf)
-            tried.append(best._replace(run=self._search(law).converged(near.run.vector), law=law))
+        def minus_profile(log_c: float) -> float:
+            law = Law(maximum.law.q, math.exp(log_c))
+            run = self._em(law).converge(max(tried, key=self._llf).run.vector)
+            tried.append(maximum._replace(run=run, law=law))
             return -self._llf(tried[-1])
 
-        if self.solver.free_c:
-            # Past the largest residual the profile is flat, so a grid must first find the hill.
-            grid = np.log(np.geomspace(_C_RANGE[0], _C_RANGE[1], 9))
-            at = int(np.argmin([loss(each) for each in grid]))
-            bounds = grid[max(at - 1, 0)], grid[min(at + 1, len(grid) - 1)]
-            optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 5e-3})
+        # Past the largest residual the profile is flat, so a grid must first bracket the maximum.
+        grid = np.log(np.geomspace(_C_RANGE[0], _C_RANGE[1], _C_GRID_POINTS))
+        best = int(np.argmin([minus_profile(log_c) for log_c in grid]))
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        optimize.minimize_scalar(minus_profile, bounds=bounds, options={"xatol": _LOG_C_TOLERANCE})
         return max(tried, key=self._llf)
 
     def _refit(self, fit: Mixture) -> Solution:
-        """Fit a replicate by a short search, and match its components to the fit's."""
-        basis, search, count = self.basis, self._search(fit.law), len(fit.masses)
-        vector = basis.vector(fit)
-        found = search.best([vector], kept=2, hops=_REPLICATE_STARTS * (count > 1))
-        best = self._tuned(Best(found.runs[0], fit.law, found.starts, found.hits))
-        mixture = basis.mixture(best.run.vector, best.law)
-        ours, theirs = (
-            each.locations @ np.linalg.inv(basis.to_effects).T for each in (mixture, fit)
-        )
-        order = optimize.linear_sum_assignment(((theirs[:, None] - ours) ** 2).sum(axis=2))[1]
-        return self._solution(
-            best, mixture._replace(locations=mixture.locations[order], masses=mixture.masses[order])
-        )
+        """Fit a replicate from a few starts, and match its components to the fit's."""
+        form = self.form
+        perturbations = _REPLICATE_PERTURBATIONS if len(fit.masses) > 1 else 0
+        multistart = self._multistart(form, fit.law, None)
+        maxima = multistart.maximize([form.vector(fit)], _FINALISTS_NEAR_A_FIT, perturbations)
+        best = _Maximum(maxima.runs[0], fit.law, maxima.starts, maxima.starts_at_best)
+        best = self._profile_c(best)
+        mixture = form.mixture(best.run.vector, best.law)
+        gaps = form.centred_locations(fit)[:, None] - form.centred_locations(mixture)
+        _, order = optimize.linear_sum_assignment((gaps**2).sum(axis=2))
+        return self._solution(best, mixture.reordered(order))
 
-    def _distinct(self, best: Best) -> Mixture:
-        """Return the fit with no empty or doubled component, in order of the first location."""
-        mixture, sample = self.basis.mixture(best.run.vector, best.law), self.basis.sample
-        if not mixture.scale > 1e-9 * self.basis.unit:
-            raise DataError(f"With {len(mixture.masses)} components: {EXACT_FIT} Or use fewer.")
-        least = sample.weights @ mixture.classify(sample)[0] - 1e-4 * self.basis.mean_weight
-        while len(mixture.masses) > 1:
-            own, masses = mixture.locations @ np.linalg.inv(self.basis.to_effects).T, mixture.masses
-            # Ward's cost is least for a pair that coincides, or of which one is empty.
-            cost = ((own[:, None] - own) ** 2).sum(axis=2) / (1 / masses[:, None] + 1 / masses)
-            pair = list(
-                np.unravel_index(np.argmin(cost + np.diag(np.full(len(own), np.inf))), cost.shape)
+    def _choose(self, maxima: list[_Maximum]) -> Solution:
+        """Return the fit that the criterion prefers, given one for each of `solver.counts`."""
+        solver = self.solver
+        form = self.form
+        mixtures = [
+            distinct_components(form, form.mixture(each.run.vector, each.law)) for each in maxima
+        ]
+        table = []
+        for count, maximum, mixture in zip(solver.counts, maxima, mixtures, strict=True):
+            llf = mixture.loglike(form.sample)
+            n_params = count_parameters(mixture, solver.free_c)
+            aic, bic = criteria(llf, n_params, solver.nobs)
+            n_distinct = len(mixture.masses)
+            table.append(
+                Comparison(count, n_distinct, n_params, llf, aic, bic, maximum.starts_at_best)
             )
-            joined = np.average(mixture.locations[pair], axis=0, weights=masses[pair])
-            merged = mixture._replace(
-                locations=np.vstack([np.delete(mixture.locations, pair, axis=0), joined]),
-                masses=np.r_[np.delete(masses, pair), masses[pair].sum()],
-            )
-            if not sample.weights @ merged.classify(sample)[0] > least:
-                break
-            mixture = merged
-        order = np.lexsort(mixture.locations.T[::-1]) if self.basis.k else [0]
-        return mixture._replace(locations=mixture.locations[order], masses=mixture.masses[order])
+        chosen = select(table, solver.criterion)
+        solution = self._solution(maxima[chosen], mixtures[chosen], np.array(table))
+        notes = self._notes(maxima[chosen], mixtures[chosen], solver.counts[chosen])
+        return replace(solution, notes=notes)
 
-    def _n_free(self, mixture: Mixture) -> int:
-        return (
-            len(mixture.params)
-            + (len(mixture.masses) - 1) * (self.basis.k + 1)
-            + 1
-            + self.solver.free_c
-        )
-
-    def _selected(self, path: list[Best]) -> Solution:
-        solver, sample, rows = self.solver, self.basis.sample, []
-        mixtures = [self._distinct(path[count - 1]) for count in solver.counts]
-        for count, mixture in zip(solver.counts, mixtures, strict=True):
-            llf, free = sample.weights @ mixture.classify(sample)[0], self._n_free(mixture)
-            criteria = 2 * free - 2 * llf, math.log(solver.nobs) * free - 2 * llf
-            rows.append([count, len(mixture.masses), free, llf, *criteria, path[count - 1].hits])
-        values = np.array(rows)[:, SELECTION.index(solver.criterion)]
-        chosen = int(np.argmax(values < values.min() + 1e-2))
-        count, mixture = solver.counts[chosen], mixtures[chosen]
-        best = path[count - 1]
-        solution = self._solution(best, mixture, np.array(rows))
-        return replace(solution, notes=self._notes(best, mixture, count))
-
-    def _notes(self, best: Best, mixture: Mixture, count: int) -> tuple[str, ...]:
-        solver, found, notes = self.solver, len(mixture.masses), []
+    def _notes(self, maximum: _Maximum, mixture: Mixture, count: int) -> tuple[str, ...]:
+        solver = self.solver
+        n_distinct = len(mixture.masses)
+        notes = []
         if len(solver.counts) > 1:
             edge = " That is the most that was tried." * (count == max(solver.counts))
             notes.append(
                 f"{solver.criterion.upper()} chose {count} components.{edge} "
                 "The errors take that number as known."
             )
-        if found < count:
+        if n_distinct < count:
             notes.append(
-                f"Of {count} components only {found} are distinct. "
+                f"Of {count} components only {n_distinct} are distinct. "
                 "The others were empty or merged, and are left out."
             )
         if count > 1:
-            advice = " A higher one may exist: raise n_starts=." * (best.hits < 3)
-            notes.append(f"{best.hits} of {best.starts} starts reached this maximum.{advice}")
-        if (tiny := int((mixture.masses * self.basis.sample.n_groups < 2.5).sum())) and found > 1:
+            at_best = maximum.starts_at_best
+            advice = " A higher one may exist: raise n_starts=." * (at_best < _LEAST_STARTS_AT_BEST)
+            notes.append(f"{at_best} of {maximum.starts} starts reached this maximum.{advice}")
+        n_small = int((mixture.masses * self.form.sample.n_groups < _LEAST_GROUPS).sum())
+        if n_small and n_distinct > 1:
             notes.append(
-                f"{tiny} of the components hold only a group or two, so their errors mean little."
+                f"{n_small} of the components hold only a group or two, "
+                "so their errors mean little."
             )
         if solver.free_c:
-            edge = (
-                ""
-                if _C_RANGE[0] * 1.05 < (mixture.law.c or 0) < _C_RANGE[1] / 1.05
-                else " It is at the edge of its range."
-            )
+            inside = _C_RANGE[0] * _C_EDGE < (mixture.law.c or 0) < _C_RANGE[1] / _C_EDGE
+            edge = "" if inside else " It is at the edge of its range."
             notes.append(f"c is estimated.{edge} Only the bootstrap's errors allow for that.")
         return tuple(notes)
 
     def _solution(
-        self, best: Best, mixture: Mixture, selection: np.ndarray | None = None
+        self, maximum: _Maximum, mixture: Mixture, selection: np.ndarray | None = None
     ) -> Solution:
-        basis, sample = self.basis, self.basis.sample
-        loglik, posterior = mixture.classify(sample)
+        """Return the record. A group's effect is its posterior mean, ``sum_g tau_ig b_g``."""
+        form = self.form
+        weights = form.sample.weights
+        loglik, posterior = mixture.classify(form.sample)
         effects = posterior @ mixture.locations
-        entropy = np.average(special.entr(posterior).sum(axis=1), weights=sample.weights)
-        apart = mixture.locations - effects[:, None]
-        trace = best.run.trace[-1:] if self.replicate else best.run.trace
-        log = Log(
-            self.solver.maxiter,
-            evaluations=2 * len(trace),
-            totals=list(np.ravel(basis.llf(trace[:, 0], best.law))),
-            thetas=list(trace[:, 1:]),
-        )
-
-        def natural(vectors: np.ndarray) -> np.ndarray:
-            each = (basis.mixture(vector, best.law).estimates() for vector in vectors)
-            return np.array([[*one.params, *np.diag(one.cov_re), one.scale] for one in each])
-
-        smooth = best.law.c is not None and not self.replicate
+        deviations = mixture.locations - effects[:, None]
+        entropy = float(np.average(special.entr(posterior).sum(axis=1), weights=weights))
+        analytic = maximum.law.c is not None and not self.replicate
         return Solution(
             mixture.estimates(),
-            llf=float(sample.weights @ loglik),
+            llf=float(weights @ loglik),
             llf_error=0.0,
-            n_free=self._n_free(mixture),
+            n_free=count_parameters(mixture, self.solver.free_c),
             effects=effects,
-            effects_cov=(apart * posterior[:, :, None]).transpose(0, 2, 1) @ apart,
-            convergence=log.convergence("level" if best.run.settled else "exhausted", natural),
-            derivatives=basis.derivatives(basis.vector(mixture), best.law) if smooth else None,
-            details=MixtureDetails(selection, best.starts, best.hits, posterior, float(entropy)),
+            effects_cov=(deviations * posterior[:, :, None]).transpose(0, 2, 1) @ deviations,
+            convergence=self._convergence(maximum),
+            derivatives=derivatives(form, form.vector(mixture), maximum.law) if analytic else None,
+            details=MixtureDetails(
+                selection, maximum.starts, maximum.starts_at_best, posterior, entropy
+            ),
         )
+
+    def _convergence(self, maximum: _Maximum) -> Convergence:
+        def natural(vectors: np.ndarray) -> np.ndarray:
+            path = (self.form.mixture(vector, maximum.law).estimates() for vector in vectors)
+            return np.array([[*each.params, *np.diag(each.cov_re), each.scale] for each in path])
+
+        trace = maximum.run.trace[-1:] if self.replicate else maximum.run.trace
+        log = Log(
+            self.solver.maxiter,
+            evaluations=2 * len(trace),  # An iteration is an EM step and an extrapolation.
+            totals=list(np.ravel(self.form.llf(trace[:, 0], maximum.law))),
+            thetas=list(trace[:, 1:]),
+        )
+        return log.convergence("level" if maximum.run.converged else "exhausted", natural)
+
+    def _finish_exactly(self, maximum: _Maximum) -> _Maximum:
+        return maximum._replace(run=self._em(maximum.law).finish_exactly(maximum.run))
+
+    def _llf(self, maximum: _Maximum) -> float:
+        return float(self.form.llf(maximum.run.loglik, maximum.law))
+
+    def _em(self, law: Law) -> EM:
+        return EM(self.form, law, self.solver.maxiter)
+
+    def _multistart(
+        self, form: StandardForm, law: Law, on_iteration: OnIteration | None
+    ) -> Multistart:
+        em = EM(form, law, self.solver.maxiter, on_iteration)
+        return Multistart(em, self.solver.seed, self._workers)
