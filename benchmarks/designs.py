@@ -271,7 +271,7 @@ STUDIES = {
             q=(0.5, 0.75),
         ),
     ),
-    "count-spread": (100, cells(count_spread, g=(0, 2.5), levels=(1, 2), q=TAILS)),
+    "count-spread": (60, cells(count_spread, g=(0, 2.5), levels=(1, 2), q=TAILS)),
     "factors": (
         1000,
         [
@@ -295,6 +295,6 @@ STUDIES = {
     "linear-paper": (1000, cells(linear_paper, q=(0.05, 0.1, 0.5))),
     "logistic-paper": (100, cells(logistic_paper, q=(0.5, 0.75, 0.95))),
     "mixture-paper": (100, cells(mixture_paper, scenario=("NN", "TT", "NNN", "TTT"))),
-    "count-paper": (200, cells(count_paper, levels=(1, 2), q=(0.25, 0.5, 0.85))),
+    "count-paper": (100, cells(count_paper, levels=(1, 2), q=(0.25, 0.5, 0.85))),
     "laplace-paper": (100, cells(laplace_paper, scenario=(1, 2, 4))),
 }

@@ -214,6 +214,6 @@ class Equations:
         sample = self.sample
         sizes = curvature * np.sqrt(self.effects_mse) * sample.by_row(self.error_weights)
         by_effect = correlation.solve(slopes / self.effects[:, None]) * sizes[:, None]
-        if not self.mean.two_levels:
+        if self.mean.predictors.dispersions.observation == 0:  # The rows share one effect's error.
             by_effect = sample.by_group(by_effect)
         return np.vstack([scores * self.error_weights[:, None], by_effect])

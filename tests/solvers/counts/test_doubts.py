@@ -154,3 +154,11 @@ def test_a_replicate_that_fails_at_one_quantile_serves_the_others():
     low, middle = model.fit([0.11, 0.5], n_boot=20)
     assert low.boot_params.isna().any(axis=None)
     assert middle.boot_params.notna().all(axis=None)
+
+
+def test_row_effects_of_no_variance_give_the_errors_of_one_level():
+    rng, data = panel(0, 100, 5)
+    data["y"] = rng.binomial(40, rng.beta(4, 4, 100)[data.id])  # Less spread than Poisson's.
+    two = fit(data)
+    assert two.dispersion["observation"] == 0
+    np.testing.assert_allclose(two.bse, fit(data, observation_effects=False).bse, rtol=1e-3)
