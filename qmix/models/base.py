@@ -338,15 +338,10 @@ class GroupedModel(ModelData, Model):
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
         """Return each row's quantile over the population of groups."""
         root = self.structure.root(self.structure.params_of(estimates.cov_re))
-        effects = marginal.standard_effects(len(root), self._effect_law == "normal")
-        masses = np.ones(len(effects))
+        nodes = marginal.sobol_nodes(root, self._effect_law == "normal")
+        curve = partial(self.curve, estimates)
         cdf = partial(ald._cdf, q=np.array(estimates.q))
-        return marginal.over_effects(
-            rows,
-            effects @ root.T,
-            partial(self.curve, estimates),
-            lambda at: marginal.of_mixture(estimates.q, at, estimates.scale, masses, cdf, 0.0),
-        )
+        return marginal.of_curve(estimates.q, curve, rows, nodes, estimates.scale, cdf)
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw new effects for every group."""

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any, Self, overload
 
 import numpy as np
-from scipy import special
 
 from qmix.core.options import LinearOptions, Settings
 from qmix.core.records import Estimates, Solution, plain_loglike
@@ -26,7 +25,7 @@ from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
 from qmix.runtime.threads import serial_blas
-from qmix.solvers.deconvolution.error_law import ErrorLaw
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.shared import marginal
 
 
@@ -311,11 +310,8 @@ class LinearQuantileMixed(GroupedModel):
         if estimates.own is None:
             shift = marginal.normal_and_laplace(q, np.sqrt(variance), estimates.scale)
             return self.curve(estimates, rows, np.zeros_like(rows.z)) + shift
-        law = ErrorLaw.of(estimates)
-        means, sds = law.at(rows.x)
-        sds = np.sqrt(sds**2 + variance[:, None])
-        found = marginal.of_mixture(q, means, sds, law.masses, special.ndtr, special.ndtri(q))
-        return found + rows.extra.get("offset", 0.0)
+        law = NormalMixtureLines.of(estimates).error_law(rows.x).plus_normal(variance)
+        return marginal.of_law(q, law) + rows.extra.get("offset", 0.0)
 
     def draw_response(
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
@@ -324,7 +320,7 @@ class LinearQuantileMixed(GroupedModel):
         if solution.estimates.own is None:
             return super().draw_response(solution, effects, rng)
         sample = self.rows.sample
-        law = ErrorLaw.of(solution.estimates)
+        law = NormalMixtureLines.of(solution.estimates)
         picked = np.arange(len(effects)), rng.choice(len(law.masses), len(effects), p=law.masses)
         means, sds = (values[picked] for values in law.at(sample.x))
         own = np.einsum("ij,ij->i", sample.z, effects) + sample.extra.get("offset", 0.0)

@@ -18,7 +18,7 @@ from qmix.models.examination import with_leftover
 from qmix.models.methods import Method, methods_by_name, simulated
 from qmix.results.deconvolution import DeconvolutionResults
 from qmix.results.multilevel import MultilevelResults
-from qmix.solvers.deconvolution.error_law import ErrorLaw
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails, DeconvolutionSolver
 from qmix.solvers.linear.fixed_grid import GridDetails, GridSolver, grid_value
 from qmix.solvers.linear.likelihood import Surface
@@ -173,7 +173,7 @@ METHODS = methods_by_name(
         no_start="method='deconvolution'",
         most_effects=2,
         results=DeconvolutionResults,
-        own_estimates=ErrorLaw,
+        own_estimates=NormalMixtureLines,
         details=DeconvolutionDetails,
         warns_of_piles=True,
         checks=(with_leftover,),

@@ -10,6 +10,7 @@ from typing import Any, Self, overload
 import numpy as np
 
 from qmix.core.options import MixtureOptions, Settings
+from qmix.core.posterior import Nodes
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates, Sample
 from qmix.distributions import ald, alid
@@ -337,8 +338,9 @@ class QuantileMixture(GroupedModel):
         """Return each row's quantile over the population of groups."""
         (q, c), _, locations, masses, scale = Mixture.of(estimates)
         law = ald(q) if c is None else alid(q, c)
-        centres = self.curve(estimates, rows, np.zeros_like(rows.z))[:, None] + rows.z @ locations.T
-        return marginal.of_mixture(q, centres, scale, masses, law.cdf, law.ppf(q))
+        fixed = self.curve(estimates, rows, np.zeros_like(rows.z))
+        nodes = Nodes.of_one_group(locations, masses)
+        return marginal.of_line(q, fixed, rows.z, nodes, scale, law.cdf, law.ppf(q))
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw a component for every group."""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from qmix.results.base import QuantileResults
 from qmix.results.predictor import Predictor
-from qmix.solvers.deconvolution.error_law import ErrorLaw
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.deconvolution.first_step import SELECTION
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails
 
@@ -23,7 +23,7 @@ class _Predictor(Predictor):
         uncertainty = self.fit.uncertainty
 
         def lines(vector: np.ndarray) -> np.ndarray:
-            law = ErrorLaw.of(moved := estimates.with_vector(vector))
+            law = NormalMixtureLines.of(moved := estimates.with_vector(vector))
             return np.r_[moved.params, law.masses @ law.means[:, 1:]]
 
         if (replicates := uncertainty.replicates) and replicates.succeeded.sum() > 1:
@@ -51,8 +51,8 @@ class DeconvolutionResults(QuantileResults):
     has_working_law = False
 
     @property
-    def _law(self) -> ErrorLaw:
-        return ErrorLaw.of(self._fit.solution.estimates)
+    def _law(self) -> NormalMixtureLines:
+        return NormalMixtureLines.of(self._fit.solution.estimates)
 
     @property
     def _details(self) -> DeconvolutionDetails:

@@ -1,4 +1,4 @@
-"""The deconvolution estimator's first step: the laws of the effects and of the errors."""
+"""The first step: fit the laws of the effects and of the errors, and choose the errors' family."""
 
 from __future__ import annotations
 
@@ -7,275 +7,203 @@ from functools import partial
 
 import numpy as np
 
-from qmix.core.covariance import Structure, orthonormalizer
-from qmix.core.records import Estimates, Tick
-from qmix.core.sample import Sample
-from qmix.integrals.normal_mixture import Frames, Integrator, Mixed, State, bent
-from qmix.solvers.deconvolution.error_law import ErrorLaw, Family, reordered, starting_shape
-from qmix.solvers.shared.ascent import MAXITER, Log, Outcome, Value, ascend, outer_inverse
-from qmix.solvers.shared.coordinates import Coordinates
-from qmix.solvers.shared.quantile_regression import PlainProblem
-from qmix.solvers.shared.residuals import stretch, typical_size, weighted_quantile
+from qmix.core.records import Estimates, OnIteration
+from qmix.integrals.normal_mixture.integrator import Integrals
+from qmix.integrals.normal_mixture.lattice import FINEST_LEVEL
+from qmix.integrals.normal_mixture.rows import Parameters
+from qmix.solvers.deconvolution import starts
+from qmix.solvers.deconvolution.family import Family, reordered
+from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
+from qmix.solvers.shared.ascent import Log, Outcome, Value, ascend, outer_inverse
 
 MOST_COMPONENTS = 6
 SELECTION = ["n_components", "free", "llf", "n_params", "bic", "converged"]
-_FAR = 20.0  # Times the ninth decile of the residuals' sizes.
-_FLOOR = 0.05  # Of a component's standard deviation, in the errors' typical one.
-_NARROW = 0.2  # Likewise: the prior begins to resist a component this narrow.
-_ROUGH, _FINE = 0.05, 1e-3  # Squared distances to the maximum, in standard errors.
-_FINEST_LATTICE = 2
-_LEG = 20  # Iterations, and one more for each parameter.
-_TRIAL = 150  # The most iterations for a law that has not yet been chosen.
+
+# Squared distances, in standard errors.
+_ROUGH_TOLERANCE = 0.05  # To the maximum: near enough to compare BICs.
+_FINE_TOLERANCE = 1e-3  # To the maximum, for the law that is chosen.
+_LATTICE_TOLERANCE = 0.01  # Between two lattices' maxima, for each parameter.
+
+_RESTART_ITERATIONS = 20  # And one more for each parameter, for BFGS to learn the curvature.
+_MOST_TRIAL_ITERATIONS = 150  # For a law that has not yet been chosen.
+_MOST_GUIDING_FALL = 1  # A trial step that loses more must not lead the lattices astray.
+
+# A family is tried only if the data could determine it.
+_LEAST_ROWS_PER_PARAMETER = 5
+_LEAST_GROUPS_PER_FREE_PARAMETER = 2  # The score test estimates a covariance from the groups.
+_SCORE_TEST_SHARE = 0.5  # Of BIC's price. The statistic is only a guess at the gain.
+_LEAST_BIC_GROUPS = 20  # With fewer, BIC would ask too little of a parameter.
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FirstFit:
     """One family's fit."""
 
     family: Family
-    at: Value
-    state: State
+    value: Value
+    integrals: Integrals
     level: int  # Of the lattice.
     log: Log
     outcome: Outcome
-    error: float = np.nan  # Of the log-likelihood.
-    settled: bool = False  # Whether a finer lattice agrees.
-
-
-def _tamed(sample: Sample) -> np.ndarray:
-    """Pull wild responses in. They stay beyond any quantile, but no longer set the units."""
-    few = sample.thinned(5000)
-    beta = np.linalg.lstsq(few.x, few.y, rcond=None)[0]
-    sizes = np.abs(sample.y - sample.x @ beta)
-    if sizes.max() < _FAR / 2 * np.median(sizes):
-        return sample.y
-    if np.linalg.matrix_rank(few.x) < few.x.shape[1]:
-        few = sample
-    centre = sample.x @ PlainProblem(few, MAXITER, True).solve(0.5, None).estimates.params
-    resid = sample.y - centre
-    sizes = np.abs(resid)
-    reach = _FAR * max(
-        np.quantile(sizes, 0.9), typical_size(sizes[sample.y != np.median(sample.y)])
-    )
-    if sizes.max() <= reach:
-        return sample.y
-    # A whole group that lies apart has an effect, and a whole level that is wide has a spread.
-    own = sample.by_row(_middles(sample, resid).clip(-100 * reach, 100 * reach))
-    wider = stretch(resid, sample.x @ orthonormalizer(sample.x), sample.by_row(sample.weights))
-    reach = reach * wider + np.abs(own)
-    return sample.y.clip(centre + own - reach, centre + own + reach)
-
-
-def _middles(sample: Sample, values: np.ndarray) -> np.ndarray:
-    """Return each group's median. Of two middle values it takes the one nearer to zero."""
-    rising = values[np.lexsort([values, sample.by_row(np.arange(sample.n_groups))])]
-    low, high = (rising[sample.offsets[:-1] + (sample.sizes - less) // 2] for less in (1, 0))
-    return np.clip(0.0, low, high) * (sample.sizes > 1)
-
-
-def _rounding(y: np.ndarray) -> float:
-    """Return the typical gap between neighbouring values, if ties show that they are rounded."""
-    values, counts = np.unique(y, return_counts=True)
-    return (
-        float(np.median(np.diff(values))) if len(values) > 2 and np.mean(counts > 1) > 0.2 else 0.0
-    )
-
-
-def _has_run(log: Log, stop: int, theta: np.ndarray) -> bool:
-    return len(log.totals) >= stop
+    llf_error: float = np.nan
+    lattice_agrees: bool = False  # Whether a finer one has nearly the same maximum.
 
 
 class FirstStep:
-    """The flexible mixed model on one sample."""
+    """The search for the best law on one sample."""
 
-    def __init__(self, sample: Sample, structure: Structure, maxiter: int) -> None:
-        self.structure, self.maxiter = structure, maxiter
-        scaled = sample.x / np.abs(sample.x).max(axis=0)
-        ones = np.ones(len(scaled))
-        left = ones - scaled @ np.linalg.lstsq(scaled, ones, rcond=None)[0]
-        # A spread needs a constant, even where the quantile has none.
-        self.own_constant = bool(np.abs(left).max() > 1e-6)
-        x = np.column_stack([ones, sample.x]) if self.own_constant else sample.x
-        self.coordinates = Coordinates(replace(sample, y=_tamed(sample), x=x), structure, True)
-        self.panel, self.weights = self.coordinates.panel, self.coordinates.weights
-        self.row_weights = sample.by_row(self.weights)
-        errors = self.coordinates.mean_fit.errors
-        low, high = weighted_quantile(errors, self.row_weights, np.array([0.1, 0.9]))
-        # The errors' typical standard deviation. Ties may fill the whole middle.
-        self.spread = max((high - low) / 2.56, 0.2 * float(np.abs(errors).mean()))
-        # Components half a rounding step wide gain nothing by sitting on the rounded values.
-        step = _rounding(sample.y) / self.coordinates.unit
-        self.floor = float(np.clip(0.5 * step, _FLOOR * self.spread, self.spread))
-        zx = sample.cross(self.panel.z, self.panel.x)
-        self.integrate = Integrator(self.panel, self.coordinates.z_cross, zx, self.spread**-2)
+    def __init__(self, likelihood: PenalizedLikelihood, maxiter: int) -> None:
+        self.likelihood = likelihood
+        self.maxiter = maxiter
 
-    def evaluate(
-        self, family: Family, theta: np.ndarray, level: int, near: State, move: bool
-    ) -> tuple[Value, State]:
-        """Return the penalized log-likelihood, with frames carried from a point `near` it."""
-        law = family.law(theta)
-        state = self.integrate(law, level, self.integrate.carried(near, law), move)
-        moments, chain = state.moments, family.chain(theta, law)
-        noise = 2e-3 * np.sqrt(len(self.weights))
-        at = Value.of(theta, moments.loglik, moments.scores @ chain, self.weights, noise)
-        penalty, scores = family.penalty(law)
-        share = 1 / self.coordinates.mean_weight
-        gradient = at.gradient + share * scores @ chain[: len(scores)]
-        return at._replace(total=at.total + share * penalty, gradient=gradient), state
+    def select(self, on_iteration: OnIteration | None) -> tuple[FirstFit, np.ndarray]:
+        """Add components while BIC falls. Return the best fit, and a table of all."""
+        likelihood = self.likelihood
+        family = likelihood.family(1, False, likelihood.floor)
+        best = self._fit_roughly(family, starts.one_component(likelihood), None, on_iteration)
+        tried = [best]
+        for count in range(2, MOST_COMPONENTS + 1):
+            family = replace(family, n_components=count)
+            if family.size > len(likelihood.panel.y) / _LEAST_ROWS_PER_PARAMETER:
+                break
+            start = starts.more_components(likelihood, best.integrals, count)
+            shared = self._fit_roughly(family, start, best.integrals, on_iteration)
+            tried.append(shared)
+            if self._worth_freeing(shared):
+                free = replace(family, free=True)
+                near = shared.integrals
+                tried.append(self._fit_roughly(free, near.parameters, near, on_iteration))
+            leader = min(tried, key=self._bic)
+            if leader is best:
+                break
+            best = leader
+        chosen = self._fit_finely(best)
+        table = [self._selection_row(chosen if fit is best else fit) for fit in tried]
+        return chosen, np.array(table, dtype=float)
 
-    def _climb(
-        self, family: Family, law: Mixed, near: State, level: int, aim: float, log: Log
-    ) -> Fitted:
-        """Climb in legs. The components can change roles on the way, so each leg starts afresh."""
-        highest, stalls = -np.inf, 0
+    def refit(self, start: Estimates, on_iteration: OnIteration | None) -> FirstFit:
+        """Fit the family of an earlier fit, from there."""
+        family, parameters = self.likelihood.from_data_units(start)
+        root = starts.root_off_zero(self.likelihood, parameters.root)
+        rough = self._fit_roughly(family, parameters._replace(root=root), None, on_iteration)
+        return self._fit_finely(rough)
 
-        def objective(theta: np.ndarray) -> Value:
-            nonlocal near, highest
-            at, state = self.evaluate(family, theta, level, near, True)
-            if at.total > highest - 1:  # A wild trial step must not lead the frames astray.
-                near, highest = state, max(at.total, highest)
-            return at
-
-        while True:
-            at, stop = objective(family.theta(reordered(law))), len(log.totals) + _LEG + family.size
-            inverse = outer_inverse(at, self.weights)
-            end = ascend(objective, at, inverse, aim, log, partial(_has_run, log, stop))
-            law, stalls = family.law(end.at.theta), stalls + (end.outcome == "stalled")
-            if end.outcome in ("level", "exhausted") or stalls > 1:
-                at, state = self.evaluate(family, end.at.theta, level, near, False)
-                return Fitted(family, at, state, level, log, end.outcome)
-
-    def _fit(self, family: Family, law: Mixed, near: State | None, tick: Tick | None) -> Fitted:
-        """Climb roughly."""
+    def _fit_roughly(
+        self,
+        family: Family,
+        start: Parameters,
+        near: Integrals | None,
+        on_iteration: OnIteration | None,
+    ) -> FirstFit:
+        """Come near the maximum, on the coarsest lattice."""
         if near is None:
-            near = self.integrate(law, 0, Frames.prior(len(self.weights), len(law.root)), True)
-        return self._climb(family, law, near, 0, _ROUGH, Log(min(self.maxiter, _TRIAL), tick))
+            near = self.likelihood.integrate_from_prior(start)
+        log = Log(min(self.maxiter, _MOST_TRIAL_ITERATIONS), on_iteration)
+        return self._maximize(family, start, near, 0, _ROUGH_TOLERANCE, log)
 
-    def _finished(self, fit: Fitted) -> Fitted:
-        """Climb to the top, on a lattice that is fine enough for the law."""
-        fit.log.maxiter, level = self.maxiter, 0
-        while level < _FINEST_LATTICE and not self._checked(fit, level).settled:
+    def _fit_finely(self, fit: FirstFit) -> FirstFit:
+        """Reach the maximum, on a lattice that is fine enough for the law."""
+        fit.log.maxiter = self.maxiter
+        level = 0
+        while level < FINEST_LEVEL and not self._with_lattice_check(fit, level).lattice_agrees:
             level += 1
         while True:
-            fit = self._climb(fit.family, fit.state.law, fit.state, level, _FINE, fit.log)
-            fit = self._checked(fit, level)
-            if (fit.settled and fit.outcome != "stalled") or level == _FINEST_LATTICE:
+            near = fit.integrals
+            fit = self._maximize(fit.family, near.parameters, near, level, _FINE_TOLERANCE, fit.log)
+            fit = self._with_lattice_check(fit, level)
+            if (fit.lattice_agrees and fit.outcome != "stalled") or level == FINEST_LEVEL:
                 return fit
             level += 1
 
-    def _checked(self, fit: Fitted, level: int) -> Fitted:
-        """Find whether the next finer lattice puts the maximum in nearly the same place."""
-        at = partial(self.evaluate, fit.family, fit.at.theta, near=fit.state, move=False)
-        coarse, fine = fit.at if level == fit.level else at(level)[0], at(level + 1)[0]
+    def _maximize(
+        self,
+        family: Family,
+        parameters: Parameters,
+        near: Integrals,
+        level: int,
+        tolerance: float,
+        log: Log,
+    ) -> FirstFit:
+        """Run BFGS, restarting it now and then, since components can change roles on the way."""
+        likelihood = self.likelihood
+        highest = -np.inf
+        stalls = 0
+
+        def objective(theta: np.ndarray) -> Value:
+            nonlocal near, highest
+            value, integrals = likelihood.evaluate(family, theta, level, near, move=True)
+            if value.total > highest - _MOST_GUIDING_FALL:
+                near = integrals
+                highest = max(value.total, highest)
+            return value
+
+        while True:
+            value = objective(family.theta(reordered(parameters)))
+            inverse = outer_inverse(value, likelihood.weights)
+            restart = partial(_has_run, log, len(log.totals) + _RESTART_ITERATIONS + family.size)
+            value, _, outcome = ascend(objective, value, inverse, tolerance, log, restart)
+            parameters = family.parameters(value.theta)
+            stalls += outcome == "stalled"
+            if outcome in ("level", "exhausted") or stalls > 1:
+                value, integrals = likelihood.evaluate(family, value.theta, level, near, move=False)
+                return FirstFit(family, value, integrals, level, log, outcome)
+
+    def _with_lattice_check(self, fit: FirstFit, level: int) -> FirstFit:
+        """Find whether the next finer lattice puts the maximum in nearly the same place.
+
+        If it changes the gradient by g, the maximum moves a squared distance of ``g' I^-1 g``.
+        """
+        likelihood = self.likelihood
+
+        def value_on(level: int) -> Value:
+            return likelihood.evaluate(fit.family, fit.value.theta, level, fit.integrals, False)[0]
+
+        coarse = fit.value if level == fit.level else value_on(level)
+        fine = value_on(level + 1)
         change = fine.gradient - coarse.gradient
-        distance = change @ outer_inverse(fine, self.weights) @ change
-        error = self.coordinates.mean_weight * abs(fine.total - coarse.total)
-        return replace(fit, error=error, settled=bool(distance < 0.01 * len(change)))
-
-    def llf(self, fit: Fitted) -> float:
-        """Return the log-likelihood in the data's units, with no penalty."""
-        return self.coordinates.llf(self.weights @ fit.state.moments.loglik)
-
-    def _bic(self, fit: Fitted) -> float:
-        bic = -2 * self.llf(fit) + self._price * fit.family.size
-        return bic if np.isfinite(bic) else np.inf
-
-    @property
-    def _price(self) -> float:
-        """BIC's price of a parameter. The independent units are the groups."""
-        return float(np.log(max(self.coordinates.sample.weights.sum(), 20)))
-
-    def select(self, tick: Tick | None) -> tuple[Fitted, np.ndarray]:
-        """Add components while BIC falls. Return the best fit, and a table of all."""
-        (beta, cov, errors), p = self.coordinates.mean_fit, self.coordinates.p
-        spread = np.sqrt(np.average(errors**2, weights=self.row_weights)) * self.panel.x.mean(
-            axis=0
+        distance = change @ outer_inverse(fine, likelihood.weights) @ change
+        return replace(
+            fit,
+            llf_error=likelihood.coordinates.mean_weight * abs(fine.total - coarse.total),
+            lattice_agrees=bool(distance < _LATTICE_TOLERANCE * len(change)),
         )
-        root = self.structure.root(self.structure.params_of(cov))
-        family = Family(1, False, p, self.floor, _NARROW * self.spread, self.structure)
-        law = Mixed(beta[None], spread[None], np.zeros(1), self.floor, root)
-        best = self._fit(family, law, None, tick)
-        tried = [best]
-        for count in range(2, MOST_COMPONENTS + 1):
-            family = replace(family, count=count)
-            if family.size > len(self.panel.y) / 5:
-                break
-            tried.append(fit := self._fit(family, self._start(best, count), best.state, tick))
-            if self._worth_freeing(fit):
-                tried.append(self._fit(replace(family, free=True), fit.state.law, fit.state, tick))
-            if (leader := min(tried, key=self._bic)) is best:
-                break
-            best = leader
-        finished = self._finished(best)
-        table = [
-            [
-                each.family.count,
-                each.family.free,
-                self.llf(each),
-                each.family.size,
-                self._bic(each),
-                each.outcome == "level",
-            ]
-            for each in (finished if fit is best else fit for fit in tried)
-        ]
-        return finished, np.array(table, dtype=float)
 
-    def _start(self, fit: Fitted, count: int) -> Mixed:
-        """Keep a fit's mean and spread, and take a shape from its residuals."""
-        law, panel, sample = fit.state.law, self.panel, self.coordinates.sample
-        masses = np.exp(law.log_masses)
-        mean, spread = masses @ law.means, masses @ law.spreads
-        effects = (panel.z * sample.by_row(fit.state.moments.mean @ law.root.T)).sum(axis=1)
-        errors = (panel.y - panel.x @ mean - effects) / bent(panel.x @ spread, self.floor)
-        # Residuals are drawn in by their own share in the effects.
-        used = self.weights @ (len(law.root) - np.einsum("gii->g", fit.state.moments.cov))
-        errors /= np.sqrt(np.clip(1 - used / self.row_weights.sum(), 0.3, 1))
-        size = np.abs(errors).mean() * 1.25
-        shifts, sds, masses = starting_shape(errors / size, self.row_weights, count)
-        lines = mean + np.outer(shifts * size, spread), np.outer(sds * size, spread)
-        return Mixed(*lines, np.log(masses / masses.sum()), self.floor, self._off_zero(law.root))
-
-    def _off_zero(self, root: np.ndarray) -> np.ndarray:
-        """Move the effects' spreads away from zero, which no gradient would lead out of."""
-        params, spreads = self.structure.params_of_root(root), self.structure.is_spread
-        params[spreads] = np.copysign(
-            np.abs(params[spreads]).clip(0.1 * self.spread), params[spreads]
-        )
-        return self.structure.root(params)
-
-    def _worth_freeing(self, fit: Fitted) -> bool:
-        """Tell, by a score test, whether the free family might have the lower BIC."""
+    def _worth_freeing(self, fit: FirstFit) -> bool:
+        """Tell, by the score statistic ``g' I^-1 g``, if the free family might have a lower BIC."""
+        likelihood = self.likelihood
         free = replace(fit.family, free=True)
         added = free.size - fit.family.size
-        if not added or free.size > min(len(self.weights) / 2, len(self.panel.y) / 5):
+        most_parameters = min(
+            len(likelihood.weights) / _LEAST_GROUPS_PER_FREE_PARAMETER,
+            len(likelihood.panel.y) / _LEAST_ROWS_PER_PARAMETER,
+        )
+        if not added or free.size > most_parameters:
             return False
-        law = fit.state.law
-        scores = fit.state.moments.scores @ free.chain(free.theta(law), law)
-        at = Value.of(fit.at.theta, fit.state.moments.loglik, scores, self.weights)
-        statistic = at.gradient @ outer_inverse(at, self.weights) @ at.gradient
-        return bool(self.coordinates.mean_weight * statistic > 0.5 * self._price * added)
+        parameters, _, moments = fit.integrals
+        scores = moments.scores @ free.jacobian(free.theta(parameters), parameters)
+        value = Value.of(fit.value.theta, moments.loglik, scores, likelihood.weights)
+        statistic = value.gradient @ outer_inverse(value, likelihood.weights) @ value.gradient
+        threshold = _SCORE_TEST_SHARE * self._bic_price * added
+        return bool(likelihood.coordinates.mean_weight * statistic > threshold)
 
-    def refit(self, start: Estimates, tick: Tick | None) -> Fitted:
-        """Fit the family of an earlier fit, from there."""
-        coordinates, given = self.coordinates, ErrorLaw.of(start)
-        first = 0 if self.own_constant else 1
-        lines = given.means[:, first:] - coordinates.origin, given.spreads[:, first:]
-        means, spreads = (np.linalg.solve(coordinates.to_params, each.T).T for each in lines)
-        root = self.structure.root(
-            coordinates.theta(replace(start, params=coordinates.origin))[coordinates.p : -1]
-        )
-        floor = float(given.floor / coordinates.unit)
-        law = Mixed(means, spreads, np.log(given.masses), floor, self._off_zero(root))
-        family = Family(
-            len(means), given.free, coordinates.p, floor, _NARROW * self.spread, self.structure
-        )
-        return self._finished(self._fit(family, law, None, tick))
+    @property
+    def _bic_price(self) -> float:
+        """BIC's price of a parameter, log(n). The independent units are the groups."""
+        groups = self.likelihood.coordinates.sample.weights.sum()
+        return float(np.log(max(groups, _LEAST_BIC_GROUPS)))
 
-    def natural(self, family: Family, theta: np.ndarray) -> tuple[np.ndarray, ErrorLaw]:
-        """Return the root of the effects' covariance, and the errors' law, in the data's units."""
-        coordinates, law = self.coordinates, family.law(theta)
-        means, spreads = (lines @ coordinates.to_params.T for lines in law[:2])
-        pad = ((0, 0), (0 if self.own_constant else 1, 0))
-        lines = np.pad(means + coordinates.origin, pad), np.pad(spreads, pad)
-        errors = ErrorLaw(*lines, np.exp(law.log_masses), law.floor * coordinates.unit, family.free)
-        return coordinates.to_effects @ law.root, errors
+    def _bic(self, fit: FirstFit) -> float:
+        """Return ``-2 llf + log(n) parameters``."""
+        bic = -2 * self.likelihood.llf(fit.integrals) + self._bic_price * fit.family.size
+        return bic if np.isfinite(bic) else np.inf
+
+    def _selection_row(self, fit: FirstFit) -> list[float]:
+        """Return a fit's values of `SELECTION`."""
+        family = fit.family
+        llf = self.likelihood.llf(fit.integrals)
+        converged = fit.outcome == "level"
+        return [family.n_components, family.free, llf, family.size, self._bic(fit), converged]
+
+
+def _has_run(log: Log, iterations: int, theta: np.ndarray) -> bool:
+    return len(log.totals) >= iterations

@@ -1,4 +1,9 @@
-"""Quantiles of a response over the population of groups, with the effects integrated out."""
+"""Quantiles of a response over the population of groups, with the effects integrated out.
+
+A row's marginal quantile is the y at which ``E_b[F(y | b)] = q``, where F is the response's
+distribution function given the effects b. The law of b comes as `Nodes` of one group, as the
+posterior of a group with no rows does, unless the expectation has a closed form.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +14,22 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from qmix.core.error_law import ErrorLaw
+from qmix.core.posterior import Nodes
 from qmix.core.sample import Covariates
 
 Cdf = Callable[[np.ndarray], np.ndarray]
 
-_POINTS = 4096  # The share under a curve is then good to about 0.001.
-_CHUNK = 64  # Rows at a time, so that an array of rows by points stays small.
+_SOBOL_POINTS = 4096  # The share under a curve is then good to about 0.001.
+_CHUNK_ROWS = 64  # So that an array of rows by points stays small.
+
+_MOST_ITERATIONS = 200  # A guard: the tolerances end the search long before.
+_PROBIT_TOLERANCE = 1e-10  # Small, since standard errors take differences of these quantiles.
+_RELATIVE_BRACKET = 1e-14  # A narrower bracket is rounding.
+_LEAST_PROBABILITY = 1e-15  # Keeps a probit finite.
+
+_LEAST_SD = 1e-12  # In the errors' scale. Effects that have vanished must not divide by zero.
+_BRACKET_SDS = 9  # A normal's tail beyond this is lost in rounding.
 
 
 def invert(cdf: Cdf, q: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -24,93 +39,142 @@ def invert(cdf: Cdf, q: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     nearly straight.
     """
 
-    def gap(at: np.ndarray) -> np.ndarray:
-        return special.ndtri(cdf(at).clip(1e-15, 1 - 1e-15)) - special.ndtri(q)
+    def gap(values: np.ndarray) -> np.ndarray:
+        probability = cdf(values).clip(_LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        return special.ndtri(probability) - special.ndtri(q)
 
-    old, new, old_gap, new_gap = low, high, gap(low), gap(high)
-    for _ in range(200):
-        moving = (np.abs(new_gap) > 1e-10) & (np.abs(new - old) > 1e-14 * np.abs(new))
-        if not (moving := moving & (new_gap * old_gap < 0)).any():
+    old = low
+    new = high
+    old_gap = gap(low)
+    new_gap = gap(high)
+    for _ in range(_MOST_ITERATIONS):
+        moving = np.abs(new_gap) > _PROBIT_TOLERANCE
+        moving &= np.abs(new - old) > _RELATIVE_BRACKET * np.abs(new)
+        moving &= new_gap * old_gap < 0
+        if not moving.any():
             break
-        share = np.divide(new_gap, new_gap - old_gap, out=np.zeros_like(new), where=moving)
-        trial_gap = gap(trial := new + share * (old - new))
+        fraction = np.divide(new_gap, new_gap - old_gap, out=np.zeros_like(new), where=moving)
+        trial = new + fraction * (old - new)
+        trial_gap = gap(trial)
         crossed = trial_gap * new_gap < 0
-        old, old_gap = np.where(crossed, new, old), np.where(crossed, new_gap, old_gap / 2)
-        new, new_gap = trial, trial_gap
+        old = np.where(crossed, new, old)
+        old_gap = np.where(crossed, new_gap, old_gap / 2)
+        new = trial
+        new_gap = trial_gap
     return np.where(np.abs(new_gap) <= np.abs(gap(old)), new, old)
 
 
-def of_mixture(
-    q: float,
-    centres: np.ndarray,
-    scales: np.ndarray | float,
-    masses: np.ndarray,
-    cdf: Cdf,
-    own: float,
-) -> np.ndarray:
-    """Return the quantile of each row's mixture of one law, shifted and scaled.
-
-    `centres` has shape (rows, components), and `own` is that law's q-th quantile. A component whose
-    centre is not finite is left out.
-    """
-    usable = np.isfinite(centres)
-    centres, masses = np.where(usable, centres, 0.0), usable * masses
-    with np.errstate(invalid="ignore"):
-        masses /= masses.sum(axis=1, keepdims=True)
-    ends = centres + own * scales
-    return invert(
-        lambda at: np.einsum("ij,ij->i", masses, cdf((at[:, None] - centres) / scales)),
-        q,
-        ends.min(axis=1),
-        ends.max(axis=1),
-    ) + np.where(usable.any(axis=1), 0.0, np.nan)
+def of_law(q: float, law: ErrorLaw) -> np.ndarray:
+    """Return each row's q-th quantile, under a law that has the effects in it already."""
+    low, high = law.quantile_bounds(q)
+    return invert(law.cdf, q, low, high)
 
 
 def normal_and_laplace(q: float, sd: np.ndarray, scale: float) -> np.ndarray:
-    """Return the q-th quantile of a centred normal plus an asymmetric Laplace error."""
-    sd = (sd / scale).clip(1e-12)
+    """Return the q-th quantile of a centred normal b plus an asymmetric Laplace error.
 
-    def tail(rate: float, at: np.ndarray) -> np.ndarray:
-        """Return the mean of ``exp(rate * (at - normal))`` where that is below one."""
-        start = (at / sd + rate * sd) / np.sqrt(2)
+    In units of the `scale`, and with ``T(r, y) = E[exp(r (y - b)); b > y]``,
+
+        F(y) = Phi(y / sd) + q T(1 - q, y) - (1 - q) T(q, -y).
+    """
+    sd = (sd / scale).clip(_LEAST_SD)
+
+    def tail(rate: float, y: np.ndarray) -> np.ndarray:
+        start = (y / sd + rate * sd) / np.sqrt(2)
         with np.errstate(all="ignore"):  # Each form overflows where the other serves.
-            far = np.exp(-0.5 * (at / sd) ** 2) * special.erfcx(start)
-            near = np.exp(rate * at + 0.5 * (rate * sd) ** 2) * special.erfc(start)
+            far = np.exp(-0.5 * (y / sd) ** 2) * special.erfcx(start)
+            near = np.exp(rate * y + 0.5 * (rate * sd) ** 2) * special.erfc(start)
         return 0.5 * np.where(start > 0, far, near)
 
-    def cdf(at: np.ndarray) -> np.ndarray:
-        return special.ndtr(at / sd) + q * tail(1 - q, at) - (1 - q) * tail(q, -at)
+    def cdf(y: np.ndarray) -> np.ndarray:
+        return special.ndtr(y / sd) + q * tail(1 - q, y) - (1 - q) * tail(q, -y)
 
-    return scale * invert(cdf, q, -9 * sd, 9 * sd)
+    return scale * invert(cdf, q, -_BRACKET_SDS * sd, _BRACKET_SDS * sd)
+
+
+def sobol_nodes(root: np.ndarray, normal: bool) -> Nodes:
+    """Return the law of ``root @ u``, where u is normal or Laplace, as nodes of equal weight."""
+    weights = np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
+    return Nodes.of_one_group(_standard_effects(len(root), normal), weights, root)
 
 
 @cache
-def standard_effects(k: int, normal: bool) -> np.ndarray:
+def _standard_effects(k: int, normal: bool) -> np.ndarray:
     """Return fixed, evenly spread values of k independent effects of variance one."""
-    shares = qmc.Sobol(k, scramble=False).random(_POINTS // 2) + 1 / _POINTS / 2
-    shares = np.concatenate([shares, 1 - shares])
+    uniform = qmc.Sobol(k, scramble=False).random(_SOBOL_POINTS // 2) + 1 / _SOBOL_POINTS / 2
+    uniform = np.concatenate([uniform, 1 - uniform])
     if normal:
-        return special.ndtri(shares)
-    return -np.sign(shares - 0.5) * np.log1p(-2 * np.abs(shares - 0.5)) / np.sqrt(2)
+        return special.ndtri(uniform)
+    return -np.sign(uniform - 0.5) * np.log1p(-2 * np.abs(uniform - 0.5)) / np.sqrt(2)
 
 
-def over_effects(
-    rows: Covariates,
-    effects: np.ndarray,
-    curve: Callable[[Covariates, np.ndarray], np.ndarray],
-    quantile: Callable[[np.ndarray], np.ndarray],
+def of_line(
+    q: float,
+    fixed: np.ndarray,
+    z: np.ndarray,
+    nodes: Nodes,
+    scale: float,
+    cdf: Cdf,
+    error_quantile: float,
 ) -> np.ndarray:
-    """Take each distinct row's curve at all the `effects`, and reduce those by `quantile`."""
+    """Return each row's quantile of ``fixed + z' b + scale * error``, with b over the `nodes`.
+
+    The error has this `cdf`, and `error_quantile` is its own q-th quantile.
+    """
+    centres = fixed[:, None] + z @ nodes.effects(0).T
+    return _of_mixture(q, centres, nodes.weights[0], scale, cdf, error_quantile)
+
+
+def of_curve(
+    q: float,
+    curve: Callable[[Covariates, np.ndarray], np.ndarray],
+    rows: Covariates,
+    nodes: Nodes,
+    scale: float,
+    cdf: Cdf,
+) -> np.ndarray:
+    """Return each row's quantile of ``curve(row, b) + scale * error``, with b over the `nodes`.
+
+    The error has this `cdf`, and its own q-th quantile is zero. Equal rows are taken once.
+    """
+    effects = nodes.effects(0)
     table = np.column_stack([rows.x, rows.z, *rows.extra.values()])
-    _, firsts, places = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    found = np.empty(len(firsts))
-    for start in range(0, len(firsts), _CHUNK):
-        part = firsts[start : start + _CHUNK]
-        at = np.repeat(part, len(effects))
-        many = Covariates(
-            rows.x[at], rows.z[at], {key: each[at] for key, each in rows.extra.items()}
-        )
+    _, distinct, places = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    quantiles = np.empty(len(distinct))
+    for start in range(0, len(distinct), _CHUNK_ROWS):
+        chunk = distinct[start : start + _CHUNK_ROWS]
+        index = np.repeat(chunk, len(effects))
+        extra = {name: values[index] for name, values in rows.extra.items()}
+        repeated = Covariates(rows.x[index], rows.z[index], extra)
         with np.errstate(all="ignore"):  # A curve need not be finite at every effect.
-            centres = curve(many, np.tile(effects, (len(part), 1)))
-        found[start : start + _CHUNK] = quantile(centres.reshape(len(part), -1))
-    return found[places.ravel()]
+            centres = curve(repeated, np.tile(effects, (len(chunk), 1))).reshape(len(chunk), -1)
+        quantiles[start : start + _CHUNK_ROWS] = _of_mixture(
+            q, centres, nodes.weights[0], scale, cdf, 0.0
+        )
+    return quantiles[places.ravel()]
+
+
+def _of_mixture(
+    q: float,
+    centres: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    cdf: Cdf,
+    error_quantile: float,
+) -> np.ndarray:
+    """Solve ``sum_n weights[n] cdf((y - centres[row, n]) / scale) = q`` for each row's y.
+
+    A node whose centre is not finite is left out, and a row with no other node gets NaN.
+    """
+    usable = np.isfinite(centres)
+    centres = np.where(usable, centres, 0.0)
+    weights = usable * weights
+    with np.errstate(invalid="ignore"):
+        weights /= weights.sum(axis=1, keepdims=True)
+
+    def mixture_cdf(y: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,ij->i", weights, cdf((y[:, None] - centres) / scale))
+
+    node_quantiles = centres + error_quantile * scale
+    quantiles = invert(mixture_cdf, q, node_quantiles.min(axis=1), node_quantiles.max(axis=1))
+    return quantiles + np.where(usable.any(axis=1), 0.0, np.nan)

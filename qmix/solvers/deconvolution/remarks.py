@@ -1,0 +1,69 @@
+"""What a fit by deconvolution must say about itself."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from qmix.core.sample import Sample
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines
+from qmix.solvers.deconvolution.first_step import FirstFit
+from qmix.solvers.deconvolution.responses import ROWS_FOR_A_GLANCE
+from qmix.solvers.shared.piles import Pile, find_piles
+
+_AT_FLOOR = 1.5  # Times the floor, which an SD approaches but never reaches.
+_MOST_MASS_AT_FLOOR = 0.1  # Less may be a few rows that happen to agree.
+_MOST_PULLED_IN_SHARE = 0.2  # Of the rows beyond the quantile. With more, it comes near them.
+
+_COLLAPSED = (
+    "Part of the errors' law is as narrow as is allowed, as happens when responses are tied or "
+    "pile up at a limit. Check the standard errors with bootstrap()."
+)
+_PILED = (
+    "{share:.0%} of the responses are exactly {value:g}, as at a detection limit. Deconvolution "
+    "takes that for a spike in the errors and shrinks the effects to fit it, which can move every "
+    "quantile by several standard errors. Use method='ml', at a q clear of that value."
+)
+_PULLED_IN = (
+    "{count} of the responses lie so far out that they were pulled in while the errors' law was "
+    "fitted. A quantile that reaches them is not to be trusted."
+)
+_SPIKY = (
+    "The errors' law has peaks too narrow to integrate well, so the sandwich errors may be far "
+    "out. Use bootstrap(), and compare the fit with method='ml'."
+)
+
+
+class Remarks:
+    """The notes and alarms for one sample, whose first step saw the responses `pulled_in`."""
+
+    def __init__(self, sample: Sample, pulled_in: np.ndarray) -> None:
+        self._sample = sample
+        self._n_pulled_in = int((pulled_in != sample.y).sum())
+
+    def on(
+        self, fit: FirstFit, lines: NormalMixtureLines, q: float
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return the notes and the alarms of a fit at `q`."""
+        collapsed = self._collapsed(lines)
+        notes = [_COLLAPSED] if collapsed else []
+        alarms = [_SPIKY] if fit.outcome == "level" and not fit.lattice_agrees else []
+        # A pile between the ends does harm only once a component has collapsed on it.
+        if piles := [each for each in self._piles if each.at_end or collapsed]:
+            largest = max(piles, key=lambda each: each.share)
+            alarms.append(_PILED.format(value=largest.value, share=largest.share))
+        if count := self._n_pulled_in:
+            near = count > _MOST_PULLED_IN_SHARE * min(q, 1 - q) * len(self._sample.y)
+            (alarms if near else notes).append(_PULLED_IN.format(count=count))
+        return tuple(notes), tuple(alarms)
+
+    @cached_property
+    def _piles(self) -> list[Pile]:
+        return find_piles(self._sample.y)
+
+    def _collapsed(self, lines: NormalMixtureLines) -> bool:
+        """Tell whether many of the rows' errors fall in components that the floor holds open."""
+        law = lines.error_law(self._sample.thinned(ROWS_FOR_A_GLANCE).x)
+        at_floor = law.sds < _AT_FLOOR * lines.floor
+        return len(law.masses) > 1 and bool((at_floor @ law.masses).mean() > _MOST_MASS_AT_FLOOR)

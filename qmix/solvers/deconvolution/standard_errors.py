@@ -1,0 +1,136 @@
+"""What the sandwich needs, from the estimating equations of both steps, stacked.
+
+With s_i a group's score in the first step and H that step's information, its influence on theta is
+``H^-1 s_i``. With g_i its score in the second step, G their weighted sum, and C the loss's
+curvature, its influence on beta is
+
+    C^-1 (g_i + (dG / dtheta) H^-1 s_i).
+
+H and dG / dtheta are found by differences.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from qmix.core.error_law import CheckLoss
+from qmix.core.records import Derivatives, invert_information
+from qmix.core.sample import Sample
+from qmix.solvers.deconvolution.first_step import FirstFit
+from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
+from qmix.solvers.deconvolution.second_step import MOST_RESIDUAL, ExpectedCheckLoss, Minimum
+from qmix.solvers.shared.ascent import outer_inverse
+from qmix.solvers.shared.residuals import kink_information
+
+_DIFFERENCE_STEP = 1e-6  # In standard errors.
+_LEAST_INFORMATION = 1e-3  # Along an axis, where one is usual. A flatter direction is held fixed.
+
+
+class FirstStepInfluence(NamedTuple):
+    """The first step's part in the errors, which is the same at every quantile."""
+
+    axes: np.ndarray  # (P, P): each row is a direction of theta, about a standard error long.
+    by_group: np.ndarray  # (groups, P): each group's influence along the axes
+    jacobian: np.ndarray  # The derivative along the axes of the estimates that follow `params`.
+
+
+def first_step_influence(likelihood: PenalizedLikelihood, fit: FirstFit) -> FirstStepInfluence:
+    """Return each group's ``H^-1 s_i``, and how the estimates move with theta."""
+    theta = fit.value.theta
+    axes = np.linalg.cholesky(outer_inverse(fit.value, likelihood.weights)).T
+    moved = [theta + _DIFFERENCE_STEP * axis for axis in axes]
+
+    def gradient(theta: np.ndarray) -> np.ndarray:
+        value, _ = likelihood.evaluate(fit.family, theta, fit.level, fit.integrals, move=False)
+        return axes @ value.gradient
+
+    def estimates(theta: np.ndarray) -> np.ndarray:
+        root, lines = likelihood.to_data_units(fit.family, theta)
+        return np.r_[(root @ root.T).ravel(), 0.0, lines.vector()]  # The scale is the second's.
+
+    falls = gradient(theta) - np.array([gradient(each) for each in moved])
+    changes = np.array([estimates(each) for each in moved]) - estimates(theta)
+    information = (falls + falls.T) / (2 * _DIFFERENCE_STEP)
+    inverse = invert_information(information, 0, _LEAST_INFORMATION)
+    by_group = fit.value.scores @ axes.T @ inverse
+    return FirstStepInfluence(axes, by_group, changes.T / _DIFFERENCE_STEP)
+
+
+def stacked_derivatives(
+    sample: Sample,
+    likelihood: PenalizedLikelihood,
+    fit: FirstFit,
+    influence: FirstStepInfluence,
+    loss: ExpectedCheckLoss,
+    minimum: Minimum,
+    to_params: np.ndarray,
+) -> Derivatives:
+    """Return the derivatives in the coordinates beta, the mean loss, and the first step's axes."""
+    p = len(minimum.beta)
+    k = sample.z.shape[1]
+    n_axes = len(influence.axes)
+    on_beta, on_scale = _second_step_influence(likelihood, fit, influence, loss, minimum)
+    jacobian = np.zeros((p + len(influence.jacobian), p + 1 + n_axes))
+    jacobian[:p, :p] = to_params
+    jacobian[p:, p + 1 :] = influence.jacobian
+    jacobian[p + k * k, p] = likelihood.coordinates.unit
+    # These are influences already, so any information serves if the scores are multiplied by it.
+    # The mean model's lets the sandwich measure each group's leverage.
+    root = fit.integrals.parameters.root
+    total, by_group = _mean_model_information(sample, likelihood, loss.rows.x, root)
+    count = sample.weights.sum()
+    scores = np.column_stack([on_beta @ total, on_scale * count, influence.by_group * count])
+    information = linalg.block_diag(total, count * np.eye(1 + n_axes))
+    return Derivatives(scores / likelihood.coordinates.mean_weight, information, jacobian, by_group)
+
+
+def _second_step_influence(
+    likelihood: PenalizedLikelihood,
+    fit: FirstFit,
+    influence: FirstStepInfluence,
+    loss: ExpectedCheckLoss,
+    minimum: Minimum,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each group's influence on beta and on the mean loss, through both steps."""
+    x = loss.rows.x
+    p = x.shape[1]
+    weights = loss.row_weights
+    resid = (loss.rows.y - x @ minimum.beta).clip(-MOST_RESIDUAL, MOST_RESIDUAL)
+
+    def totals(losses: CheckLoss) -> np.ndarray:
+        return np.r_[(weights * losses.score) @ x, weights @ losses.loss]
+
+    def totals_after(step: np.ndarray) -> np.ndarray:
+        parameters = fit.family.parameters(fit.value.theta + step)
+        posterior = likelihood.posterior_near(fit.integrals, fit.level, parameters)
+        return totals(loss.by_row(resid, minimum.bandwidth, posterior))
+
+    steps = _DIFFERENCE_STEP * influence.axes
+    changes = np.array([totals_after(step) - totals_after(-step) for step in steps])
+    row_scores = [x * minimum.losses.score[:, None], minimum.losses.loss - minimum.mean_loss]
+    direct = loss.rows.by_group(np.column_stack(row_scores))
+    scores = direct + influence.by_group @ changes / (2 * _DIFFERENCE_STEP)
+    smoothed = loss.by_row(resid, minimum.bandwidth)
+    on_beta = scores[:, :p] @ invert_information(loss.curvature(smoothed.density), p, 0.0)
+    on_scale = (scores[:, p] - on_beta @ totals(smoothed)[:p]) / weights.sum()
+    return on_beta, on_scale
+
+
+def _mean_model_information(
+    sample: Sample, likelihood: PenalizedLikelihood, x: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the information of a normal mixed model, times the errors' variance.
+
+    It is given in total, and by group if that is small. A group's is
+
+        X'X - X'Z L (L' Z'Z L + error_sd^2 I)^-1 L' Z'X.
+    """
+    total, by_group = kink_information(sample, x, np.ones(len(x)))
+    zx = root.T @ sample.cross(likelihood.panel.z, x)
+    zz = root.T @ likelihood.coordinates.z_cross @ root
+    shrunk = np.linalg.solve(zz + likelihood.error_sd**2 * np.eye(len(root)), zx)
+    total -= np.tensordot(zx * sample.weights[:, None, None], shrunk, ([0, 1], [0, 1]))
+    return total, None if by_group is None else by_group - zx.mT @ shrunk
