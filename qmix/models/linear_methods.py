@@ -87,7 +87,7 @@ def _stochastic(model: LinearModel, method: Method, settings: Settings) -> Solve
     sample = model.sample
     line = Curve.linear(layout.x_names, layout.z_names, float(np.abs(sample.y).mean()))
     start = np.linalg.lstsq(sample.x, sample.y, rcond=None)[0]
-    as_curve = NonlinearSolver(line, model.structure, start, search=False)
+    as_curve = NonlinearSolver(line, model.structure, start, multistart=False)
     return StochasticSolver(as_curve, method.schedule(settings), _exact(model, method, settings))
 
 

@@ -16,7 +16,7 @@ from qmix.models.examination import WORKING_LAW, Check
 from qmix.models.options import check_cov_type
 from qmix.results.base import QuantileResults
 from qmix.solvers.shared.ascent import MAXITER
-from qmix.solvers.stochastic.solver import Schedule
+from qmix.solvers.stochastic.schedule import Schedule
 
 # Metropolis steps in an iteration, over all the groups and for each. With few in all, noise can
 # carry a variance to zero, which EM cannot leave.

@@ -36,7 +36,8 @@ from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.solvers.nonlinear.curve import Curve
 from qmix.solvers.nonlinear.laplace import LaplaceDetails, LaplaceSolver, Smoothing
-from qmix.solvers.nonlinear.solver import NonlinearSolver, SamplingDetails
+from qmix.solvers.nonlinear.likelihood import SamplingDetails
+from qmix.solvers.nonlinear.solver import NonlinearSolver
 from qmix.solvers.shared.ascent import MAXITER
 from qmix.solvers.shared.piles import find_limits
 from qmix.solvers.stochastic.solver import ChainDetails, StochasticSolver
@@ -298,8 +299,12 @@ class NonlinearQuantileMixed(GroupedModel):
         rows = self.rows
         with np.errstate(all="ignore"):
             values = curve.parameters(sample, beta)
-            one, two = (curve.at(sample, [np.tile(each, n) for each in values]) for n in (1, 2))
-            first = curve.at(sample.part(range(1)), [each[: sample.sizes[0]] for each in values])
+            one, two = (
+                curve.evaluate(sample, [np.tile(each, n) for each in values]) for n in (1, 2)
+            )
+            first = curve.evaluate(
+                sample.part(range(1)), [each[: sample.sizes[0]] for each in values]
+            )
         by_element = one.shape == (len(sample.y), 1) and two.shape == (len(sample.y), 2)
         if not (
             by_element

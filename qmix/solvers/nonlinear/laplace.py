@@ -1,9 +1,8 @@
 """Geraci's (2019) estimator: a Laplace approximation to the likelihood under a smoothed loss.
 
-With effects of covariance ``scale * root @ root.T`` and modes found by Gauss-Newton steps, the
-scale is profiled out as the mean cost of a row. The width omega of the smoothing is halved again
-and again. The approximation shrinks the variances without limit as omega falls, so its own value
-cannot say when to stop: we stop when the exact likelihood no longer rises.
+The width omega of the smoothing is halved again and again. The approximation shrinks the variances
+without limit as omega falls, so its own value cannot say when to stop: we stop when the exact
+likelihood no longer rises.
 """
 
 from __future__ import annotations
@@ -13,26 +12,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.records import Estimates, Solution, Tick
+from qmix.core.records import Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
-from qmix.solvers.nonlinear.likelihood import CurveCoordinates, SampledSurface
-from qmix.solvers.nonlinear.modes import Modes, Smoothed, find_modes
+from qmix.solvers.nonlinear.coordinates import CurveCoordinates
+from qmix.solvers.nonlinear.likelihood import LLF_ERROR, SimulatedLikelihood
+from qmix.solvers.nonlinear.modes import Modes, SmoothedLoss, find_modes
 from qmix.solvers.nonlinear.solver import (
-    LLF_ERROR,
+    NEGLIGIBLE_GAIN,
     NonlinearProblem,
     NonlinearSolver,
-    describe,
-    settled,
+    outcome_within_error,
 )
-from qmix.solvers.shared.ascent import Ascent, Log, Value, ascend, outer_inverse
+from qmix.solvers.shared.ascent import Ascent, Log, Outcome, Value, ascend, outer_inverse
 
-_WIDEST = 8.0  # The first omega, in mean absolute errors.
+_FIRST_OMEGA = 8.0  # In units of sigma / (2 q (1 - q)): so wide that most rows are on the parabola.
+_OMEGA_RATIO = 0.5  # Each fit is then a close start for the next.
+_MOST_OMEGAS = 9  # By the last, few rows are left on the parabola.
+_MOST_MISSES = 2  # Omegas in a row with no gain. One alone may be integration error.
+# Comparing omegas needs less accuracy than the reported log-likelihood does.
+_COMPARISON_ERROR = 2 * LLF_ERROR
+_MOST_COMPARISON_DRAWS = 8  # A multiple of the least draws.
+_ASCENTS_PER_OMEGA = 2  # The second has the determinant's matrices from where the first ended.
+_STEP_TOLERANCE = 1e-3  # A step's squared length in standard errors.
+_MODE_TOLERANCE = 1e-9  # Of the log-posterior. The scores hold only at the mode itself.
+_VALUE_NOISE = 1e-6  # What inexact modes may leave in the approximate log-likelihood.
+_STALL_GAIN = 0.1  # Of log-likelihood. A stall with less left to gain counts as convergence.
+
 _WRONG_PEAK = (
     "For {count} of the groups, the likeliest effects lie beyond the reach of the Laplace "
     "approximation's search, so its estimates may be far out. Use method='ml'."
 )
-_SHRINK = 0.5
-_MOST_HALVINGS = 9
 
 
 class Smoothing(NamedTuple):
@@ -68,130 +77,195 @@ class LaplaceSolver:
         return LaplaceProblem(self.model.prepare(sample, replicate))
 
 
-class Profile:
-    """The approximate likelihood at one omega, with the scale profiled out.
-
-    Its coordinates are theta without the scale, for a root that gives the effects' covariance when
-    the scale is `reference`. The determinant jumps whenever a row enters the parabola, so its
-    matrices are held fixed during an ascent, and renewed between ascents.
-    """
-
-    def __init__(self, coordinates: CurveCoordinates, q: float, reference: float) -> None:
-        self.coordinates, self.q, self.reference = coordinates, q, reference
-        self.u = np.zeros((coordinates.data.n_groups, coordinates.k))
-
-    def _modes(self, theta: np.ndarray) -> tuple[np.ndarray, Modes, float]:
-        coordinates, sample = self.coordinates, self.coordinates.data
-        point = coordinates.natural(np.r_[theta, self.reference], self.q)
-        root = point.root / np.sqrt(point.scale)
-        modes = find_modes(
-            coordinates.curve, sample, point.beta, root, self.loss, self.u, 1e-9 * point.scale
-        )
-        return root, modes, coordinates.weights @ modes.cost / (coordinates.weights @ sample.sizes)
-
-    def renew(self, theta: np.ndarray, omega: float) -> None:
-        """Set omega, and take the determinant's matrices at `theta`."""
-        self.loss = Smoothed(self.q, omega)
-        _, modes, _ = self._modes(theta)
-        z, self.u = modes.slopes.by_effects, modes.u
-        self.z_cross = self.coordinates.data.cross(z * self.loss.curvature(modes.resid)[:, None], z)
-
-    def __call__(self, theta: np.ndarray) -> Value:
-        """Evaluate the approximation. The modes' own movement adds nothing to its slope."""
-        coordinates, sample, q = self.coordinates, self.coordinates.data, self.q
-        root, modes, scale = self._modes(theta)
-        self.u = modes.u if np.isfinite(scale) else self.u
-        hessian = root.T @ self.z_cross @ root + np.eye(len(root))
-        loglik = (
-            sample.sizes * np.log(q * (1 - q) / scale)
-            - modes.cost / scale
-            - np.linalg.slogdet(hessian)[1] / 2
-        )
-        pull = self.loss.pull(modes.resid)[:, None] / scale
-        by_root = sample.by_group(modes.slopes.by_effects * pull)[:, :, None] * modes.u[:, None]
-        by_root -= self.z_cross @ root @ np.linalg.inv(hessian)
-        by_root /= np.sqrt(coordinates.unit * np.exp(self.reference))
-        scores = coordinates.scores(
-            sample.by_group(modes.slopes.by_params * pull), by_root, 0 * loglik
-        )
-        return Value.of(
-            theta, coordinates.loglik(loglik), scores[:, :-1], coordinates.weights, 1e-6
-        )
-
-    def whole(self, theta: np.ndarray) -> np.ndarray:
-        """Return the usual coordinates, with the profiled scale."""
-        log_scale = np.log(self._modes(theta)[2] / self.coordinates.unit)
-        p, growth = self.coordinates.p, np.exp((log_scale - self.reference) / 2)
-        return np.r_[theta[:p], theta[p:] * growth, log_scale]
-
-
 @dataclass(frozen=True)
 class LaplaceProblem:
     """The Laplace fit on one sample."""
 
     model: NonlinearProblem
 
-    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
+    def solve(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> Solution:
         """Fit at `q`. A replicate keeps the omega of the fit that it starts from."""
+        model = self.model
         with np.errstate(all="ignore"):  # A trial step may leave the curve's domain.
-            return self.model.checked(self._solve(q, start, tick))
+            coordinates, theta = model.begin(q, start)
+            if model.replicate and start is not None:
+                assert isinstance(start.own, Smoothing)
+                omegas = start.own.vector()
+            else:
+                first = _FIRST_OMEGA * coordinates.unit * np.exp(theta[-1]) / (2 * q * (1 - q))
+                omegas = first * _OMEGA_RATIO ** np.arange(_MOST_OMEGAS)
+            profile = ProfileLikelihood(coordinates, q, theta[-1])
+            log = Log(model.solver.maxiter, on_iteration)
+            best = _shrink_omega(profile, theta[:-1], omegas, log, model.replicate)
+            if not model.replicate:
+                best.exact.add_draws(best.theta, LLF_ERROR)
+            log.add(best.exact.total, best.theta)
+            return model.with_curve_alarms(best.solution(log))
 
-    def _solve(self, q: float, start: Estimates | None, tick: Tick | None) -> Solution:
-        coordinates, whole = self.model.begin(q, start)
-        profile, log = Profile(coordinates, q, whole[-1]), Log(self.model.solver.maxiter, tick)
-        widest = _WIDEST * coordinates.unit * np.exp(whole[-1]) / (2 * q * (1 - q))
-        omegas = widest * _SHRINK ** np.arange(_MOST_HALVINGS)
-        if self.model.replicate and start is not None:
-            assert isinstance(start.own, Smoothing)
-            omegas = start.own.vector()
-        log.begin("shrinking omega")
-        theta, inverse, best, misses = whole[:-1], None, None, 0
-        for omega in omegas:
-            end = self._ascend(profile, theta, omega, inverse, log)
-            theta, inverse, whole = end.at.theta, end.inverse, profile.whole(end.at.theta)
-            surface = SampledSurface(coordinates, q, whole)
-            if not self.model.replicate:
-                surface.refine(whole, 2 * LLF_ERROR, 8 * surface.least_draws)
-            log.add(surface.total, whole)
-            if best is None or (end.outcome == "level" and surface.total > best[0].total + 0.05):
-                best, misses = (surface, whole, omega, end.outcome), 0
-            elif (misses := misses + 1) == 2:
-                break
-            if end.outcome == "exhausted":
-                best = (*best[:3], end.outcome)
-                break
-        assert best is not None
-        surface, whole, omega, outcome = best
-        if not self.model.replicate:
-            surface.refine(whole, LLF_ERROR)
-        log.add(surface.total, whole)
-        fit = describe(surface, whole, log, outcome)
-        if surface.moved:
-            fit = replace(fit, alarms=(*fit.alarms, _WRONG_PEAK.format(count=surface.moved)))
-        estimates = replace(fit.estimates, own=Smoothing(float(omega)))
+
+class _ProfiledModes(NamedTuple):
+    root: np.ndarray  # Of Geraci's Psi, the effects' covariance over sigma.
+    modes: Modes
+    scale: float
+
+
+class ProfileLikelihood:
+    """Laplace's approximation at one omega, with sigma profiled out.
+
+    Geraci writes the effects' covariance as sigma R R', so that the modes do not depend on sigma.
+    The argument, `reduced`, is theta without its last entry: its root gives the effects'
+    covariance when that entry is `reference_log_scale`.
+
+    The determinant jumps whenever a row enters the parabola, so its matrices are held fixed during
+    an ascent. `renew` sets them, and must be called first.
+    """
+
+    loss: SmoothedLoss
+    z_curvature: np.ndarray  # (groups, k, k): sum_j kappa''(r_j) z_j z_j', with z = d eta / d b
+
+    def __init__(self, coordinates: CurveCoordinates, q: float, reference_log_scale: float) -> None:
+        self.coordinates = coordinates
+        self.q = q
+        self.reference_log_scale = reference_log_scale
+        self.u = np.zeros((coordinates.data.n_groups, coordinates.k))  # Where modes start from.
+
+    def renew(self, reduced: np.ndarray, omega: float) -> None:
+        """Set omega, and take the determinant's matrices at `reduced`."""
+        self.loss = SmoothedLoss(self.q, omega)
+        modes = self._profile(reduced).modes
+        self.u = modes.u
+        z = modes.slopes.by_effects
+        curvature = self.loss.curvature(modes.resid)
+        self.z_curvature = self.coordinates.data.cross(z * curvature[:, None], z)
+
+    def __call__(self, reduced: np.ndarray) -> Value:
+        """Evaluate Geraci's equation 13 at the profiled sigma, where it adds up to his 14.
+
+        For a group of n rows, with H = I + R' z_curvature R and s_j = kappa'(r_j) / sigma:
+
+            loglik  = n log(q (1 - q) / sigma) - penalized loss / sigma - log|H| / 2
+            by beta = sum_j s_j d eta_j / d beta
+            by R    = sum_j s_j z_j u' - z_curvature R H^-1
+
+        The modes and sigma are at their optima, so their own movement adds nothing to the gradient.
+        """
+        coordinates = self.coordinates
+        sample = coordinates.data
+        root, modes, scale = self._profile(reduced)
+        if np.isfinite(scale):
+            self.u = modes.u
+        hessian = root.T @ self.z_curvature @ root + np.eye(len(root))
+        loglik = (
+            sample.sizes * np.log(self.q * (1 - self.q) / scale)
+            - modes.penalized_loss / scale
+            - np.linalg.slogdet(hessian)[1] / 2
+        )
+        by_eta = self.loss.derivative(modes.resid)[:, None] / scale
+        by_beta = sample.by_group(modes.slopes.by_params * by_eta)
+        by_root = sample.by_group(modes.slopes.by_effects * by_eta)[:, :, None] * modes.u[:, None]
+        by_root -= self.z_curvature @ root @ np.linalg.inv(hessian)
+        by_root /= np.sqrt(coordinates.unit * np.exp(self.reference_log_scale))  # From R to L.
+        scores = coordinates.scores(by_beta, by_root, np.zeros_like(loglik))[:, :-1]
+        loglik = coordinates.standard_loglik(loglik)
+        return Value.of(reduced, loglik, scores, coordinates.weights, _VALUE_NOISE)
+
+    def theta(self, reduced: np.ndarray) -> np.ndarray:
+        """Return the usual coordinates, with the profiled sigma and L = sqrt(sigma) R."""
+        p = self.coordinates.p
+        log_scale = np.log(self._profile(reduced).scale / self.coordinates.unit)
+        root_factor = np.exp((log_scale - self.reference_log_scale) / 2)
+        return np.r_[reduced[:p], reduced[p:] * root_factor, log_scale]
+
+    def _profile(self, reduced: np.ndarray) -> _ProfiledModes:
+        """Find the modes, and sigma = sum_i h_i / (2 N): the mean penalized loss of a row."""
+        coordinates = self.coordinates
+        sample = coordinates.data
+        point = coordinates.in_data_units(np.r_[reduced, self.reference_log_scale], self.q)
+        root = point.root / np.sqrt(point.scale)
+        tolerance = _MODE_TOLERANCE * point.scale
+        modes = find_modes(
+            coordinates.curve, sample, point.beta, root, self.loss, self.u, tolerance
+        )
+        scale = coordinates.weights @ modes.penalized_loss / (coordinates.weights @ sample.sizes)
+        return _ProfiledModes(root, modes, scale)
+
+
+class _FitAtOmega(NamedTuple):
+    """The maximum of the approximation at one omega, and the exact likelihood there."""
+
+    omega: float
+    theta: np.ndarray
+    exact: SimulatedLikelihood
+    outcome: Outcome
+
+    def improves_on(self, other: _FitAtOmega) -> bool:
+        """Tell whether this fit converged, and to a higher exact likelihood."""
+        return self.outcome == "level" and self.exact.total > other.exact.total + NEGLIGIBLE_GAIN
+
+    def solution(self, log: Log) -> Solution:
+        """Return this fit in the data's units."""
+        fit = self.exact.solution(self.theta, log, self.outcome)
+        if count := self.exact.n_moved_at_start:
+            fit = replace(fit, alarms=(*fit.alarms, _WRONG_PEAK.format(count=count)))
         return replace(
-            fit, estimates=estimates, details=LaplaceDetails(surface.draws, float(omega))
+            fit,
+            estimates=replace(fit.estimates, own=Smoothing(self.omega)),
+            details=LaplaceDetails(self.exact.draws, self.omega),
         )
 
-    def _ascend(
-        self,
-        profile: Profile,
-        theta: np.ndarray,
-        omega: float,
-        inverse: np.ndarray | None,
-        log: Log,
-    ) -> Ascent:
-        coordinates = profile.coordinates
-        for _ in range(2):
-            # A spread of zero is a stationary point, which no gradient would lead away from.
-            theta = coordinates.off_zero(np.r_[theta, profile.reference], profile.q)[:-1]
-            profile.renew(theta, omega)
-            at, inner = profile(theta), Log(log.maxiter)
-            inverse = outer_inverse(at, coordinates.weights) if inverse is None else inverse
-            end = ascend(profile, at, inverse, 1e-3, inner)
-            theta, inverse, log.evaluations = (
-                end.at.theta,
-                end.inverse,
-                log.evaluations + inner.evaluations,
-            )
-        return end._replace(outcome=settled(end, 0.1))
+
+def _shrink_omega(
+    profile: ProfileLikelihood, reduced: np.ndarray, omegas: np.ndarray, log: Log, replicate: bool
+) -> _FitAtOmega:
+    """Fit at each omega in turn until the exact likelihood stops rising, and return the best."""
+    log.begin("shrinking omega")
+    inverse = None
+    best = None
+    misses = 0
+    for omega in omegas:
+        ascent = _maximize_profile(profile, reduced, omega, inverse, log)
+        reduced = ascent.at.theta
+        inverse = ascent.inverse
+        theta = profile.theta(reduced)
+        exact = SimulatedLikelihood(profile.coordinates, profile.q, theta)
+        if not replicate:
+            exact.add_draws(theta, _COMPARISON_ERROR, _MOST_COMPARISON_DRAWS * exact.least_draws)
+        log.add(exact.total, theta)
+        fit = _FitAtOmega(float(omega), theta, exact, ascent.outcome)
+        if best is None or fit.improves_on(best):
+            best = fit
+            misses = 0
+        else:
+            misses += 1
+        if misses == _MOST_MISSES:
+            break
+        if fit.outcome == "exhausted":
+            return best._replace(outcome="exhausted")
+    assert best is not None
+    return best
+
+
+def _maximize_profile(
+    profile: ProfileLikelihood,
+    reduced: np.ndarray,
+    omega: float,
+    inverse: np.ndarray | None,
+    log: Log,
+) -> Ascent:
+    """Maximize the approximation at one omega by BFGS, from any earlier inverse information."""
+    coordinates = profile.coordinates
+    for _ in range(_ASCENTS_PER_OMEGA):
+        # A spread of zero is a stationary point, which no gradient would lead away from.
+        reduced = coordinates.off_zero(np.r_[reduced, profile.reference_log_scale], profile.q)[:-1]
+        profile.renew(reduced, omega)
+        value = profile(reduced)
+        if inverse is None:
+            inverse = outer_inverse(value, coordinates.weights)
+        inner_log = Log(log.maxiter)  # The fit's trace has a row for each omega, not each step.
+        ascent = ascend(profile, value, inverse, _STEP_TOLERANCE, inner_log)
+        reduced = ascent.at.theta
+        inverse = ascent.inverse
+        log.evaluations += inner_log.evaluations
+    return ascent._replace(outcome=outcome_within_error(ascent, _STALL_GAIN))

@@ -1,271 +1,190 @@
-"""A nonlinear model's log-likelihood as a function of the coordinates, with its derivatives."""
+"""The simulated log-likelihood as a function of theta, with proposals that adapt to it."""
 
 from __future__ import annotations
 
-import copy
-from functools import cached_property
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.covariance import Structure
-from qmix.core.records import Derivatives
-from qmix.core.sample import Sample
-from qmix.errors import DataError
+from qmix.core.records import Solution
 from qmix.integrals.shared.group import Point
-from qmix.solvers.linear.likelihood import Surface
-from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.importance import Estimate, Guide, integrate
-from qmix.solvers.nonlinear.modes import Smoothed, find_modes
-from qmix.solvers.nonlinear.peaks import climbed, rivals
-from qmix.solvers.nonlinear.pooled import COLLINEAR
-from qmix.solvers.shared.ascent import Value
-from qmix.solvers.shared.coordinates import Coordinates, MeanFit
-from qmix.solvers.shared.residuals import EXACT_FIT
+from qmix.solvers.nonlinear.coordinates import CurveCoordinates
+from qmix.solvers.nonlinear.importance import GroupIntegrals, integrate
+from qmix.solvers.nonlinear.peaks import approximation_at_mode, second_peaks
+from qmix.solvers.nonlinear.proposal import PosteriorApproximation
+from qmix.solvers.shared.ascent import Log, Outcome, Value
+from qmix.solvers.shared.coordinates import Posterior
 
-_MOST_DRAWS = 2**14
-_DIFFERENCE = 0.7  # In standard errors.
+LLF_ERROR = 0.07  # The integration error of a reported log-likelihood: too small to sway a test.
+# An error is allowed for every so many groups. Each then keeps its accuracy, so that time grows
+# only as the groups do.
+_GROUPS_PER_ALLOWANCE = 50
+# For 1, 2, ... effects, and the last for any more. Sobol points are even in powers of two.
+_LEAST_DRAWS = (32, 64, 128, 128, 128, 512)
+_MOST_DRAWS = 2**14  # It bounds the time, where the error will not come down.
+_DOUBLING_REACH = 2.5  # An error over this many times its target calls for two doublings at once.
+# Rounds of adaptation, for a proposal that is known only by its mode, and for one with moments.
+_ADAPTATIONS_FROM_MODE = 3
+ADAPTATIONS_FROM_MOMENTS = 2
+_LEAST_PEAK_GAIN = 0.1  # Of log-likelihood, so that noise does not swap two equal peaks.
+_LEAST_OMITTED_LOGLIK = 0.02  # A lower peak with under about 2% of a posterior goes unreported.
 
-
-class CurveCoordinates(Coordinates):
-    """The coordinates of the linear model that touches a curve at `beta`."""
-
-    def __init__(
-        self, curve: Curve, sample: Sample, structure: Structure, beta: np.ndarray
-    ) -> None:
-        tangent = curve.linearized(sample, beta)
-        for block in structure.blocks:
-            names, columns = (
-                curve.z_names[block.start : block.stop],
-                tangent.z[:, block.start : block.stop],
-            )
-            if why := curve.unidentified(columns, names, COLLINEAR):
-                raise DataError(f"The data cannot identify the random effects: {why}. Use fewer.")
-        super().__init__(tangent, structure, normal=True)
-        self.curve, self.data, self.origin = curve, sample, beta
-
-    def natural(self, theta: np.ndarray, q: float) -> Point:
-        """Return theta in the data's units."""
-        beta = self.origin + self.to_params @ theta[: self.p]
-        return Point(beta, self.root(theta), self.unit * float(np.exp(theta[-1])), q)
-
-    def scores(
-        self, by_beta: np.ndarray, by_root: np.ndarray, by_log_scale: np.ndarray
-    ) -> np.ndarray:
-        """Return scores for theta, given those in the data's units."""
-        by_spreads = np.tensordot(
-            self.to_effects.T @ by_root, self.structure.basis, ([1, 2], [1, 2])
-        )
-        return np.column_stack([by_beta @ self.to_params, by_spreads, by_log_scale])
-
-    def tangent(self, theta: np.ndarray, u: np.ndarray) -> Coordinates:
-        """Return, in these coordinates, the linear model that touches each group's curve at u."""
-        point, sample, touching = self.natural(theta, 0.5), self.data, copy.copy(self)
-        effects = sample.by_row(u @ point.root.T)
-        value, x, z = self.curve.slopes(sample, point.beta, effects)
-        y = np.nan_to_num(
-            sample.y - value + x @ (point.beta - self.origin) + (z * effects).sum(axis=1)
-        )
-        x, z = (
-            np.ascontiguousarray(each / self.unit)
-            for each in (x @ self.to_params, z @ self.to_effects)
-        )
-        touching.panel = self.panel._replace(y=y / self.unit, x=x, z=z)
-        return touching
-
-    def loglik(self, natural: np.ndarray) -> np.ndarray:
-        """Return the groups' log-likelihoods in the standard form's units."""
-        return natural + self.sample.sizes * np.log(self.unit)
-
-    def _default_start(self, q: float) -> np.ndarray:
-        # Moving the curve to the errors' quantile along its tangent could take it far astray.
-        return np.r_[np.zeros(self.p), super()._default_start(q)[self.p :]]
-
-    @cached_property
-    def mean_fit(self) -> MeanFit:
-        """A few EM steps of the normal model, with each posterior taken at its mode."""
-        sample, k, weights = self.data, self.k, self.weights
-        # Each effect starts with an equal share of the scatter, so none starts out wild.
-        spread = np.linalg.solve(
-            self.to_effects, np.diag(self.unit / np.sqrt(2 * k * np.mean(self.sample.z**2, axis=0)))
-        )
-        cov, variance = self.structure.project(spread @ spread.T), self.unit**2 / 4
-        effects, row_weights = np.zeros((sample.n_groups, k)), sample.by_row(weights)
-        for _ in range(8):
-            root = self.structure.root(self.structure.params_of(cov))
-            # The loss is quadratic up to three SDs. Its scale is folded into the root.
-            loss = Smoothed(0.5, 6 * np.sqrt(variance))
-            fold = np.sqrt(loss.omega / variance)
-            u = np.linalg.solve(root * fold, effects.T).T
-            modes = find_modes(
-                self.curve,
-                sample,
-                self.origin,
-                self.to_effects @ root * fold,
-                loss,
-                u,
-                0.05 / fold**2,
-            )
-            effects, loading = (
-                modes.u @ root.T * fold,
-                modes.slopes.by_effects @ self.to_effects @ root,
-            )
-            posterior = np.linalg.inv(sample.cross(loading, loading) / variance + np.eye(k))
-            second = effects[:, :, None] * effects[:, None] + root @ posterior @ root.T
-            cov = self.structure.project(np.average(second, axis=0, weights=weights))
-            used = weights @ (k - np.trace(posterior, axis1=1, axis2=2))
-            errors = modes.resid * np.sqrt(row_weights.sum() / max(row_weights.sum() - used, 1))
-            variance = float(np.average(errors**2, weights=row_weights))
-            if not variance > 1e-18 * self.unit**2:
-                raise DataError(EXACT_FIT)
-        return MeanFit(np.zeros(self.p), cov, errors / self.unit)
+_PEAKS = (
+    "For {count} of the groups, the effects could take either of two distinct values. Only the "
+    "likelier is used, so their predictions are surer than they should be, and the log-likelihood "
+    "is low by about {omitted:.2f}."
+)
 
 
-class SampledSurface:
-    """The likelihood at one quantile, by importance sampling.
+class SamplingDetails(NamedTuple):
+    """What a fit reports of its integrals."""
+
+    points: int  # Of importance sampling, in each group.
+
+
+class SimulatedLikelihood:
+    """The log-likelihood at one quantile, by importance sampling (Galarza's equations 20 and 21).
 
     Attributes
     ----------
-    draws : int
-        For each group.
-    adapting : bool
-        Whether each evaluation that is the best so far refits the proposals.
-    estimate : Estimate
+    approximation : PosteriorApproximation
+        Where the proposals come from.
+    draws, least_draws : int
+        For each group: now, and at the start.
+    allowance : float
+        What every tolerance on the integration error is multiplied by.
+    integrals : GroupIntegrals
         Of the latest evaluation.
-    missed : ndarray
-        What each group's log-likelihood lacks for a lower peak, at the latest `explore`.
-    moved : int
+    omitted_loglik : ndarray, shape (groups,)
+        What each group's log-likelihood lacks for a lower peak, at the latest search for peaks.
+    n_moved_at_start : int
         The groups whose highest peak, at the start, was not the one uphill of zero.
     """
 
-    estimate: Estimate
-    missed: np.ndarray
+    integrals: GroupIntegrals
+    omitted_loglik: np.ndarray
 
     def __init__(self, coordinates: CurveCoordinates, q: float, theta: np.ndarray) -> None:
-        self.coordinates, self.q = coordinates, q
-        self.least_draws = self.draws = {1: 32, 2: 64}.get(
-            coordinates.k, 128 if coordinates.k < 6 else 512
-        )
-        # With many groups each keeps its accuracy, so that time grows only as the groups do.
-        self.allowance = max(coordinates.data.n_groups / 50, 1)
-        self.adapting, self._best = False, -np.inf
-        start = np.zeros((coordinates.data.n_groups, coordinates.k))
-        self.guide = climbed(
-            coordinates.curve, coordinates.data, coordinates.natural(theta, q), start
-        )
-        self.adapt(theta, 3)
-        self.moved = self.explore(theta)
+        sample = coordinates.data
+        self.coordinates = coordinates
+        self.q = q
+        self.least_draws = _LEAST_DRAWS[min(coordinates.k, len(_LEAST_DRAWS)) - 1]
+        self.draws = self.least_draws
+        self.allowance = max(sample.n_groups / _GROUPS_PER_ALLOWANCE, 1)
+        self._adapting = False
+        self._best_total = -np.inf
+        point = coordinates.in_data_units(theta, q)
+        zeros = np.zeros((sample.n_groups, coordinates.k))
+        self.approximation = approximation_at_mode(coordinates.curve, sample, point, zeros)
+        self.adapt(theta, _ADAPTATIONS_FROM_MODE)
+        self.n_moved_at_start = self.move_to_higher_peaks(theta)
 
-    def explore(self, theta: np.ndarray) -> int:
-        """Move the proposals to any higher peaks at `theta`, and return how many moved."""
-        curve, sample = self.coordinates.curve, self.coordinates.data
-        point, self.missed = self._integrate(theta, scores=False), np.zeros(sample.n_groups)
-        mean, cov = self.estimate.next_mean.copy(), self.estimate.next_cov.copy()
-        if not np.isfinite(mean.sum() + cov.sum()):
-            return 0
-        if (others := rivals(curve, sample, point, self.guide, self.least_draws)) is None:
-            return 0
-        gains = others.loglik - self.estimate.loglik[others.groups]
-        self.missed[others.groups] = np.log1p(np.exp(-np.abs(gains)))
-        if (higher := gains > 0.1).any():
-            moving = others.groups[higher]
-            mean[moving], cov[moving] = others.mean[higher], others.cov[higher]
-            self.guide = Guide.around(curve, sample, point, mean, cov)
-            self.adapt(theta, 2)
-        return int(higher.sum())
-
-    def _integrate(self, theta: np.ndarray, scores: bool) -> Point:
+    def __call__(self, theta: np.ndarray) -> Value:
+        """Evaluate the log-likelihood and its scores."""
         coordinates = self.coordinates
-        point = coordinates.natural(theta, self.q)
-        self.estimate = integrate(
-            coordinates.curve, coordinates.data, point, self.guide, self.draws, scores
-        )
-        return point
-
-    def _refit(self, point: Point) -> None:
-        mean, cov = self.estimate.next_mean, self.estimate.next_cov
-        if np.isfinite(mean.sum() + cov.sum()):
-            self.guide = Guide.around(
-                self.coordinates.curve, self.coordinates.data, point, mean, cov
-            )
-
-    def begin_adapting(self) -> None:
-        """Refit the proposals at each evaluation that is the best from now on."""
-        self.adapting, self._best = True, -np.inf
-
-    def adapt(self, theta: np.ndarray, rounds: int) -> None:
-        """Fit the proposals to the posteriors at `theta`."""
-        for _ in range(rounds):
-            self._refit(self._integrate(theta, scores=False))
-
-    @property
-    def error(self) -> float:
-        """The integration error of the latest evaluation."""
-        return self.estimate.error(self.coordinates.weights)
+        point = self._integrate(theta, scores=True)
+        integrals = self.integrals
+        loglik = coordinates.standard_loglik(integrals.loglik)
+        scores = coordinates.scores(integrals.by_beta, integrals.by_root, integrals.by_log_scale)
+        value = Value.of(theta, loglik, scores, coordinates.weights, self.error)
+        if self._adapting and value.total > self._best_total - value.noise:
+            self._best_total = value.total
+            self._refit_proposals(point)
+        return value
 
     @property
     def total(self) -> float:
         """The log-likelihood of the latest evaluation."""
-        return float(self.coordinates.weights @ self.coordinates.loglik(self.estimate.loglik))
+        loglik = self.coordinates.standard_loglik(self.integrals.loglik)
+        return float(self.coordinates.weights @ loglik)
 
-    def __call__(self, theta: np.ndarray) -> Value:
-        """Evaluate the likelihood and its scores."""
-        coordinates, point = self.coordinates, self._integrate(theta, scores=True)
-        found = self.estimate
-        scores = coordinates.scores(found.by_beta, found.by_root, found.by_log_scale)
-        value = Value.of(
-            theta, coordinates.loglik(found.loglik), scores, coordinates.weights, self.error
-        )
-        if self.adapting and value.total > self._best - value.noise:
-            self._best = value.total
-            self._refit(point)
-        return value
+    @property
+    def error(self) -> float:
+        """The integration error of the latest evaluation."""
+        return self.integrals.error(self.coordinates.weights)
 
-    def refine(self, theta: np.ndarray, error: float, most: int = _MOST_DRAWS) -> None:
+    def adapt(self, theta: np.ndarray, rounds: int) -> None:
+        """Fit the proposals to the posteriors at `theta`."""
+        for _ in range(rounds):
+            self._refit_proposals(self._integrate(theta, scores=False))
+
+    def start_adapting(self) -> None:
+        """Refit the proposals at each evaluation that is the best from now on."""
+        self._adapting = True
+        self._best_total = -np.inf
+
+    def stop_adapting(self) -> None:
+        """Hold the proposals, so that the likelihood is a fixed function of theta."""
+        self._adapting = False
+
+    def add_draws(self, theta: np.ndarray, error: float, most: int = _MOST_DRAWS) -> None:
         """Add draws until the error at `theta` is below `error` times the allowance."""
-        error *= self.allowance
+        target = error * self.allowance
         while True:
             point = self._integrate(theta, scores=False)
-            if not self.error > error or self.draws >= most:
+            if not self.error > target or self.draws >= most:
                 return
-            self._refit(point)
-            self.draws = min(self.draws * (2 if self.error < 2.5 * error else 4), most)
+            self._refit_proposals(point)
+            doublings = 1 if self.error < _DOUBLING_REACH * target else 2
+            self.draws = min(self.draws * 2**doublings, most)
 
-    def derivatives(self, at: Value) -> Derivatives:
-        """Return the scores and the observed information at the latest evaluation, `at`.
+    def move_to_higher_peaks(self, theta: np.ndarray) -> int:
+        """Move the proposals to any higher peaks at `theta`, and return how many moved.
 
-        The information is the derivative of the scores, by differences wide enough to average over
-        the draws' kinks. The tangent model's own gives their directions. It also stands in where
-        the curve bends so much within a standard error that the differences lose the curvature.
+        Of two peaks whose log-likelihoods differ by d, leaving out the lower loses
+        log(1 + exp(-|d|)).
         """
-        coordinates, kept = self.coordinates, (self.estimate, self.draws)
-        tangent = Surface(coordinates.tangent(at.theta, self.estimate.mean), self.q, coarse=True)
-        survey, self.draws = tangent.survey(at.theta), 4 * self.least_draws
-        information, by_group = self._differences(
-            at.theta, _DIFFERENCE * self._axes(survey.inverse)
-        )
-        self.estimate, self.draws = kept
-        p = coordinates.p
-        ratios = np.linalg.solve(np.linalg.inv(survey.inverse)[:p, :p], information[:p, :p])
-        if not (np.isfinite(information).all() and np.linalg.eigvals(ratios).real.min() > 0.5):
-            information, by_group = survey.information, survey.group_information
-        information = coordinates.mean_weight * information
-        return Derivatives(at.scores, information, coordinates.jacobian(at.theta), by_group)
+        curve = self.coordinates.curve
+        sample = self.coordinates.data
+        point = self._integrate(theta, scores=False)
+        self.omitted_loglik = np.zeros(sample.n_groups)
+        if not self.integrals.can_adapt:
+            return 0
+        peaks = second_peaks(curve, sample, point, self.approximation, self.least_draws)
+        if peaks is None:
+            return 0
+        gains = peaks.loglik - self.integrals.loglik[peaks.groups]
+        self.omitted_loglik[peaks.groups] = np.log1p(np.exp(-np.abs(gains)))
+        higher = gains > _LEAST_PEAK_GAIN
+        if higher.any():
+            mean = self.integrals.next_mean.copy()
+            cov = self.integrals.next_cov.copy()
+            mean[peaks.groups[higher]] = peaks.mean[higher]
+            cov[peaks.groups[higher]] = peaks.cov[higher]
+            self._match_moments(point, mean, cov)
+            self.adapt(theta, ADAPTATIONS_FROM_MOMENTS)
+        return int(higher.sum())
 
-    def _axes(self, cov: np.ndarray) -> np.ndarray:
-        """Return a covariance's principal axes, as columns. A flat direction gets a bounded one."""
-        values, vectors = np.linalg.eigh(cov)
-        return vectors * np.sqrt(
-            values.clip(1e-14 * values[-1], 2 / self.coordinates.weights.sum())
-        )
+    def solution(self, theta: np.ndarray, log: Log, outcome: Outcome) -> Solution:
+        """Return the fit at the latest evaluation, `theta`, without derivatives."""
+        coordinates = self.coordinates
+        posterior = Posterior(self.total, self.error, self.integrals.mean, self.integrals.cov)
+        solution = coordinates.describe(theta, self.q, posterior, log, outcome)
+        if count := int((self.omitted_loglik > _LEAST_OMITTED_LOGLIK).sum()):
+            omitted = coordinates.mean_weight * float(coordinates.weights @ self.omitted_loglik)
+            remark = (_PEAKS.format(count=count, omitted=omitted),)
+            if omitted > coordinates.mean_weight * self.allowance:
+                solution = replace(solution, alarms=remark)
+            else:
+                solution = replace(solution, notes=remark)
+            solution = replace(solution, llf_error=solution.llf_error + omitted)
+        return replace(solution, details=SamplingDetails(self.draws))
 
-    def _differences(
-        self, theta: np.ndarray, steps: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the information in total, and each group's on the fixed effects."""
-        p, weights = self.coordinates.p, self.coordinates.weights
-        total, by_group = np.zeros_like(steps), np.zeros((len(weights), p, p))
-        for step, row in zip(steps.T, np.linalg.inv(steps), strict=True):
-            change = (self(theta - step).scores - self(theta + step).scores) / 2
-            total += np.outer(weights @ change, row)
-            by_group += change[:, :p, None] * row[:p]
-        return (total + total.T) / 2, (by_group + by_group.transpose(0, 2, 1)) / 2
+    def _integrate(self, theta: np.ndarray, scores: bool) -> Point:
+        """Renew `integrals`, and return theta in the data's units."""
+        coordinates = self.coordinates
+        point = coordinates.in_data_units(theta, self.q)
+        self.integrals = integrate(
+            coordinates.curve, coordinates.data, point, self.approximation, self.draws, scores
+        )
+        return point
+
+    def _refit_proposals(self, point: Point) -> None:
+        if self.integrals.can_adapt:
+            self._match_moments(point, self.integrals.next_mean, self.integrals.next_cov)
+
+    def _match_moments(self, point: Point, mean: np.ndarray, cov: np.ndarray) -> None:
+        self.approximation = PosteriorApproximation.from_moments(
+            self.coordinates.curve, self.coordinates.data, point, mean, cov
+        )

@@ -1,4 +1,4 @@
-"""Other peaks of a group's posterior, which draws around one peak would never show.
+"""The peaks of a group's posterior. Draws around one would never show another.
 
 A curve that is not monotone in an effect, such as a wave, can fit a group in several ways.
 """
@@ -12,25 +12,39 @@ import numpy as np
 from qmix.core.sample import Sample
 from qmix.integrals.shared.group import Point
 from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.importance import Draws, Guide, chunks, fixed_draws, integrate
-from qmix.solvers.nonlinear.modes import Smoothed, find_modes
+from qmix.solvers.nonlinear.importance import CurveDraws, chunks, integrate
+from qmix.solvers.nonlinear.modes import SmoothedLoss, find_modes
+from qmix.solvers.nonlinear.proposal import PosteriorApproximation, student_points
 
-_SCOUTS = 128
-_LEADS = 6
-_BETWEEN = np.array([0.25, 0.5, 0.75])
-_APART = 4.0  # In posterior standard deviations.
+MODE_TOLERANCE = 0.05  # Of the log-posterior. It is rough, for a mode that is only a start.
+_PRIOR_POINTS = 128  # They cost about as much as one evaluation of the likelihood.
+_PRIOR_INFLATION = 1.25  # Of the points' spread, since the prior is itself only an estimate.
+_MOST_CANDIDATES = 6  # Only the highest points are tested for a valley, which costs evaluations.
+_PATH_FRACTIONS = np.array([0.25, 0.5, 0.75])  # Where a valley is sought, from the known peak.
+_LEAST_VALLEY_DEPTH = 1  # Of the log-posterior, so that a ripple does not count.
+_LEAST_SEPARATION = 4.0  # In posterior SDs. The proposal's own draws cover anything nearer.
+_ADAPTATIONS = 3  # A proposal from the mode alone has only the linearized model's shape.
 
 
-def climbed(curve: Curve, sample: Sample, point: Point, start: np.ndarray) -> Guide:
-    """Return a guide to the peak that lies uphill of each group's `start`."""
-    loss, fold = Smoothed(point.q, point.scale / (point.q * (1 - point.q))), np.sqrt(point.scale)
+def approximation_at_mode(
+    curve: Curve, sample: Sample, point: Point, start: np.ndarray
+) -> PosteriorApproximation:
+    """Approximate each group's posterior at the mode that lies uphill of its u in `start`.
+
+    The kink is smoothed over omega = sigma / (q (1 - q)), which gives the parabola the curvature
+    of a row's Fisher information. `find_modes` has no sigma, so it works on sqrt(sigma) u: its
+    penalized loss is then sigma times the negative log-posterior.
+    """
+    loss = SmoothedLoss(point.q, point.scale / (point.q * (1 - point.q)))
+    factor = np.sqrt(point.scale)
+    tolerance = MODE_TOLERANCE * point.scale
     modes = find_modes(
-        curve, sample, point.beta, point.root / fold, loss, start * fold, 0.05 * point.scale
+        curve, sample, point.beta, point.root / factor, loss, start * factor, tolerance
     )
-    return Guide.around(curve, sample, point, modes.u / fold, None)
+    return PosteriorApproximation.from_moments(curve, sample, point, modes.u / factor, None)
 
 
-class Rivals(NamedTuple):
+class SecondPeaks(NamedTuple):
     """The groups that have a second peak, and its moments of u."""
 
     groups: np.ndarray
@@ -39,49 +53,64 @@ class Rivals(NamedTuple):
     cov: np.ndarray
 
 
-def rivals(curve: Curve, sample: Sample, point: Point, guide: Guide, count: int) -> Rivals | None:
-    """Look over the whole prior for peaks apart from the guide's, and integrate them."""
-    mean, shape, _ = guide.proposal(point)
-    whiten = np.linalg.inv(shape)
-    leads = np.concatenate(
-        [_lead(curve, rows, point, mean[at], whiten[at]) for at, rows in chunks(sample, _SCOUTS)]
+def second_peaks(
+    curve: Curve, sample: Sample, point: Point, known: PosteriorApproximation, count: int
+) -> SecondPeaks | None:
+    """Look over the whole prior for peaks apart from the `known` ones, and integrate them."""
+    mean, shape, _ = known.proposal(point)
+    whitener = np.linalg.inv(shape)
+    starts = np.concatenate(
+        [
+            _start_beyond_valley(curve, rows, point, mean[groups], whitener[groups])
+            for groups, rows in chunks(sample, _PRIOR_POINTS)
+        ]
     )
-    if not (led := np.isfinite(leads[:, 0])).any():
+    has_start = np.isfinite(starts[:, 0])
+    if not has_start.any():
         return None
-    part = sample.reweighted(1.0 * led)
-    other = climbed(curve, part, point, leads[led])
-    for _ in range(3):
-        found = integrate(curve, part, point, other, count, scores=False)
-        if not np.isfinite(found.next_mean.sum() + found.next_cov.sum()):
+    subsample = sample.reweighted(1.0 * has_start)
+    approximation = approximation_at_mode(curve, subsample, point, starts[has_start])
+    for _ in range(_ADAPTATIONS):
+        integrals = integrate(curve, subsample, point, approximation, count, scores=False)
+        if not integrals.can_adapt:
             break
-        other = Guide.around(curve, part, point, found.next_mean, found.next_cov)
-    # A lead on a bent ridge comes back to the peak that is known.
-    gap = (found.mean - mean[led])[:, :, None]
-    apart = np.linalg.norm(whiten[led] @ gap, axis=(1, 2)) > _APART
-    apart &= np.isfinite(found.loglik)
-    parts = np.flatnonzero(led), found.loglik, found.next_mean, found.next_cov
-    return Rivals(*(each[apart] for each in parts))
-
-
-def _lead(
-    curve: Curve, rows: Sample, point: Point, mean: np.ndarray, whiten: np.ndarray
-) -> np.ndarray:
-    """Return each group's highest scout that a valley parts from its peak, or NaN."""
-
-    def height(u: np.ndarray) -> np.ndarray:
-        return -Draws.at(curve, rows, point, u).loss - 0.5 * (u**2).sum(axis=1)
-
-    (groups, k), centre = mean.shape, mean[:, :, None]
-    scouts = np.broadcast_to(1.25 * fixed_draws(k, _SCOUTS)[0], (groups, k, _SCOUTS))
-    outside = np.linalg.norm(whiten @ (scouts - centre), axis=1) > _APART
-    heights = np.where(outside, height(scouts), -np.inf)
-    best = np.argsort(-heights, axis=1, kind="stable")[:, :_LEADS]
-    leads, heights = (
-        np.take_along_axis(scouts, best[:, None], 2),
-        np.take_along_axis(heights, best, 1),
+        approximation = PosteriorApproximation.from_moments(
+            curve, subsample, point, integrals.next_mean, integrals.next_cov
+        )
+    # A start on a bent ridge comes back to the peak that is known.
+    gap = (integrals.mean - mean[has_start])[:, :, None]
+    distinct = np.linalg.norm(whitener[has_start] @ gap, axis=(1, 2)) > _LEAST_SEPARATION
+    distinct &= np.isfinite(integrals.loglik)
+    return SecondPeaks(
+        groups=np.flatnonzero(has_start)[distinct],
+        loglik=integrals.loglik[distinct],
+        mean=integrals.next_mean[distinct],
+        cov=integrals.next_cov[distinct],
     )
-    paths = centre[..., None] + (leads - centre)[..., None] * _BETWEEN
-    floors = height(paths.reshape(groups, k, -1)).reshape(groups, _LEADS, -1).min(axis=2)
-    parted = floors < heights - 1
-    chosen = leads[np.arange(groups), :, parted.argmax(axis=1)]
+
+
+def _start_beyond_valley(
+    curve: Curve, rows: Sample, point: Point, mean: np.ndarray, whitener: np.ndarray
+) -> np.ndarray:
+    """Return each group's highest point that a valley parts from its known peak, or NaN."""
+
+    def log_posterior(u: np.ndarray) -> np.ndarray:
+        return -CurveDraws.evaluate(curve, rows, point, u).loss - 0.5 * (u**2).sum(axis=1)
+
+    n_groups, k = mean.shape
+    peak = mean[:, :, None]
+    points = _PRIOR_INFLATION * student_points(k, _PRIOR_POINTS)[0]
+    points = np.broadcast_to(points, (n_groups, k, _PRIOR_POINTS))
+    distant = np.linalg.norm(whitener @ (points - peak), axis=1) > _LEAST_SEPARATION
+    heights = np.where(distant, log_posterior(points), -np.inf)
+
+    highest = np.argsort(-heights, axis=1, kind="stable")[:, :_MOST_CANDIDATES]
+    candidates = np.take_along_axis(points, highest[:, None], 2)
+    heights = np.take_along_axis(heights, highest, 1)
+
+    paths = peak[..., None] + (candidates - peak)[..., None] * _PATH_FRACTIONS
+    path_heights = log_posterior(paths.reshape(n_groups, k, -1))
+    valleys = path_heights.reshape(n_groups, _MOST_CANDIDATES, -1).min(axis=2)
+    parted = valleys < heights - _LEAST_VALLEY_DEPTH
+    chosen = candidates[np.arange(n_groups), :, parted.argmax(axis=1)]
     return np.where(parted.any(axis=1)[:, None], chosen, np.nan)

@@ -4,78 +4,109 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 from qmix.core.covariance import orthonormalizer
-from qmix.core.records import Solution, Tick, check_loss
+from qmix.core.records import OnIteration, Solution, check_loss
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.shared.ascent import MAXITER, Log, Value, ascend
+from qmix.solvers.nonlinear.diagnostics import why_unidentified
+from qmix.solvers.shared.ascent import MAXITER, Log, Outcome, Value, ascend
 from qmix.solvers.shared.quantile_regression import PlainProblem
 from qmix.solvers.shared.residuals import EXACT_FIT, typical_size
 
-COLLINEAR = 1e-6  # Derivatives by differences hold little more than this.
-_STARTS = 8
-_SEARCH_ROWS = 2000
-_ROUNDINGS = (0.3, 0.05, 0.005, 1e-4)
+# Least squares.
+_EXTRA_STARTS = 8  # Each costs a whole fit.
+_START_FACTOR = 3  # They lie up to this factor either way from the given start.
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29)  # Their roots generate a Kronecker sequence.
+_MULTISTART_ROWS = 2000  # Starts are compared on about this many rows, to save time.
+_IDENTIFIED_COST_RATIO = 1.05  # An identified fit is preferred, unless it costs more than this.
+_EQUAL_COST_RATIO = 1.001  # Fits this close count as equal, since each stops short of its minimum.
+_OUTLIER_SIZE = 3.0  # In the response's typical deviations. Beyond it the loss turns linear.
+_COST_TOLERANCE = 1e-6  # Relative. Like the next, it need only be good enough for a start.
+_MOST_EVALUATIONS = 100
+_LEAST_MEAN_SQUARE = 1e-300  # So that a column of zeros is not divided by.
+
+# Quantile regression.
+_EXACT_FIT_LOSS = 1e-9  # Of the response's size. A smaller loss is rounding error.
+_LARGEST_UNIT = 10  # In typical residuals, since outliers inflate the mean loss.
+_ROUNDING_WIDTHS = (0.3, 0.05, 0.005, 1e-4)  # Each minimum is a close start for the next.
+_STEP_TOLERANCE = 1e-6  # A step's squared length in standard errors.
+_MOST_LINEAR_PROGRAMS = 5  # They start next to the minimum.
+_LEAST_RELATIVE_GAIN = 1e-11  # A smaller fall in the loss is rounding error.
 
 
-def least_squares(curve: Curve, sample: Sample, start: np.ndarray, search: bool) -> np.ndarray:
-    """Return a fit of the mean that outliers do not sway.
+class _LocalFit(NamedTuple):
+    beta: np.ndarray
+    cost: float
 
-    With `search`, also start from points up to a factor of three away. Among equal fits, such as
-    those that swap two exponentials, the one nearest to `start` is kept.
+
+def least_squares(curve: Curve, sample: Sample, start: np.ndarray, multistart: bool) -> np.ndarray:
+    """Return the coefficients of a fit of the mean that outliers do not sway.
+
+    With `multistart`, also start from points around `start`.
     """
-    stride = -(-len(sample.y) // _SEARCH_ROWS)
-    part = sample if stride == 1 else sample.thinned(_SEARCH_ROWS)
-    starts = [start]
-    if search:
-        # The points of a Kronecker sequence, which are evenly spread and need no seed.
-        roots = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])
-        shares = np.outer(np.arange(1, _STARTS + 1), np.resize(roots, len(curve.units))) % 1
-        starts += list(start * 3 ** (2 * shares[:, curve.x_owner] - 1))
-    fits = [fit for each in starts if (fit := _descend(curve, part, each)) is not None]
-    fits = [fit for fit in fits if np.isfinite(curve.value(sample, fit[0])).all()] or [(start, 0.0)]
-    sound = [fit for fit in fits if not why_unidentified(curve, part, fit[0])]
-    least = min(cost for _, cost in fits)
-    sound = [fit for fit in sound if fit[1] <= 1.05 * least] or fits
-    least, lengths = min(cost for _, cost in sound), np.where(start == 0, np.inf, np.abs(start))
-    equal = [beta for beta, cost in sound if cost <= 1.001 * least]
-    beta = min(equal, key=lambda each: np.abs((each - start) / lengths).sum())
-    whole = _descend(curve, sample, beta) if stride > 1 else None
-    return beta if whole is None else whole[0]
+    is_large = len(sample.y) > _MULTISTART_ROWS
+    subsample = sample.thinned(_MULTISTART_ROWS) if is_large else sample
+    starts = [start, *_starts_around(curve, start)] if multistart else [start]
+    fits = [fit for each in starts if (fit := _local_fit(curve, subsample, each)) is not None]
+    fits = [fit for fit in fits if np.isfinite(curve.value(sample, fit.beta)).all()]
+    beta = _best_fit(curve, subsample, fits or [_LocalFit(start, 0.0)], start)
+    on_all_rows = _local_fit(curve, sample, beta) if is_large else None
+    return beta if on_all_rows is None else on_all_rows.beta
 
 
-def _descend(curve: Curve, sample: Sample, start: np.ndarray) -> tuple[np.ndarray, float] | None:
+def _starts_around(curve: Curve, start: np.ndarray) -> np.ndarray:
+    """Scale each parameter along a Kronecker sequence, which is evenly spread and needs no seed."""
+    increments = np.resize(np.sqrt(_PRIMES), len(curve.units))
+    uniform = np.outer(np.arange(1, _EXTRA_STARTS + 1), increments) % 1
+    return start * _START_FACTOR ** (2 * uniform[:, curve.x_owner] - 1)
+
+
+def _best_fit(curve: Curve, sample: Sample, fits: list[_LocalFit], start: np.ndarray) -> np.ndarray:
+    """Return the coefficients of least cost, preferring those that the data identify.
+
+    Among equal fits, such as those that swap two exponentials, the nearest to `start` is kept.
+    """
+    identified = [fit for fit in fits if not why_unidentified(curve, sample, fit.beta)]
+    least = min(fit.cost for fit in fits)
+    eligible = [fit for fit in identified if fit.cost <= _IDENTIFIED_COST_RATIO * least] or fits
+    least = min(fit.cost for fit in eligible)
+    equal = [fit.beta for fit in eligible if fit.cost <= _EQUAL_COST_RATIO * least]
+    sizes = np.where(start == 0, np.inf, np.abs(start))
+    return min(equal, key=lambda beta: np.abs((beta - start) / sizes).sum())
+
+
+def _local_fit(curve: Curve, sample: Sample, start: np.ndarray) -> _LocalFit | None:
+    """Minimize the soft L1 loss from `start`, unless the curve is not finite there."""
     if not np.isfinite(curve.value(sample, start)).all():
         return None
     curve = curve.tuned(sample, start)
     spread = typical_size(sample.y - np.median(sample.y))
-    root = np.sqrt(sample.by_row(sample.weights / sample.weights.mean())) / spread
-    units = curve.units[curve.x_owner] / np.sqrt(np.mean(sample.x**2, axis=0) + 1e-300)
+    row_factors = np.sqrt(sample.by_row(sample.weights / sample.weights.mean())) / spread
+    units = curve.units[curve.x_owner] / np.sqrt(np.mean(sample.x**2, axis=0) + _LEAST_MEAN_SQUARE)
+
+    def residuals(step: np.ndarray) -> np.ndarray:
+        return row_factors * (curve.value(sample, start + units * step) - sample.y)
+
+    def jacobian(step: np.ndarray) -> np.ndarray:
+        return row_factors[:, None] * curve.slopes(sample, start + units * step).by_params * units
+
     with np.errstate(all="ignore"):
-        found = optimize.least_squares(
-            lambda step: root * (curve.value(sample, start + units * step) - sample.y),
+        minimum = optimize.least_squares(
+            residuals,
             np.zeros(len(start)),
-            lambda step: (
-                root[:, None] * curve.slopes(sample, start + units * step).by_params * units
-            ),
+            jacobian,
             loss="soft_l1",
-            f_scale=3.0,
-            ftol=1e-6,
-            max_nfev=100,
+            f_scale=_OUTLIER_SIZE,
+            ftol=_COST_TOLERANCE,
+            max_nfev=_MOST_EVALUATIONS,
         )
-    return start + units * found.x, found.cost
-
-
-def why_unidentified(
-    curve: Curve, sample: Sample, beta: np.ndarray, limit: float = COLLINEAR
-) -> str | None:
-    """Say which coefficients the data cannot tell apart near `beta`, if any."""
-    return curve.unidentified(curve.slopes(sample, beta).by_params, curve.x_names, limit)
+    return _LocalFit(start + units * minimum.x, minimum.cost)
 
 
 def quantile_regression(
@@ -85,58 +116,98 @@ def quantile_regression(
     q: float,
     maxiter: int,
     replicate: bool,
-    tick: Tick | None = None,
+    on_iteration: OnIteration | None = None,
 ) -> Solution:
     """Minimize the check loss. Any random effects in the sample are held at zero.
+
+        beta = argmin sum_ij rho_q(y_ij - eta(A_ij beta)),    sigma = the mean loss there
+        log-likelihood = rows * (log(q (1 - q) / sigma) - 1)
 
     BFGS follows the minimum as the loss's kink is rounded ever less. Linear programs on the
     tangent model then land on the kinks themselves (Koenker and Park 1996), and give the errors.
     """
-    weights = sample.by_row(sample.weights)
+    loss = _PooledLoss(curve, sample, start, q)
+    log = Log(maxiter, on_iteration)
+    beta, outcome = _minimize_rounded(loss, log)
+    most_programs = 0 if outcome == "exhausted" else _MOST_LINEAR_PROGRAMS
+    beta, tangent_fit = _linear_programs(loss, beta, most_programs, replicate)
 
-    def loss(beta: np.ndarray) -> float:
-        return float(
-            np.average(check_loss(sample.y - curve.value(sample, beta), q), weights=weights)
-        )
-
-    if not (unit := loss(start)) > 1e-9 * np.abs(sample.y).mean():
-        raise DataError(EXACT_FIT)
-    unit = min(unit, 10 * typical_size(sample.y - curve.value(sample, start)))
-    to_params = orthonormalizer(curve.slopes(sample, start).by_params) * unit
-
-    def objective(rounding: float, theta: np.ndarray) -> Value:
-        value, x, _ = curve.slopes(sample, start + to_params @ theta)
-        resid = (sample.y - value) / unit
-        size = np.hypot(resid, rounding)
-        scores = x @ to_params * ((q - 0.5 + 0.5 * resid / size) / unit)[:, None]
-        return Value.of(theta, (0.5 - q) * resid - 0.5 * size, scores, weights / weights.mean())
-
-    log, theta, inverse = (
-        Log(maxiter, tick),
-        np.zeros(len(start)),
-        np.eye(len(start)) / len(weights),
-    )
-    log.begin("rounded loss")
-    for rounding in _ROUNDINGS:
-        rounded = partial(objective, rounding)
-        end = ascend(rounded, rounded(theta), inverse, 1e-6, log)
-        theta, inverse = end.at.theta, end.inverse
-    beta = start + to_params @ theta
-    tangent = PlainProblem(curve.linearized(sample, beta), MAXITER, replicate).solve(q, None)
-    for _ in range(5 * (end.outcome != "exhausted")):
-        if not loss(tangent.estimates.params) < loss(beta) * (1 - 1e-11):
-            break
-        beta = tangent.estimates.params
-        tangent = PlainProblem(curve.linearized(sample, beta), MAXITER, replicate).solve(q, None)
-    betas = np.vstack(
-        [start + np.array(log.thetas[:-1]).reshape(-1, len(beta)) @ to_params.T, beta]
-    )
-    scales = np.array([loss(each) for each in betas])
-    log.totals = list(weights.sum() * (np.log(q * (1 - q) / scales) - 1))
-    columns = np.column_stack([betas, np.zeros((len(betas), sample.z.shape[1])), scales])
+    earlier_thetas = np.array(log.thetas[:-1]).reshape(-1, len(beta))
+    betas = np.vstack([start + earlier_thetas @ loss.to_params.T, beta])
+    scales = np.array([loss.mean(each) for each in betas])
+    variances = np.zeros((len(betas), sample.z.shape[1]))
+    trace = np.column_stack([betas, variances, scales])
+    log.totals = list(loss.weights.sum() * (np.log(q * (1 - q) / scales) - 1))
     return replace(
-        tangent,
-        estimates=replace(tangent.estimates, params=beta, scale=float(scales[-1])),
+        tangent_fit,
+        estimates=replace(tangent_fit.estimates, params=beta, scale=float(scales[-1])),
         llf=float(log.totals[-1]),
-        convergence=log.convergence(end.outcome, lambda _: columns),
+        convergence=log.convergence(outcome, lambda _: trace),
     )
+
+
+class _PooledLoss:
+    """The check loss of a curve, with standardized coordinates: beta = start + to_params theta."""
+
+    def __init__(self, curve: Curve, sample: Sample, start: np.ndarray, q: float) -> None:
+        self.curve = curve
+        self.sample = sample
+        self.start = start
+        self.q = q
+        self.weights = sample.by_row(sample.weights)
+        mean_loss = self.mean(start)
+        if not mean_loss > _EXACT_FIT_LOSS * np.abs(sample.y).mean():
+            raise DataError(EXACT_FIT)
+        typical_resid = typical_size(sample.y - curve.value(sample, start))
+        self.unit = min(mean_loss, _LARGEST_UNIT * typical_resid)
+        self.to_params = orthonormalizer(curve.slopes(sample, start).by_params) * self.unit
+
+    def beta(self, theta: np.ndarray) -> np.ndarray:
+        """Return the coefficients that theta stands for."""
+        return self.start + self.to_params @ theta
+
+    def mean(self, beta: np.ndarray) -> float:
+        """Return the mean of rho_q(y - eta)."""
+        resid = self.sample.y - self.curve.value(self.sample, beta)
+        return float(np.average(check_loss(resid, self.q), weights=self.weights))
+
+    def rounded(self, width: float, theta: np.ndarray) -> Value:
+        """Evaluate minus the rounded loss, sqrt(r^2 + width^2) / 2 + (q - 1/2) r, in `unit`s."""
+        q = self.q
+        eta, x, _ = self.curve.slopes(self.sample, self.beta(theta))
+        resid = (self.sample.y - eta) / self.unit
+        size = np.hypot(resid, width)
+        scores = x @ self.to_params * ((q - 0.5 + 0.5 * resid / size) / self.unit)[:, None]
+        weights = self.weights / self.weights.mean()
+        return Value.of(theta, (0.5 - q) * resid - 0.5 * size, scores, weights)
+
+
+def _minimize_rounded(loss: _PooledLoss, log: Log) -> tuple[np.ndarray, Outcome]:
+    """Return beta at the minimum of the least rounded loss, and how that last search ended."""
+    theta = np.zeros(len(loss.start))
+    inverse = np.eye(len(theta)) / len(loss.weights)
+    log.begin("rounded loss")
+    for width in _ROUNDING_WIDTHS:
+        objective = partial(loss.rounded, width)
+        ascent = ascend(objective, objective(theta), inverse, _STEP_TOLERANCE, log)
+        theta = ascent.at.theta
+        inverse = ascent.inverse
+    return loss.beta(theta), ascent.outcome
+
+
+def _linear_programs(
+    loss: _PooledLoss, beta: np.ndarray, most: int, replicate: bool
+) -> tuple[np.ndarray, Solution]:
+    """Move to the tangent model's fit while that lowers the loss. Return beta and the fit there."""
+
+    def fit_tangent(beta: np.ndarray) -> Solution:
+        tangent = loss.curve.linearized(loss.sample, beta)
+        return PlainProblem(tangent, MAXITER, replicate).solve(loss.q, None)
+
+    fit = fit_tangent(beta)
+    for _ in range(most):
+        if not loss.mean(fit.estimates.params) < loss.mean(beta) * (1 - _LEAST_RELATIVE_GAIN):
+            break
+        beta = fit.estimates.params
+        fit = fit_tangent(beta)
+    return beta, fit

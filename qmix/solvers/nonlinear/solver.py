@@ -8,17 +8,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from qmix.core.covariance import Structure
-from qmix.core.records import Derivatives, Estimates, Solution, Tick, plain_loglike
+from qmix.core.records import Derivatives, Estimates, OnIteration, Solution, plain_loglike
 from qmix.core.sample import Sample
-from qmix.errors import DataError, listed
+from qmix.errors import DataError
+from qmix.solvers.nonlinear import information
+from qmix.solvers.nonlinear.coordinates import CurveCoordinates
 from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.likelihood import CurveCoordinates, SampledSurface
-from qmix.solvers.nonlinear.pooled import least_squares, quantile_regression, why_unidentified
+from qmix.solvers.nonlinear.diagnostics import curve_alarms, why_unidentified
+from qmix.solvers.nonlinear.likelihood import (
+    ADAPTATIONS_FROM_MOMENTS,
+    LLF_ERROR,
+    SimulatedLikelihood,
+)
+from qmix.solvers.nonlinear.pooled import least_squares, quantile_regression
 from qmix.solvers.shared.ascent import (
     MAXITER,
     Ascent,
@@ -28,27 +34,23 @@ from qmix.solvers.shared.ascent import (
     newton_inverse,
     outer_inverse,
 )
-from qmix.solvers.shared.coordinates import Posterior
 
-_SEARCH_ERROR = 0.15  # Integration errors of the log-likelihood.
-LLF_ERROR = 0.07
-_WEAKLY_COLLINEAR = 1e-4
-_MOST_MOVES = 5
-_PEAKS = (
-    "For {count} of the groups, the effects could take either of two distinct values. Only the "
-    "likelier is used, so their predictions are surer than they should be, and the log-likelihood "
-    "is low by about {missed:.2f}."
-)
-_JUMPS = (
-    "The curve jumps as {names} changes. The fit and its errors follow the curve's slopes, which "
-    "do not show a jump, so do not rely on them. Make the step smooth, or fix its place."
-)
+# Bounds on a step's squared length in standard errors. They tighten as the draws grow.
+_ADAPTING_TOLERANCE = 0.02
+_QUASI_NEWTON_TOLERANCE = 5e-3
+_NEWTON_TOLERANCE = 1e-3
+_INFORMATION_REACH = 0.3  # After a longer move, the information is taken again.
 
-
-class SamplingDetails(NamedTuple):
-    """What a fit reports of its integrals."""
-
-    points: int  # Of importance sampling, in each group.
+_ASCENT_ERROR = 0.15  # The integration error allowed while climbing, which needs less than llf.
+# Multiples of the least draws: for a likelihood that is to be trusted, and the most that BFGS,
+# with its many evaluations, can afford.
+_MORE_DRAWS = 4
+_MOST_ASCENT_DRAWS = 16
+_MOST_PEAK_MOVES = 5  # Each repeats the climb, and groups could swap peaks for ever.
+_MOST_NEWTON_ROUNDS = 4  # Each takes the information, at two evaluations a parameter.
+_NEGLIGIBLE_SD = 0.1  # Of the least SD of an effect that the data can tell from zero.
+NEGLIGIBLE_GAIN = 0.05  # Of log-likelihood: too small to sway a test.
+_CUT_SHORT = ("exhausted", "halted")  # Outcomes after which BFGS does not go on.
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class NonlinearSolver:
     curve: Curve
     structure: Structure
     start: np.ndarray  # Of the coefficients.
-    search: bool = True  # Whether `start` is rough enough to call for other starts around it.
+    multistart: bool = True  # Whether `start` is rough enough to call for other starts around it.
     maxiter: int = MAXITER
 
     def prepare(self, sample: Sample, replicate: bool = False) -> NonlinearProblem:
@@ -70,18 +72,119 @@ class NonlinearProblem:
     """The nonlinear model on one sample."""
 
     def __init__(self, solver: NonlinearSolver, sample: Sample, replicate: bool) -> None:
-        self.solver, self.sample, self.replicate = solver, sample, replicate
+        self.solver = solver
+        self.sample = sample
+        self.replicate = replicate
+
+    def solve(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> Solution:
+        """Maximize sum_i log integral f(y_i | b) N(b; 0, Psi) db (Galarza's equation 20)."""
+        fit = self._fit_with_effects if self.sample.z.shape[1] else self._fit_without_effects
+        with np.errstate(all="ignore"):  # A draw or a trial step may leave the curve's domain.
+            return self.with_curve_alarms(fit(q, start, on_iteration))
+
+    def begin(self, q: float, start: Estimates | None) -> tuple[CurveCoordinates, np.ndarray]:
+        """Return the coordinates of a fit, and the theta at which it starts."""
+        if start is not None and self.replicate:
+            coordinates = self._coordinates_around(start.params)
+        else:
+            coordinates = self._pooled_coordinates
+        return coordinates, coordinates.start(q, start)
+
+    def assess(self, estimates: Estimates) -> Solution:
+        """Return the likelihood, effects and derivatives at another method's estimates."""
+        likelihood, theta = self._likelihood_around(estimates)
+        derivatives = None
+        if not self.replicate:
+            likelihood.add_draws(theta, LLF_ERROR)
+            derivatives = information.derivatives(likelihood, likelihood(theta))
+        log = Log(0)
+        log.add(likelihood.total, theta)
+        solution = likelihood.solution(theta, log, "level")
+        return self.with_curve_alarms(replace(solution, derivatives=derivatives))
+
+    @np.errstate(all="ignore")
+    def loglike(self, estimates: Estimates) -> float:
+        """Return the log-likelihood at any estimates."""
+        sample = self.sample
+        if not estimates.cov_re.any():
+            resid = sample.y - self.solver.curve.value(sample, estimates.params)
+            return plain_loglike(resid, sample.by_row(sample.weights), estimates)
+        likelihood, theta = self._likelihood_around(estimates)
+        likelihood.draws *= _MORE_DRAWS
+        likelihood.adapt(theta, ADAPTATIONS_FROM_MOMENTS)
+        likelihood.add_draws(theta, LLF_ERROR)
+        return likelihood.coordinates.llf(likelihood.total)
+
+    def with_curve_alarms(self, solution: Solution) -> Solution:
+        """Add a warning if the curve jumps near the fit, or the data do not identify it there."""
+        if self.replicate or not np.isfinite(solution.estimates.params).all():
+            return solution
+        alarms = curve_alarms(self.solver.curve, self.sample, solution.estimates)
+        return replace(solution, alarms=(*solution.alarms, *alarms))
+
+    def _fit_with_effects(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None
+    ) -> Solution:
+        coordinates, theta = self.begin(q, start)
+        likelihood = SimulatedLikelihood(coordinates, q, theta)
+        log = Log(self.solver.maxiter, on_iteration)
+        ascent = _quasi_newton(likelihood, theta, log, self.replicate)
+        for _ in range(_MOST_PEAK_MOVES):
+            if ascent.outcome in _CUT_SHORT or not likelihood.move_to_higher_peaks(ascent.at.theta):
+                break
+            likelihood.draws = likelihood.least_draws
+            ascent = _quasi_newton(likelihood, ascent.at.theta, log, self.replicate)
+        if self.replicate or ascent.outcome == "halted":
+            theta = ascent.ahead
+            outcome = outcome_within_error(ascent, likelihood.error)
+            derivatives = None
+        else:
+            theta, outcome, derivatives = _newton(likelihood, ascent, log)
+        solution = replace(likelihood.solution(theta, log, outcome), derivatives=derivatives)
+        if outcome == "exhausted":
+            return solution
+        return self._or_without_effects(solution, likelihood, theta)
+
+    def _or_without_effects(
+        self, solution: Solution, likelihood: SimulatedLikelihood, theta: np.ndarray
+    ) -> Solution:
+        """Return the fit with no effects instead, if they vanished or are weak and do no better."""
+        coordinates = likelihood.coordinates
+        q = likelihood.q
+        vanished = coordinates.vanished(theta, q)
+        if not (vanished or coordinates.weak(likelihood.integrals.cov)):
+            return solution
+        pooled = quantile_regression(
+            coordinates.curve, self.sample, solution.estimates.params, q, MAXITER, self.replicate
+        )
+        if vanished or pooled.llf > solution.llf:
+            return replace(pooled, n_free=solution.n_free)
+        return solution
+
+    def _fit_without_effects(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None
+    ) -> Solution:
+        if start is None:
+            curve, beta = self._pooled_start
+        else:
+            beta = start.params
+            curve = self.solver.curve.tuned(self.sample, beta)
+        return quantile_regression(
+            curve, self.sample, beta, q, self.solver.maxiter, self.replicate, on_iteration
+        )
 
     @cached_property
-    def _pooled(self) -> tuple[Curve, np.ndarray]:
-        """The fit of the mean to all groups together, and the curve tuned to it."""
-        solver, sample = self.solver, self.sample
-        best = least_squares(solver.curve, sample, solver.start, solver.search)
+    def _pooled_start(self) -> tuple[Curve, np.ndarray]:
+        """The curve tuned to a fit of the mean to all groups together, and that fit's beta."""
+        solver = self.solver
+        pooled = least_squares(solver.curve, self.sample, solver.start, solver.multistart)
         reasons = []
         # Pooling can lose a part of the curve that the groups show. The start may still have it.
-        for beta in (best, solver.start):
-            curve = solver.curve.tuned(sample, beta)
-            reasons.append(why_unidentified(curve, sample, beta))
+        for beta in (pooled, solver.start):
+            curve = solver.curve.tuned(self.sample, beta)
+            reasons.append(why_unidentified(curve, self.sample, beta))
             if reasons[-1] is None:
                 return curve, beta
         raise DataError(
@@ -91,170 +194,90 @@ class NonlinearProblem:
         )
 
     @cached_property
-    def _coordinates(self) -> CurveCoordinates:
-        curve, beta = self._pooled
+    def _pooled_coordinates(self) -> CurveCoordinates:
+        curve, beta = self._pooled_start
         return CurveCoordinates(curve, self.sample, self.solver.structure, beta)
 
-    def begin(self, q: float, start: Estimates | None) -> tuple[CurveCoordinates, np.ndarray]:
-        """Return the coordinates of a fit, and where it starts."""
-        coordinates = (
-            self._at(start.params) if start is not None and self.replicate else self._coordinates
-        )
-        return coordinates, coordinates.start(q, start)
-
-    def _at(self, beta: np.ndarray) -> CurveCoordinates:
+    def _coordinates_around(self, beta: np.ndarray) -> CurveCoordinates:
         curve = self.solver.curve.tuned(self.sample, beta)
         return CurveCoordinates(curve, self.sample, self.solver.structure, beta)
 
-    def assess(self, estimates: Estimates) -> Solution:
-        """Return the likelihood, effects and derivatives at another method's estimates."""
-        coordinates, log = self._at(estimates.params), Log(0)
-        surface = SampledSurface(coordinates, estimates.q, theta := coordinates.theta(estimates))
-        derivatives = None
-        if not self.replicate:
-            surface.refine(theta, LLF_ERROR)
-            derivatives = surface.derivatives(surface(theta))
-        log.add(surface.total, theta)
-        return self.checked(
-            replace(describe(surface, theta, log, "level"), derivatives=derivatives)
+    def _likelihood_around(self, estimates: Estimates) -> tuple[SimulatedLikelihood, np.ndarray]:
+        """Return a likelihood whose proposals suit these estimates, and their theta."""
+        coordinates = self._coordinates_around(estimates.params)
+        theta = coordinates.theta(estimates)
+        return SimulatedLikelihood(coordinates, estimates.q, theta), theta
+
+
+def _quasi_newton(
+    likelihood: SimulatedLikelihood, theta: np.ndarray, log: Log, replicate: bool
+) -> Ascent:
+    """Climb by BFGS while the proposals adapt, and then with them held.
+
+    The second climb has more draws, except in a bootstrap replicate.
+    """
+    coordinates = likelihood.coordinates
+
+    def degenerate(trial: np.ndarray) -> bool:
+        return coordinates.degenerate(trial, likelihood.q)
+
+    log.begin("adapting")
+    likelihood.start_adapting()
+    value = likelihood(theta)
+    inverse = outer_inverse(value, coordinates.weights)
+    ascent = ascend(likelihood, value, inverse, _ADAPTING_TOLERANCE, log, degenerate)
+    likelihood.stop_adapting()
+    if ascent.outcome in _CUT_SHORT:
+        return ascent
+
+    log.begin("more draws")
+    theta = ascent.at.theta
+    if not replicate:
+        likelihood.draws *= _MORE_DRAWS
+    likelihood.adapt(theta, 1)
+    if not replicate:
+        likelihood.add_draws(theta, _ASCENT_ERROR, _MOST_ASCENT_DRAWS * likelihood.least_draws)
+    value = likelihood(theta)
+    return ascend(likelihood, value, ascent.inverse, _QUASI_NEWTON_TOLERANCE, log, degenerate)
+
+
+def _newton(
+    likelihood: SimulatedLikelihood, ascent: Ascent, log: Log
+) -> tuple[np.ndarray, Outcome, Derivatives]:
+    """Take Newton steps until one ends near where the information was taken.
+
+    A climb on fixed draws also climbs their error. If fresh and more numerous draws give a lower
+    value where it ended, it goes on with those.
+    """
+    coordinates = likelihood.coordinates
+    q = likelihood.q
+    for _ in range(_MOST_NEWTON_ROUNDS):
+        before = likelihood(coordinates.snapped(ascent.ahead, q, _NEGLIGIBLE_SD))
+        derivatives = information.derivatives(likelihood, before)
+        curvature = derivatives.information / coordinates.mean_weight
+        inverse, _ = newton_inverse(curvature, coordinates.weights.sum())
+        ascent = ascend(likelihood, before, inverse, _NEWTON_TOLERANCE, log)
+        after = ascent.at
+        step = after.theta - before.theta
+        information_holds = (
+            step @ np.linalg.solve(inverse, step) < _INFORMATION_REACH
+            or after.total < before.total + before.noise
         )
-
-    @np.errstate(all="ignore")
-    def loglike(self, estimates: Estimates) -> float:
-        """Return the log-likelihood at any estimates."""
-        sample, q = self.sample, estimates.q
-        if not estimates.cov_re.any():
-            resid = sample.y - self.solver.curve.value(sample, estimates.params)
-            return plain_loglike(resid, sample.by_row(sample.weights), estimates)
-        coordinates = self._at(estimates.params)
-        surface = SampledSurface(coordinates, q, theta := coordinates.theta(estimates))
-        surface.draws *= 4
-        surface.adapt(theta, 2)
-        surface.refine(theta, LLF_ERROR)
-        return coordinates.llf(surface.total)
-
-    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
-        """Fit at `q`."""
-        with np.errstate(all="ignore"):  # A draw or a trial step may leave the curve's domain.
-            if self.sample.z.shape[1]:
-                return self.checked(self._mixed(q, start, tick))
-            curve, beta = (
-                self._pooled
-                if start is None
-                else (self.solver.curve.tuned(self.sample, start.params), start.params)
-            )
-            return self.checked(
-                quantile_regression(
-                    curve, self.sample, beta, q, self.solver.maxiter, self.replicate, tick
-                )
-            )
-
-    def checked(self, solution: Solution) -> Solution:
-        """Add a warning if the curve jumps near the fit, or the data do not identify it there."""
-        beta = solution.estimates.params
-        if self.replicate or not np.isfinite(beta).all():
-            return solution
-        curve, alarms = self.solver.curve.tuned(self.sample, beta), list(solution.alarms)
-        if names := curve.jumps(self.sample.thinned(2000), solution.estimates):
-            alarms.append(_JUMPS.format(names=listed(names)))
-        if why := why_unidentified(curve, self.sample, beta, _WEAKLY_COLLINEAR):
-            alarms.append(
-                f"The data hardly identify the curve: at the estimates, {why}. Do not rely on them."
-            )
-        return replace(solution, alarms=tuple(alarms))
-
-    def _mixed(self, q: float, start: Estimates | None, tick: Tick | None) -> Solution:
-        coordinates, theta = self.begin(q, start)
-        surface, log = SampledSurface(coordinates, q, theta), Log(self.solver.maxiter, tick)
-        end = self._climb(surface, theta, log)
-        for _ in range(_MOST_MOVES):
-            if end.outcome in ("exhausted", "halted") or not surface.explore(end.at.theta):
-                break
-            surface.draws = surface.least_draws
-            end = self._climb(surface, end.at.theta, log)
-        derivatives = None
-        if self.replicate or end.outcome == "halted":
-            theta, outcome = end.ahead, settled(end, surface.error)
-        else:
-            theta, outcome, derivatives = self._confirm(surface, end, log)
-        solution = replace(describe(surface, theta, log, outcome), derivatives=derivatives)
-        vanished = coordinates.vanished(theta, q)
-        if outcome != "exhausted" and (vanished or coordinates.weak(surface.estimate.cov)):
-            beta = solution.estimates.params
-            plain = quantile_regression(
-                coordinates.curve, self.sample, beta, q, MAXITER, self.replicate
-            )
-            if vanished or plain.llf > solution.llf:
-                return replace(plain, n_free=solution.n_free)
-        return solution
-
-    def _climb(self, surface: SampledSurface, theta: np.ndarray, log: Log) -> Ascent:
-        coordinates, q = surface.coordinates, surface.q
-        log.begin("adapting")
-        surface.begin_adapting()
-        at = surface(theta)
-        inverse = outer_inverse(at, coordinates.weights)
-
-        def halt(trial: np.ndarray) -> bool:
-            return coordinates.degenerate(trial, q)
-
-        end = ascend(surface, at, inverse, 0.02, log, halt)
-        surface.adapting = False
-        if end.outcome in ("exhausted", "halted"):
-            return end
-        log.begin("more draws")
-        surface.draws *= 1 if self.replicate else 4
-        surface.adapt(end.at.theta, 1)
-        if not self.replicate:
-            surface.refine(end.at.theta, _SEARCH_ERROR, 16 * surface.least_draws)
-        return ascend(surface, surface(end.at.theta), end.inverse, 5e-3, log, halt)
-
-    def _confirm(
-        self, surface: SampledSurface, end: Ascent, log: Log
-    ) -> tuple[np.ndarray, Outcome, Derivatives]:
-        """Take Newton steps until one ends near where the information was taken.
-
-        A climb on fixed draws also climbs their error. If fresh and more numerous draws give
-        another value where it ended, it goes on with those.
-        """
-        coordinates, q = surface.coordinates, surface.q
-        for _ in range(4):
-            at = surface(coordinates.snapped(end.ahead, q, 0.1))
-            derivatives = surface.derivatives(at)
-            information = derivatives.information / coordinates.mean_weight
-            inverse, _ = newton_inverse(information, coordinates.weights.sum())
-            end = ascend(surface, at, inverse, 1e-3, log)
-            theta, moved = coordinates.snapped(end.at.theta, q, 0.1), end.at.theta - at.theta
-            near = (
-                moved @ np.linalg.solve(inverse, moved) < 0.3 or end.at.total < at.total + at.noise
-            )
-            surface.adapt(theta, 1)
-            surface.refine(theta, LLF_ERROR)
-            honest = end.at.total - surface.total < _SEARCH_ERROR * surface.allowance
-            if end.outcome == "exhausted" or (near and honest):
-                break
-        derivatives = replace(
-            derivatives, scores=end.at.scores, jacobian=coordinates.jacobian(theta)
-        )
-        return theta, settled(end, end.at.noise), derivatives
+        theta = coordinates.snapped(after.theta, q, _NEGLIGIBLE_SD)
+        likelihood.adapt(theta, 1)
+        likelihood.add_draws(theta, LLF_ERROR)
+        value_holds = after.total - likelihood.total < _ASCENT_ERROR * likelihood.allowance
+        if ascent.outcome == "exhausted" or (information_holds and value_holds):
+            break
+    derivatives = replace(derivatives, scores=after.scores, jacobian=coordinates.jacobian(theta))
+    return theta, outcome_within_error(ascent, after.noise), derivatives
 
 
-def settled(end: Ascent, error: float) -> Outcome:
-    """Count a stall as the end if what is left to gain is lost in the integration error."""
-    left = end.at.gradient @ end.inverse @ end.at.gradient / 2
-    near = np.isfinite(end.at.total) and left < max(error, 0.05)
-    return "level" if end.outcome == "stalled" and near else end.outcome
+def outcome_within_error(ascent: Ascent, error: float) -> Outcome:
+    """Count a stall as convergence if what is left to gain is lost in the log-likelihood's error.
 
-
-def describe(surface: SampledSurface, theta: np.ndarray, log: Log, outcome: Outcome) -> Solution:
-    """Describe a fit from the surface's latest evaluation."""
-    coordinates, found = surface.coordinates, surface.estimate
-    missed = coordinates.mean_weight * float(coordinates.weights @ surface.missed)
-    posterior = Posterior(surface.total, surface.error, found.mean, found.cov)
-    solution = coordinates.describe(theta, surface.q, posterior, log, outcome)
-    if count := int((surface.missed > 0.02).sum()):
-        remark = (_PEAKS.format(count=count, missed=missed),)
-        grave = missed > coordinates.mean_weight * surface.allowance
-        solution = replace(solution, alarms=remark) if grave else replace(solution, notes=remark)
-        solution = replace(solution, llf_error=solution.llf_error + missed)
-    return replace(solution, details=SamplingDetails(surface.draws))
+    For a gradient g, that gain is g' information^-1 g / 2.
+    """
+    gain = ascent.at.gradient @ ascent.inverse @ ascent.at.gradient / 2
+    at_maximum = np.isfinite(ascent.at.total) and gain < max(error, NEGLIGIBLE_GAIN)
+    return "level" if ascent.outcome == "stalled" and at_maximum else ascent.outcome

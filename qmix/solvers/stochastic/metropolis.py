@@ -1,9 +1,4 @@
-"""The E-step of the stochastic methods.
-
-An asymmetric Laplace error is ``skew * U + sqrt(spread * scale * U) * Z``, with U exponential of
-mean `scale`, Z standard normal, ``skew = (1 - 2q) / (q (1 - q))`` and ``spread = 2 / (q (1 - q))``.
-The effects are drawn by Metropolis steps, and U is integrated out given each draw.
-"""
+"""The simulation step: an independence Metropolis-Hastings chain for each group's effects."""
 
 from __future__ import annotations
 
@@ -11,131 +6,158 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.sample import Sample
 from qmix.integrals.shared.group import Point
-from qmix.solvers.nonlinear.importance import DF, Draws, Guide, chunks, matched, student_log_density
-from qmix.solvers.nonlinear.likelihood import SampledSurface
+from qmix.solvers.nonlinear.importance import CurveDraws, chunks
+from qmix.solvers.nonlinear.likelihood import SimulatedLikelihood
+from qmix.solvers.nonlinear.proposal import (
+    STUDENT_DF,
+    PosteriorApproximation,
+    Proposal,
+    student_log_density,
+    tempered_moments,
+)
+from qmix.solvers.stochastic.expectation import CompleteDataSums, Statistics, complete_data_sums
 
-_LEAST_RESID = 0.05  # In scales. E[1/U] has no bound at a residual of zero.
+# Chunks are this many times as large as in importance sampling, since each loops over its steps.
+_CHUNK_MULTIPLE = 8
+# A proposal moves towards an iteration's moments by its draws over this, as few draws are noisy,
+_DRAWS_FOR_FULL_ADAPTATION = 100
+_MOST_ADAPTATION = 0.5  # and never by more than this.
 
 
-class Statistics(NamedTuple):
-    """Expectations given the data, in the standard coordinates."""
+class _Walk(NamedTuple):
+    """Where a chunk's chains went, among its draws."""
 
-    normal: np.ndarray  # (p, p): the sum of J' E[1/U] J
-    target: np.ndarray  # (p,): `normal` times the least squares solution
-    scale: np.ndarray
-    first: np.ndarray  # (groups, k): each group's effects
-    second: np.ndarray  # (groups, k, k): their outer product
-
-    def towards(self, new: Statistics, step: float) -> Statistics:
-        """Return the stochastic approximation."""
-        return Statistics(*(old + step * (now - old) for old, now in zip(self, new, strict=True)))
+    frequencies: np.ndarray  # (groups, draws): the fraction of the steps spent at each
+    last: np.ndarray  # (groups,): the draw at which each chain ends
+    n_accepted: int
 
 
 class Chain:
-    """Each group's Markov chain of effects, with proposals that follow its posterior."""
+    """Each group's Markov chain of effects, with proposals that follow its posterior.
 
-    def __init__(self, surface: SampledSurface, theta: np.ndarray, seed: int) -> None:
-        self.coordinates, self.guide = surface.coordinates, surface.guide
+    Attributes
+    ----------
+    effects : ndarray, shape (groups, k)
+        The present states, in the data's units.
+    acceptance : float
+        The fraction of the latest iteration's proposals that were accepted.
+    loglik : float
+        At the latest iteration, by importance sampling on its proposals (equation 21).
+    """
+
+    def __init__(self, likelihood: SimulatedLikelihood, theta: np.ndarray, seed: int) -> None:
+        self.coordinates = likelihood.coordinates
+        self.approximation = likelihood.approximation
         self.rng = np.random.default_rng(seed)
-        self.effects = self.guide.mean @ self.coordinates.root(theta).T
-        self.accepted = self.total = np.nan
+        self.effects = self.approximation.mean @ self.coordinates.root(theta).T
+        self.acceptance = np.nan
+        self.loglik = np.nan
 
     def expect(self, theta: np.ndarray, q: float, count: int) -> Statistics:
-        """Take `count` Metropolis steps in each group, and average over the states."""
-        coordinates, sample = self.coordinates, self.coordinates.data
-        point, p, k = coordinates.natural(theta, q), coordinates.p, coordinates.k
-        proposal = self.guide.proposal(point)
-        here = np.linalg.solve(point.root, self.effects.T).T - proposal.mean
-        here = np.linalg.solve(proposal.shape, here[:, :, None])
-        normal, gradient, loss, accepted = np.zeros((p, p)), np.zeros(p), 0.0, 0
-        first, mean = np.empty((2, sample.n_groups, k))
-        second, cov = np.empty((2, sample.n_groups, k, k))
-        loglik = np.empty(sample.n_groups)
-        for at, rows in chunks(sample, max(count // 8, 1)):
-            # Proposals do not depend on the state, so all can be drawn and weighed at once.
-            v = self.rng.standard_normal((rows.n_groups, k, count))
-            v = np.concatenate(
-                [here[at], v / np.sqrt(self.rng.chisquare(DF, v[:, :1].shape) / DF)], axis=2
-            )
-            u = proposal.mean[at, :, None] + proposal.shape[at] @ v
-            draws = Draws.at(coordinates.curve, rows, point, u)
-            log_weights = -draws.loss - 0.5 * (u**2).sum(axis=1) - student_log_density(v)
-            visits, last, moves = self._walk(log_weights)
-            self.effects[at], accepted = (
-                u[np.arange(len(u)), :, last] @ point.root.T,
-                accepted + moves,
-            )
-            first[at], second[at] = (
-                (u * visits[:, None]).sum(axis=2),
-                u * visits[:, None] @ u.transpose(0, 2, 1),
-            )
-            mean[at], cov[at] = matched(v[:, :, 1:], log_weights[:, 1:])
-            loglik[at] = np.logaddexp.reduce(log_weights[:, 1:], axis=1)
-            parts = self._least_squares(rows, draws, visits * coordinates.weights[at, None], point)
-            normal, gradient, loss = normal + parts[0], gradient + parts[1], loss + parts[2]
-        self.accepted = accepted / (count * sample.n_groups)
-        loglik += np.linalg.slogdet(proposal.shape)[1] - np.log(count) - k / 2 * np.log(2 * np.pi)
-        self.total = coordinates.weights @ (
-            loglik + sample.sizes * (np.log(q * (1 - q)) - theta[-1])
-        )
-        rate = min(count / 100, 0.5)
-        mean = proposal.mean + rate * (proposal.shape @ mean[:, :, None])[:, :, 0]
-        cov = (
-            proposal.shape
-            @ (rate * cov + (1 - rate) * np.eye(k))
-            @ proposal.shape.transpose(0, 2, 1)
-        )
-        self.guide = Guide.around(coordinates.curve, sample, point, mean, cov)
-        normal, gradient = (
-            coordinates.to_params.T @ normal @ coordinates.to_params,
-            gradient @ coordinates.to_params,
-        )
-        # The paper's update of the scale, with E[U] and E[1/U] written out.
-        scale = np.exp(theta[-1]) * (2 * loss / (coordinates.weights @ sample.sizes) + 1) / 3
-        root = coordinates.structure.root(theta[p:-1])
-        return Statistics(
-            normal, normal @ theta[:p] + gradient, scale, first @ root.T, root @ second @ root.T
-        )
+        """Take `count` Metropolis steps in each group, and average over the states.
 
-    def _walk(self, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """Return the share of steps spent at each draw, the last state, and the number of moves.
+        The target is f(u | y), in proportion to exp(-loss - u'u / 2). A proposal is
+        u = mean + shape v with v Student, and its weight is the target over the density of v.
+        """
+        coordinates = self.coordinates
+        sample = coordinates.data
+        p = coordinates.p
+        k = coordinates.k
+        point = coordinates.in_data_units(theta, q)
+        proposal = self.approximation.proposal(point)
+        states = self._standard_states(point, proposal)
+        sums = CompleteDataSums(np.zeros((p, p)), np.zeros(p), 0.0)
+        mean_of_u, mean_of_v = np.empty((2, sample.n_groups, k))
+        square_of_u, cov_of_v = np.empty((2, sample.n_groups, k, k))
+        log_weight_sums = np.empty(sample.n_groups)
+        n_accepted = 0
+        for groups, rows in chunks(sample, max(count // _CHUNK_MULTIPLE, 1)):
+            # Proposals do not depend on the state, so all can be drawn and weighed at once.
+            v = np.concatenate([states[groups], self._student_draws(rows.n_groups, count)], axis=2)
+            u = proposal.draws(groups, v)
+            draws = CurveDraws.evaluate(coordinates.curve, rows, point, u)
+            log_weights = -draws.loss - 0.5 * (u**2).sum(axis=1) - student_log_density(v)
+            walk = self._walk(log_weights)
+            self.effects[groups] = u[np.arange(len(u)), :, walk.last] @ point.root.T
+            n_accepted += walk.n_accepted
+
+            # The states give the E-step.
+            weighted_u = u * walk.frequencies[:, None]
+            mean_of_u[groups] = weighted_u.sum(axis=2)
+            square_of_u[groups] = weighted_u @ u.transpose(0, 2, 1)
+            weights = walk.frequencies * coordinates.weights[groups, None]
+            sums = sums.plus(complete_data_sums(coordinates.curve, rows, point, draws, weights))
+
+            # The proposals, accepted or not, are also an importance sample.
+            mean_of_v[groups], cov_of_v[groups] = tempered_moments(v[:, :, 1:], log_weights[:, 1:])
+            log_weight_sums[groups] = np.logaddexp.reduce(log_weights[:, 1:], axis=1)
+        self.acceptance = n_accepted / (count * sample.n_groups)
+        self.loglik = self._total_loglik(theta, q, proposal, log_weight_sums, count)
+        self._adapt(point, proposal, mean_of_v, cov_of_v, count)
+        return Statistics.standardized(coordinates, theta, sums, mean_of_u, square_of_u)
+
+    def _standard_states(self, point: Point, proposal: Proposal) -> np.ndarray:
+        """Return the v, shape (groups, k, 1), at which this proposal gives the present effects."""
+        u = np.linalg.solve(point.root, self.effects.T).T
+        return np.linalg.solve(proposal.shape, (u - proposal.mean)[:, :, None])
+
+    def _student_draws(self, n_groups: int, count: int) -> np.ndarray:
+        """Draw v = normal / sqrt(chi-square / df), shape (groups, k, count)."""
+        normal = self.rng.standard_normal((n_groups, self.coordinates.k, count))
+        chi_square = self.rng.chisquare(STUDENT_DF, (n_groups, 1, count))
+        return normal / np.sqrt(chi_square / STUDENT_DF)
+
+    def _walk(self, log_weights: np.ndarray) -> _Walk:
+        """Accept each proposal with probability min(1, its weight / the state's weight).
 
         Draw 0 is the present state. A rejected proposal repeats the state.
         """
-        groups, count = log_weights.shape
-        bars = (log_weights + self.rng.standard_exponential(log_weights.shape)).T
-        states, height = np.zeros((count, groups), dtype=int), log_weights[:, 0]
+        n_groups, count = log_weights.shape
+        # An exponential variable is minus the log of the usual uniform one.
+        thresholds = (log_weights + self.rng.standard_exponential(log_weights.shape)).T
+        states = np.zeros((count, n_groups), dtype=int)
+        state_log_weight = log_weights[:, 0]
         for step in range(1, count):
-            accept = bars[step] > height
+            accept = thresholds[step] > state_log_weight
             states[step] = np.where(accept, step, states[step - 1])
-            height = np.where(accept, log_weights[:, step], height)
-        visits = np.bincount(
-            (states[1:] + count * np.arange(groups)).ravel(), minlength=groups * count
-        )
-        return (
-            visits.reshape(groups, count) / (count - 1),
-            states[-1],
-            int(np.count_nonzero(np.diff(states, axis=0))),
-        )
+            state_log_weight = np.where(accept, log_weights[:, step], state_log_weight)
+        cells = (states[1:] + count * np.arange(n_groups)).ravel()
+        visits = np.bincount(cells, minlength=n_groups * count).reshape(n_groups, count)
+        n_accepted = int(np.count_nonzero(np.diff(states, axis=0)))
+        return _Walk(visits / (count - 1), states[-1], n_accepted)
 
-    def _least_squares(
-        self, rows: Sample, draws: Draws, shares: np.ndarray, point: Point
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return the M-step's normal equations for beta, over `spread * scale`, and the loss."""
-        curve, by_row = self.coordinates.curve, rows.by_row(shares)
-        resid = np.where(by_row > 0, draws.resid, 0.0)
-        # E[1/U] is spread / (2 |r|), so E[r/U] - skew is `spread` times the check loss's slope.
-        inverse = 0.5 / np.maximum(np.abs(resid), _LEAST_RESID)
-        pull, weight = by_row * (inverse * resid + point.q - 0.5), by_row * inverse
-        slopes = np.stack(
-            [draws.slope(curve, rows, which) for which in range(len(curve.units))], axis=1
+    def _total_loglik(
+        self,
+        theta: np.ndarray,
+        q: float,
+        proposal: Proposal,
+        log_weight_sums: np.ndarray,
+        count: int,
+    ) -> float:
+        """Return the sum of log f(y_i), for groups of n_i rows, in the standard coordinates.
+
+        f(y_i) = (q (1 - q) / sigma)^n_i |shape| (2 pi)^(-k / 2) * the mean weight
+        """
+        coordinates = self.coordinates
+        log_shape = np.linalg.slogdet(proposal.shape)[1]
+        of_draws = log_shape - np.log(count) - coordinates.k / 2 * np.log(2 * np.pi)
+        of_rows = coordinates.data.sizes * (np.log(q * (1 - q)) - theta[-1])
+        return coordinates.weights @ (log_weight_sums + of_draws + of_rows)
+
+    def _adapt(
+        self,
+        point: Point,
+        proposal: Proposal,
+        mean_of_v: np.ndarray,
+        cov_of_v: np.ndarray,
+        count: int,
+    ) -> None:
+        """Move the proposals part of the way to the posterior moments that their draws show."""
+        coordinates = self.coordinates
+        rate = min(count / _DRAWS_FOR_FULL_ADAPTATION, _MOST_ADAPTATION)
+        mean = proposal.mean + rate * (proposal.shape @ mean_of_v[:, :, None])[:, :, 0]
+        cov = proposal.cov_of_u(rate * cov_of_v + (1 - rate) * np.eye(coordinates.k))
+        self.approximation = PosteriorApproximation.from_moments(
+            coordinates.curve, coordinates.data, point, mean, cov
         )
-        slopes /= point.scale
-        cross = (slopes * weight[:, None] @ slopes.transpose(0, 2, 1))[:, curve.x_owner][
-            :, :, curve.x_owner
-        ]
-        gradient = ((slopes @ pull[:, :, None])[:, curve.x_owner, 0] * rows.x).sum(axis=0)
-        loss = (shares * np.where(shares > 0, draws.loss, 0)).sum()
-        return np.einsum("ni,nij,nj->ij", rows.x, cross, rows.x), gradient, float(loss)

@@ -9,8 +9,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import qmix
 from qmix.core.options import Settings
-from qmix.solvers.nonlinear.likelihood import SampledSurface
-from qmix.solvers.stochastic.solver import Chain, Schedule
+from qmix.solvers.nonlinear.likelihood import SimulatedLikelihood
+from qmix.solvers.stochastic.metropolis import Chain
+from qmix.solvers.stochastic.schedule import Schedule
 
 from support import lattice_llf, linear_llf, panel_data
 
@@ -267,7 +268,7 @@ def test_small_steps_far_from_the_maximum_are_not_convergence():
 
 def test_the_step_sizes_are_the_papers():
     schedule = Schedule(True, 10, 20, 0.3, "errors", 1.0, 0)
-    assert [schedule.at(step)[0] for step in range(2, 7)] == [1, 1, 1 / 2, 1 / 3, 1 / 4]
+    assert [schedule.step_size(step) for step in range(2, 7)] == [1, 1, 1 / 2, 1 / 3, 1 / 4]
 
 
 def test_the_metropolis_chain_has_the_exact_posterior():
@@ -276,9 +277,9 @@ def test_the_metropolis_chain_has_the_exact_posterior():
     coordinates, theta = solver.prepare(res.model.sample).model.begin(
         0.9, res._fit.solution.estimates
     )
-    chain = Chain(SampledSurface(coordinates, 0.9, theta), theta, seed=0)
+    chain = Chain(SimulatedLikelihood(coordinates, 0.9, theta), theta, seed=0)
     means = (
-        np.mean([chain.expect(theta, 0.9, 20).first for _ in range(200)], axis=0)
+        np.mean([chain.expect(theta, 0.9, 20).first_moments for _ in range(200)], axis=0)
         @ coordinates.to_effects.T
     )
     table = res.ranef().to_numpy()
