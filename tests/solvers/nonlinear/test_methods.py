@@ -5,44 +5,11 @@ from contextlib import nullcontext
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import qmix
-from qmix.core.options import Settings
-from qmix.solvers.nonlinear.likelihood import SimulatedLikelihood
-from qmix.solvers.stochastic.metropolis import Chain
-from qmix.solvers.stochastic.schedule import Schedule
 
-from support import lattice_llf, linear_llf, panel_data
-
-LOGISTIC = "weight ~ SSlogis(Time, Asym, xmid, scal)"
-MODELS = {
-    "soybean": (LOGISTIC, {"parameters": "Asym + xmid + scal ~ 1 + (1 | Plot)"}),
-    "soybean-13": (
-        LOGISTIC,
-        {
-            "parameters": [
-                "Asym ~ C(Year) * Variety + (1 | Plot)",
-                "xmid ~ C(Year) + Variety",
-                "scal ~ C(Year)",
-            ]
-        },
-    ),
-    "indometh": (
-        "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)",
-        {
-            "parameters": ["A1 + lrc1 + A2 ~ 1 + (1 | Subject)", "lrc2 ~ 1"],
-            "cov_struct": "diagonal",
-        },
-    ),
-    "hiv": (
-        "lgviral ~ log10(exp(p1 - p2 * day / 100) + exp(p3 - p4 * day / 100))",
-        {
-            "parameters": ["p1 + p2 + p3 ~ 1 + (1 | ind)", "p4 ~ I(cd4 / 100) + (1 | ind)"],
-            "start": {"p1": 10, "p2": 20, "p3": 5, "p4": 1},
-        },
-    ),
-}
+from curves import DATA, MODELS, as_curve
+from support import lattice_llf, panel_data
 
 
 @pytest.fixture
@@ -102,19 +69,6 @@ def test_reference_maxima(name, q, best, model, dataset):
     assert (res.bse > 0).all()
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_saem_reaches_the_maximum(seed, model, orthodont):
-    res = model("soybean").fit(method="saem", seed=seed)
-    assert res.converged
-    assert res.llf > -621.51 - 1
-    res = qmix.lqmm("distance ~ Sex + age + (1 + age | Subject)", orthodont).fit(
-        0.75, method="saem", seed=seed
-    )
-    assert res.converged
-    assert res.llf > -213.09 - 1
-    assert res.llf == pytest.approx(linear_llf(res), abs=0.05)
-
-
 # Geraci's Table 6: estimates, and their standard errors.
 @pytest.mark.parametrize(
     ("q", "published", "errors"),
@@ -129,16 +83,6 @@ def test_laplace_is_near_the_published_fit(q, published, errors, model, dataset)
     assert (res.converged, res.cov_type) == (True, "bootstrap")
     assert (np.abs(res.params - published) < 2 * np.array(errors)).all()
     assert res.llf == pytest.approx(brute_force_llf("indometh", res, dataset("indometh")), abs=0.2)
-
-
-DATA = panel_data(groups=60)
-
-
-def as_curve(terms, data=DATA, **options):
-    parameters = [f"a ~ x + (1 {terms} id)", f"b ~ 1 + (1 {terms} id)"]
-    return qmix.nlqmm(
-        "y ~ a + b * t", data, parameters=parameters, start={"a": 0, "b": 0}, **options
-    )
 
 
 @pytest.mark.parametrize("q", [0.1, 0.5])
@@ -231,59 +175,6 @@ def test_geracis_designs_follow_their_curves(scenario):
     ]
     expected = published or list(data.attrs["params"].values())
     assert (np.abs(res.params - expected) < [1.2, 1.2, 0.4, 0.4]).all()
-
-
-@pytest.mark.parametrize("method", ["saem", "mcem"])
-@pytest.mark.parametrize("stop", ["errors", "relative"])
-def test_both_algorithms_and_rules_on_a_linear_model(method, stop):
-    model = qmix.lqmm("y ~ x + t + (1 | id)", DATA)
-    res, best = (
-        model.fit(0.3, method=method, stop=stop, cut=0.1),
-        model.fit(0.3, cov_type="empirical"),
-    )
-    assert res.converged
-    assert ((res.params - best.params).abs() < 0.15 * best.bse).all()
-    assert res.mle_retvals["shortfall"] == pytest.approx(best.llf - res.llf, abs=0.02)
-    assert 0.5 < res.mle_retvals["acceptance"] < 1
-
-
-def test_saem_is_seeded_and_works_with_the_other_features(plt):
-    model, options = as_curve("||"), {"method": "saem", "maxiter": 400, "draws": 20, "tol": 0.02}
-    res = model.fit(cov_type="empirical", **options)
-    assert res.params.equals(model.fit(**options).params)
-    assert not res.params.equals(model.fit(seed=1, **options).params)
-    np.testing.assert_allclose(res.bse, model.fit(cov_type="empirical").bse, rtol=0.15)
-    assert res.bootstrap(3).boot_params.notna().all(axis=None)
-    assert model.fit([0.4, 0.6], **options).converged
-    (label,) = res.plot_trace().axes[0].texts
-    assert (label.get_text(), label.get_position()[0]) == ("cut point", 79.5)
-
-
-def test_small_steps_far_from_the_maximum_are_not_convergence():
-    with pytest.warns(ConvergenceWarning, match="log-likelihood units below the maximum"):
-        qmix.lqmm("y ~ x + t + (t | id)", DATA).fit(0.05, method="saem", cut=0, tol=10)
-    with pytest.warns(ConvergenceWarning, match="limit of 3 iterations"):
-        as_curve("|").fit(maxiter=3)
-
-
-def test_the_step_sizes_are_the_papers():
-    schedule = Schedule(True, 10, 20, 0.3, "errors", 1.0, 0)
-    assert [schedule.step_size(step) for step in range(2, 7)] == [1, 1, 1 / 2, 1 / 3, 1 / 4]
-
-
-def test_the_metropolis_chain_has_the_exact_posterior():
-    res = qmix.lqmm("y ~ x + t + (t | id)", DATA).fit(0.9)
-    solver = res.model.solver(Settings("saem", draws=2, cut=0, stop="errors", tol=1))
-    coordinates, theta = solver.prepare(res.model.sample).model.begin(
-        0.9, res._fit.solution.estimates
-    )
-    chain = Chain(SimulatedLikelihood(coordinates, 0.9, theta), theta, seed=0)
-    means = (
-        np.mean([chain.expect(theta, 0.9, 20).first_moments for _ in range(200)], axis=0)
-        @ coordinates.to_effects.T
-    )
-    table = res.ranef().to_numpy()
-    assert np.abs((means - table[:, :2]) / table[:, 2:]).max() < 0.15
 
 
 @pytest.mark.parametrize(
