@@ -102,7 +102,7 @@ class Family:
 
         It keeps a component from dying out, and from closing in on a few rows that happen to agree.
         The design is orthonormal, so ``v_c = |s_c|^2 + floor^2`` is about a component's mean
-        variance. With ``l_c = log(v_c) / 2``, and the constants a and t above,
+        variance. With ``l_c = log(v_c) / 2``, a = `_PRIOR_ROWS` and t = `_PRIOR_LOG_SD_SPREAD`,
 
             a sum_c log pi_c - sum_c (l_c - mean(l))^2 / (2 t^2) - sum_c narrow_sd^2 / v_c.
 

@@ -1,4 +1,7 @@
-"""The first step: fit the laws of the effects and of the errors, and choose the errors' family."""
+"""The first step: fit the laws of the effects and of the errors, and choose the errors' family.
+
+The information I is here the outer product of the groups' scores (`outer_inverse`).
+"""
 
 from __future__ import annotations
 
@@ -169,7 +172,11 @@ class FirstStep:
         )
 
     def _worth_freeing(self, fit: FirstFit) -> bool:
-        """Tell, by the score statistic ``g' I^-1 g``, if the free family might have a lower BIC."""
+        """Tell, by the score statistic ``g' I^-1 g``, if the free family might have a lower BIC.
+
+        Here g is the free family's gradient at the shared fit, with no penalty. The statistic must
+        exceed `_SCORE_TEST_SHARE` of what BIC charges for the added parameters.
+        """
         likelihood = self.likelihood
         free = replace(fit.family, free=True)
         added = free.size - fit.family.size
@@ -188,7 +195,11 @@ class FirstStep:
 
     @property
     def _bic_price(self) -> float:
-        """BIC's price of a parameter, log(n). The independent units are the groups."""
+        """BIC's price of a parameter, log(n).
+
+        The independent units are the groups, so n is the sum of their weights, but no less than
+        `_LEAST_BIC_GROUPS`.
+        """
         groups = self.likelihood.coordinates.sample.weights.sum()
         return float(np.log(max(groups, _LEAST_BIC_GROUPS)))
 

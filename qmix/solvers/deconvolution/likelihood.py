@@ -41,7 +41,8 @@ class PenalizedLikelihood:
     error_sd : float
         The errors' typical SD, in standard form.
     floor : float
-        The least SD of a component, likewise.
+        The least SD of a component, likewise: half the step to which the response is rounded, held
+        between `_LEAST_FLOOR` times `error_sd` and `error_sd` itself.
     """
 
     def __init__(self, sample: Sample, structure: Structure) -> None:

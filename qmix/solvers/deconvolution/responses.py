@@ -17,7 +17,16 @@ _LEAST_TIED_SHARE = 0.2  # Of the distinct values. Fewer ties may be chance, or 
 
 
 def pulled_in(sample: Sample) -> np.ndarray:
-    """Pull wild responses in. They stay beyond any quantile, but no longer set the units."""
+    """Pull wild responses in. They stay beyond any quantile, but no longer set the units.
+
+    With r the residuals from a median regression, and m_i their median in group i, y is moved until
+
+        |r_ij - m_i| <= limit widening_ij + |m_i|.
+
+    The limit is `_WILD` times the ninth decile of ``|r|``, or more if ties make that decile small.
+    The widening is one except where the covariates make r wide. The second step reads the
+    responses as they were, under the posterior that the pulled-in ones give.
+    """
     few = sample.thinned(ROWS_FOR_A_GLANCE)
     beta = np.linalg.lstsq(few.x, few.y, rcond=None)[0]
     sizes = np.abs(sample.y - sample.x @ beta)

@@ -3,6 +3,10 @@
 The effects are not seen, so each row's check loss is averaged over its group's posterior. The
 posterior mean would not do, since it leaves the spread too small. Only nodes and weights are read
 here, so any model may have made the posterior.
+
+A sum over nodes has a kink at each, so `qmix.integrals.check_loss` blurs them, by an SD of at least
+`least_blur`. The search uses a slight one. The wider `bandwidth` takes its place wherever a
+derivative of the score is needed: in the first curvature, and in the sandwich.
 """
 
 from __future__ import annotations
@@ -123,8 +127,8 @@ def minimize(
 ) -> Minimum:
     """Minimize the loss by BFGS.
 
-    Over ``q (1 - q) / density`` it curves as a log-likelihood does, so that distances are in
-    standard errors.
+    Divided by ``q (1 - q) / mean(density)``, it curves as minus a log-likelihood does, so that
+    distances are in standard errors.
     """
     unit = loss.q * (1 - loss.q) / start.density.mean()
     no_group_scores = np.zeros((0, len(start.beta)))

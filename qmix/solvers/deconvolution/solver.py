@@ -89,7 +89,10 @@ class DeconvolutionProblem:
         return self._solution(fit, loss, minimum)
 
     def share(self, start: Estimates | None, on_iteration: OnIteration | None = None) -> FirstFit:
-        """Take the first step, once. A bootstrap replicate keeps the family of its `start`."""
+        """Take the first step, once, for all quantiles to share.
+
+        A bootstrap replicate keeps the family of its `start`. Any other fit ignores `start`.
+        """
         if self._fit is None:
             first_step = FirstStep(self.likelihood, self.solver.maxiter)
             with np.errstate(all="ignore"):  # A trial step may overflow; the search then backs off.
@@ -153,7 +156,10 @@ class DeconvolutionProblem:
         return theta
 
     def _convergence(self, fit: FirstFit, minimum: Minimum, estimates: Estimates) -> Convergence:
-        """Join the logs. The objective is the first step's, and the coefficients the second's."""
+        """Join the logs. The objective is the first step's, and the coefficients the second's.
+
+        The first step's iterations record it with the penalty, and the second step's without.
+        """
         coordinates = self.likelihood.coordinates
         structure = self.solver.structure
         spreads = np.array(fit.log.thetas)[:, -structure.n_params :]

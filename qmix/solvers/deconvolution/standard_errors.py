@@ -6,7 +6,8 @@ curvature, its influence on beta is
 
     C^-1 (g_i + (dG / dtheta) H^-1 s_i).
 
-H and dG / dtheta are found by differences.
+H and dG / dtheta are found by differences. H includes the penalty, and s_i does not. C and
+dG / dtheta are smoothed by the second step's `bandwidth`, and g_i only as much as the loss itself.
 """
 
 from __future__ import annotations
@@ -94,7 +95,11 @@ def _second_step_influence(
     loss: ExpectedCheckLoss,
     minimum: Minimum,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each group's influence on beta and on the mean loss, through both steps."""
+    """Return each group's influence on beta and on the mean loss, through both steps.
+
+    The mean loss is the fit's `scale`. Below, `direct` holds g_i, and `changes` holds the
+    differences that give dG / dtheta. The last column of each is the same for the loss.
+    """
     x = loss.rows.x
     p = x.shape[1]
     weights = loss.row_weights

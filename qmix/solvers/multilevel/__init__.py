@@ -13,6 +13,9 @@ The likelihood is an integral over u that does not split into small groups. Expe
 Q. The estimates maximize that approximation. The method follows no one paper; "Several factors" in
 docs/methods.md describes it.
 
+Each e_j also gets a little normal noise, the *jitter*, which rounds the density's kink where no
+effect does. *Standard form* is the rescaling of `qmix.solvers.shared.coordinates`.
+
 Notation
 --------
 ================  ===========================================  =================================
@@ -27,7 +30,9 @@ r_j               y_j - x_j' beta                              ``terms.resid``
 a_j               z_j' L, placed at the row's own effects      ``terms.loading``
 tau_j, nu_j       The site                                     ``site_precision``, ``site_shift``
 Q                 I + sum_j tau_j a_j a_j'                     ``posterior.factorization``
-E[u | y], Q^-1    The posterior mean and covariance            ``posterior.mean``, ``.cov``
+E[u | y]          The posterior mean                           ``posterior.mean``
+Q^-1              The posterior covariance, on Q's pattern     ``posterior.cov``, a flat array
+1 - var(u_i | y)  An effect's reliability, which is its df     ``posterior.reliability()``
 J                 Minus the derivative of E[u | y] in beta     ``sensitivity``
 x_j - J' a_j      What the effects do not absorb of x_j        ``adjusted_design``
 ================  ===========================================  =================================
@@ -37,7 +42,8 @@ Steps
 `solver.MultilevelProblem.solve` runs the fit.
 
 1. Find which factors are nested, and order the effects so that Q stays sparse:
-   `hierarchy.Hierarchy`.
+   `hierarchy.Hierarchy`. Its ``chain`` is eliminated level by level and its ``crossed`` factors
+   form the dense corner (`sparse.factorize`). Takahashi's recurrence is in `sparse.invert`.
 2. Start from a normal mixed model for the mean: `coordinates.MultilevelCoordinates.mean_fit`.
 3. At each theta, bring the sites to their fixed point (`JointPosterior.propagate`), and take the
    log-likelihood and its gradient there: `likelihood.EPLikelihood.evaluate`.
@@ -47,7 +53,11 @@ Steps
 6. Correct the reported log-likelihood for EP's error: `likelihood.EPLikelihood.error_in_finest`.
 7. Predict each level's effects: `effects.predicted_effects`.
 8. Take the information (`information.observed_information`) and the scores of the sandwich:
-   `standard_errors.derivatives`.
+   `standard_errors.derivatives`. The sandwich's units are chosen before the fit, by
+   `standard_errors.cluster_of`. If they are not independent, `standard_errors._SplitScore` splits
+   the score, and its ``factor_part`` applies G / (G - c).
+
+The sandwich itself, and Satterthwaite's degrees of freedom, are in `qmix.inference.covariance`.
 
 Read `solver` first, and then `hierarchy`, `coordinates`, `likelihood`, `effects`, `information` and
 `standard_errors`. EP itself, with `JointPosterior`, is in

@@ -38,7 +38,7 @@ class MultilevelCoordinates(Coordinates):
     """
 
     def __init__(self, sample: Sample, structure: Structure, widths: tuple[int, ...]) -> None:
-        super().__init__(sample, structure, True)
+        super().__init__(sample, structure, True)  # The effects are normal.
         assert sample.levels is not None
         self.hierarchy = Hierarchy(sample.levels, widths)
         self.row_weights = sample.by_row(self.weights)
@@ -120,6 +120,8 @@ class MultilevelCoordinates(Coordinates):
         For a factor of G levels among n rows, the least spread that shows is of the order of
 
             sigma / sqrt(q (1 - q) n / G) / G^(1/4)
+
+        A parameter is set to zero if it is under `_NEGLIGIBLE_SPREAD` times that.
         """
         theta = theta.copy()
         params = theta[self.p : -1]

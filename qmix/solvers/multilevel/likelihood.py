@@ -117,9 +117,14 @@ class EPLikelihood:
     def _gradient(self, rows: Contributions) -> np.ndarray:
         """Sum the rows' scores.
 
-        dl / d beta = sum_j w_j score_j x_j
-        dl / d L = sum_j w_j z_j loading_score_j'
-        dl / d log sigma = sum_j w_j (loss_j - 1)
+        With ``s_j = tau_j e_j - nu_j``, and u_j the row's own effects,
+
+            dl / d beta = sum_j w_j E[s_j | y] x_j
+            dl / d L = sum_j w_j z_j E[s_j u_j | y]'
+            dl / d log sigma = sum_j w_j (E[rho_q(e_j) | y] / sigma - 1)
+
+        The three means are ``rows.score``, ``rows.loading_score`` and, with its 1 / sigma,
+        ``rows.loss``. At their fixed point, the sites' own change with theta adds nothing.
         """
         panel = self.coordinates.panel
         weights = self.coordinates.row_weights

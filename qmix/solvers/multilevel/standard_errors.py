@@ -36,7 +36,11 @@ class _Part(NamedTuple):
 
 
 def cluster_of(hierarchy: Hierarchy, weighted: bool) -> int:
-    """Return the factor whose levels are the sandwich's units: the outermost that has enough."""
+    """Return the factor whose levels are the sandwich's units: the outermost that has enough.
+
+    If no factor holds all the others, only the nested chain is searched. If none has `FEW_LEVELS`,
+    the finest serves. Weights belong to the outermost factor, so with them it is always the unit.
+    """
     outermost = hierarchy.outermost
     if outermost is not None and (weighted or hierarchy.counts[outermost] >= FEW_LEVELS):
         return outermost
@@ -72,6 +76,7 @@ def _cluster_scores(
         for r, c in coordinates.panel.entries
     ]
     by_scale = hierarchy.by_level(cluster, rows.loss[:, None] - 1)
+    # This `chain` is the chain rule from L's entries to theta, not the hierarchy's nested factors.
     return np.hstack([by_beta, *by_root, by_scale]) @ coordinates.chain
 
 
@@ -185,7 +190,9 @@ class _SplitScore:
             G / df * (1 + the df of effects that cut across clusters / the rows' residual df)
             df = G - the columns constant within clusters - the df of effects around them
 
-        An effect's df is its reliability.
+        An effect's df is its reliability. That design has two parts. `between` is what the effects
+        of the clusters, and of the factors within them, absorb. `within` is what no effect absorbs,
+        and for it G / (G - 1) takes the place of G / df.
         """
         hierarchy = self.coordinates.hierarchy
         x = self.coordinates.panel.x
