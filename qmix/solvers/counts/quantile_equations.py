@@ -7,7 +7,8 @@ The q-th quantile of a row is ``U_ij exp(x_ij' beta + offset)``. Their equation 
 where Delta holds the fitted quantiles, Gamma the densities there, and C the working correlation.
 b_ij is the log of a response over its quantile. r_ij is the standard error of that log quantile,
 over which the sign is smoothed, so beta and its covariance Omega are found together. The
-paper's Sigma_i is q (1 - q) C_i, and that factor cancels from both.
+paper's Sigma_i is q (1 - q) C_i, and that factor cancels from both. The "signs" are the psi_ij.
+With the predicted effects in place of the true ones, this is equation 15.
 """
 
 from __future__ import annotations
@@ -76,6 +77,13 @@ class Equations:
         Whether a weight counts subjects.
     tolerance : float
         The last change in beta and in Omega, in standard errors.
+
+    Attributes
+    ----------
+    log_base : ndarray
+        ``log U_ij + offset``: the part of a row's log quantile that is free of beta.
+    log_ratios : ndarray
+        ``log y_ij - log_base``. Taking x_ij' beta from it leaves b_ij.
     """
 
     def __init__(self, sample: Sample, mean: MeanModel, frequency: bool, tolerance: float) -> None:
@@ -112,6 +120,9 @@ class Equations:
         With Psi the equations, D minus their derivative and V their covariance, a full step is
 
             beta += D^-1 Psi,    Omega = D^-1 V D^-T.
+
+        Omega starts at the covariance of the mean's coefficients. A little of that is always added
+        to it for the widths r_ij, which keeps them off zero.
         """
         correlation = copy.copy(correlation)  # Other quantiles may be using it on other threads.
         cov = self.mean.cov
@@ -185,7 +196,9 @@ class Equations:
         """Return the signs with a mean square of one, and no more than a small mean.
 
         Their mean is not zero even at the root, and the paper counts it as correlation. Left
-        free, that feeds on itself up to a false root above most rows.
+        free, that feeds on itself up to a false root above most rows. A mean m adds about
+        ``m^2 / variance`` to each of a row's n_i - 1 correlations, so m is clipped to keep their
+        sum within `_MOST_SPURIOUS`.
         """
         mean = np.average(signs, weights=self.weights)
         variance = np.average((signs - mean) ** 2, weights=self.weights)
@@ -208,8 +221,8 @@ class Equations:
             V = sum_i s_i s_i' + sum_i B_i M_i B_i',    B_i = X_i' O_i Gamma_i C_i^-1 Lambda_i,
 
         where s_i is subject i's term of equation 15, and O holds the quantiles without their
-        effects. M_i is diag(c_ij) with two levels. With one, its every entry is c_i, since the
-        rows share one effect.
+        effects. -B_i is the slope in the effects that equation 14 uses. M_i is diag(c_ij) with two
+        levels. With one, its every entry is c_i, since the rows share one effect.
         """
         sample = self.sample
         sizes = curvature * np.sqrt(self.effects_mse) * sample.by_row(self.error_weights)

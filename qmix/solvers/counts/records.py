@@ -43,7 +43,7 @@ class CountDetails(NamedTuple):
     objection: str | None = None  # Why the working correlation was set aside, if it was.
     smoothed_share_under: float | None = None
     slope_bias: np.ndarray | None = None
-    x_ranges: np.ndarray | None = None
+    x_ranges: np.ndarray | None = None  # Of each column of x, to tell whether its bias matters.
 
     @classmethod
     def of(cls, solution: Solution) -> CountDetails:

@@ -32,6 +32,10 @@ def slope_bias(sample: Sample, predictors: Predictors, q: float) -> np.ndarray:
 
     where o_j is the row's weight in its own effect. The bias is the regression on x of the change
     that this makes to a gamma law's log quantile.
+
+    In the code, a_j = c_i p_ij is `in_subject`, o_j = nu^2 p_ij is `in_row`, v_j is `variance` and
+    the formula is `seen`. v_j comes from a log-linear fit of the `sizes`, ``|e_ij| / U_i``, and is
+    raised for the part of each error that U_i has absorbed.
     """
     sizes = np.abs(predictors.relative_resid) / sample.by_row(predictors.subject)
     if not _changes_with_x(sample, sizes):

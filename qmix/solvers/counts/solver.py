@@ -1,7 +1,7 @@
 """The course of a fit of Lu and Fan's (2020) count model.
 
 The mean model is fitted once. Each quantile's equations are solved under independence, and from
-there under the working correlation. That second root is kept only if it gives the same answer.
+there under the working correlation. That second root is kept unless `_objection` faults it.
 """
 
 from __future__ import annotations
@@ -85,7 +85,7 @@ class CountProblem:
     def solve(
         self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
     ) -> Solution:
-        """Fit at `q`."""
+        """Fit at `q`. A root whose outcome is "level" has converged."""
         self._refuse_zero(q)
         log = Log(self.solver.maxiter, on_iteration)
         density = self._density(q) if self.solver.density_weights else 1.0
@@ -124,12 +124,15 @@ class CountProblem:
         zeros = self.zeros[""]
         resid = self.equations.log_ratios - x @ beta
         shift = np.quantile(resid[self.sample.y > 0], (q - zeros) / (1 - zeros))
+        # As x is orthonormal, its column means are the coefficients that best fit a constant.
         return beta + shift * x.mean(axis=0)
 
     def _density(self, q: float) -> np.ndarray:
         """Return each row's density at its quantile: ``2 h / (Q(q + h) - Q(q - h))``.
 
-        h is Hall and Sheather's bandwidth, cut so that q - h stays above the share of zeros.
+        Each Q is a fit under independence, with the row's effect and offset. h is Hall and
+        Sheather's bandwidth, cut so that q - h stays above the share of zeros. The two fits may
+        cross, so the gap between their logs has a floor.
         """
         x = self.sample.x
         h = min(quantile_width(q, len(x)), 0.5 * (q - self.zeros[""]))
@@ -166,6 +169,11 @@ class CountProblem:
         return None
 
     def _solution(self, q: float, root: Root, log: Log, objection: str | None) -> Solution:
+        """Return the record, in which `cov_re` is sigma^2 and `scale` is gamma^2.
+
+        Its effects are log U_i, with the delta method's variance ``c_i / U_i^2``. Its scores are
+        the rows of `root.influence` and its information is the identity, so the sandwich is Omega.
+        """
         predictors = self.mean.predictors
         dispersions = predictors.dispersions
         p = len(root.beta)
@@ -216,7 +224,10 @@ class CountProblem:
 
 
 def _shares_of_zeros(sample: Sample, x_names: Sequence[str]) -> dict[str, float]:
-    """Return the share of zeros in all the rows, and on each side of each named 0/1 column."""
+    """Return the share of zeros in all the rows, and on each side of each named 0/1 column.
+
+    A key says where, in the words of a message. That of all the rows is the empty string.
+    """
     sets = {"": np.ones(len(sample.y), dtype=bool)}
     for name, column in zip(x_names, sample.x.T, strict=False):
         if np.isin(column, (0, 1)).all() and np.ptp(column):

@@ -25,6 +25,8 @@ tau_ik,q                tau_ig    `posterior`
 G                       G         `count`
 k, a component          g         `g`, `component`. In the code `k` is the width of z.
 Phi_q                             `vector`, in standard coordinates; `Coordinates` names its parts
+p, p_1                  p, k      The widths of x and z. That of `Rows.w` is `m`, or p - k.
+r_i                     n_i       `sample.sizes`
 ======================  ========  ===============================================================
 
 Steps
@@ -34,14 +36,20 @@ The errors' density (12, 13)                `components.Law`
 The likelihood (15) and posterior (18)      `components.Mixture.classify`
 The E-step (20)                             `finite_mixture._e_step`
 The M-step (21 to 24)                       `finite_mixture._em_step`
-The M-step as a linear program              `em.EM.finish_exactly`
-The highest of many maxima                  `multistart.Multistart.maximize`, from `starts`
+The M-step as a linear program              `em.EM._exact_step`, repeated by `finish_exactly`
+Centring, so that sum_g pi_g b_g = 0        `standard_form.StandardForm.mixture`
+The Gauss-Hermite and random starts         `starts.planned_starts`, `starts.random_starts`
+The highest of many maxima                  `multistart.Multistart.maximize`
 The estimate of c                           `solver.MixtureProblem._profile_c`
 The number of components                    `selection.select`
-The information (25 to 33)                  `information.derivatives`
+The information (25 to 33), Huber's only    `information._observed`, through `derivatives`
+The sandwich, from that information         `qmix.inference.covariance.analytic`
+The bootstrap of groups                     `qmix.inference.bootstrap`
+The fit to one resample, a "replicate"      `solver.MixtureProblem._refit`
 ==========================================  ======================================================
 
-Read `components`, `solver`, `standard_form`, `em` with its kernel `qmix.integrals.finite_mixture`,
-`starts`, `multistart`, `selection` and `information`, in that order. The manual's page on methods
-lists the departures from the paper.
+`finite_mixture` is `qmix.integrals.finite_mixture`: the compiled loop of EM, called the kernel.
+Read `components`, `standard_form`, `solver`, `em` with the kernel, `starts`, `multistart`,
+`selection` and `information`, in that order. The manual's page on methods lists the departures
+from the paper.
 """

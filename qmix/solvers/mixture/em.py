@@ -130,7 +130,8 @@ class EM:
 
             minimize sum_ijg tau_ig rho_q(y_ij - w_ij' shared - z_ij' location_g).
 
-        Sigma is that minimum over the number of rows, and pi_g is the mean of tau_ig.
+        Sigma is that minimum divided by the number of rows (equation 23), and pi_g is the mean of
+        tau_ig over the groups (equation 24).
         """
         sample = self.form.sample
         rows = self.form.rows

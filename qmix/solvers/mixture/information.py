@@ -44,6 +44,9 @@ def _observed(form: StandardForm, vector: np.ndarray, law: Law) -> tuple[np.ndar
 
         s_i = sum_g tau_ig s_ig,    I_i = sum_g tau_ig (H_ig - s_ig s_ig') + s_i s_i'.
 
+    H_ig is from `_complete_data`, but for the log masses' block ``diag(pi) - pi pi'``, which takes
+    the place of equation 32.
+
     Oakes' identity (equation 33) adds, to the expected H, the expected score's derivative through
     the posterior. That term is minus the posterior variance of s_ig, which makes it Louis' too.
     """
@@ -101,6 +104,9 @@ def _complete_data(
 
         score = u - n_i e,    and 1(h = g) - pi_h for the log of mass h,
         information = sum_j psi'(t_j) d_j d_j' + u e' + e u' - (e' u) e e'.
+
+    That is exact if `window` is c. If it is wider, the sum has c / `window` of psi's slope for each
+    row with ``|t_j| <= window``, and the t_j in its d_j is clipped at c.
     """
     assert law.c is not None
     sample = form.sample

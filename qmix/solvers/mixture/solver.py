@@ -65,7 +65,7 @@ class MixtureSolver:
     c: float | None  # None for the check loss.
     free_c: bool
     criterion: str
-    nobs: float
+    nobs: float  # BIC's sample size, which counts rows and not groups.
     n_starts: int
     seed: int
     maxiter: int = MAXITER
@@ -82,7 +82,7 @@ class MixtureDetails(NamedTuple):
     starts: int
     starts_at_best: int
     posterior: np.ndarray  # (groups, components)
-    entropy: float | None = None  # Files of 0.1 lack it.
+    entropy: float | None = None  # The groups' mean of -sum_g tau log tau. Files of 0.1 lack it.
 
 
 class _Maximum(NamedTuple):
@@ -146,7 +146,9 @@ class MixtureProblem:
     ) -> _Maximum:
         """Return the highest maximum with one more component, for a given c.
 
-        Half of `n_starts` are random, and half are perturbations of the best fits so far.
+        Half of `n_starts` are random, and half are perturbations of the best fits so far. The
+        planned starts come on top of those. A finalist is a brief run that is taken to its end.
+        With a subsample, the counts of starts are those of the search on it.
         """
         form = self.form
         subsample = self._subsample
@@ -213,7 +215,11 @@ class MixtureProblem:
         return max(tried, key=self._llf)
 
     def _refit(self, fit: Mixture) -> Solution:
-        """Fit a replicate from a few starts, and match its components to the fit's."""
+        """Fit a bootstrap replicate from a few starts, and match its components to the fit's.
+
+        G stays that of the fit. Under the check loss it ends at a rounded kink, with no linear
+        programs.
+        """
         form = self.form
         perturbations = _REPLICATE_PERTURBATIONS if len(fit.masses) > 1 else 0
         multistart = self._multistart(form, fit.law, None)
