@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmix.core.qr import COLLINEAR, constant_dimensions, orthonormalizer, triangle  # noqa: F401
+from qmix.core.qr import orthonormalizer, triangle
 
 STRUCTURES = ("unstructured", "diagonal", "identity", "compound")
 _LEAST_VARIANCE = 1e-300  # Lets an effect of no variance be scaled to a correlation.

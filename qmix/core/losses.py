@@ -1,11 +1,30 @@
-"""The asymmetric Huber loss, and the integral that makes a density of it."""
+"""The check loss and the asymmetric Huber loss, and the likelihoods that they define."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import special
 
+from qmix.core.records import Estimates
+
 LARGEST_HUBER_CONSTANT = 1e100  # Stands for infinity, and has a finite square.
+
+
+def check_loss(resid: np.ndarray, q: float) -> np.ndarray:
+    """Return rho_q(r) = r (q - 1{r < 0}), whose expectation is least at the q-th quantile."""
+    return resid * (q - (resid < 0))
+
+
+def asymmetric_laplace_loglike(
+    resid: np.ndarray, weights: np.ndarray, estimates: Estimates
+) -> float:
+    """Return the log-likelihood of a model with no random effects, given its rows' residuals.
+
+    sum_j w_j (log(q (1 - q) / sigma) - rho_q(r_j) / sigma)
+    """
+    q = estimates.q
+    scale = estimates.scale
+    return float(weights @ (np.log(q * (1 - q) / scale) - check_loss(resid, q) / scale))
 
 
 def huber_loss(t: np.ndarray, q: np.ndarray | float, c: np.ndarray | float) -> np.ndarray:

@@ -163,18 +163,6 @@ class Solver(Protocol):
         """Return the problem. A bootstrap replicate needs only estimates and convergence."""
 
 
-def check_loss(resid: np.ndarray, q: float) -> np.ndarray:
-    """Return the loss whose expectation is least at the q-th quantile."""
-    return resid * (q - (resid < 0))
-
-
-def plain_loglike(resid: np.ndarray, weights: np.ndarray, estimates: Estimates) -> float:
-    """Return the log-likelihood of a model with no effects, given its rows' residuals."""
-    q = estimates.q
-    scale = estimates.scale
-    return float(weights @ (np.log(q * (1 - q) / scale) - check_loss(resid, q) / scale))
-
-
 def invert_information(information: np.ndarray, p: int, floor: float) -> np.ndarray:
     """Invert, holding fixed any direction of the other parameters with curvature below `floor`.
 

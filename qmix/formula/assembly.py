@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qmix.core.covariance import constant_dimensions
+from qmix.core.qr import constant_dimensions
 from qmix.core.sample import Sample
 from qmix.errors import DataError, OptionError, check_choice, listed, warn
 from qmix.formula.checks import check_design

@@ -17,7 +17,7 @@ from qmix.core.covariance import STRUCTURES, Structure
 from qmix.core.options import Named, Settings
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates
-from qmix.distributions import ald
+from qmix.distributions import ald, asymmetric_laplace_cdf
 from qmix.errors import (
     OptionError,
     check_choice,
@@ -340,7 +340,7 @@ class GroupedModel(ModelData, Model):
         root = self.structure.root(self.structure.params_of(estimates.cov_re))
         nodes = marginal.sobol_nodes(root, self._effect_law == "normal")
         curve = partial(self.curve, estimates)
-        cdf = partial(ald._cdf, q=np.array(estimates.q))
+        cdf = partial(asymmetric_laplace_cdf, q=np.array(estimates.q))
         return marginal.of_curve(estimates.q, curve, rows, nodes, estimates.scale, cdf)
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:

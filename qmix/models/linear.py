@@ -7,8 +7,9 @@ from typing import Any, Self, overload
 
 import numpy as np
 
+from qmix.core.losses import asymmetric_laplace_loglike
 from qmix.core.options import LinearOptions, Settings
-from qmix.core.records import Estimates, Solution, plain_loglike
+from qmix.core.records import Estimates, Solution
 from qmix.core.sample import Covariates
 from qmix.errors import OptionError, check_choice, refuse_unknown
 from qmix.formula.arrays import array_design
@@ -290,7 +291,7 @@ class LinearQuantileMixed(GroupedModel):
         sample = self.sample
         if not estimates.cov_re.any():
             resid = sample.y - sample.x @ estimates.params
-            return plain_loglike(resid, sample.by_row(sample.weights), estimates)
+            return asymmetric_laplace_loglike(resid, sample.by_row(sample.weights), estimates)
         assert chosen.loglike is not None
         with serial_blas():
             return chosen.loglike(self, settings, estimates)

@@ -21,13 +21,13 @@ from qmix.results.multilevel import MultilevelResults
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails, DeconvolutionSolver
 from qmix.solvers.linear.fixed_grid import GridDetails, GridSolver, grid_value
-from qmix.solvers.linear.likelihood import Surface
+from qmix.solvers.linear.likelihood import MarginalLikelihood
 from qmix.solvers.linear.solver import LinearSolver
 from qmix.solvers.multilevel.solver import MultilevelSolver
 from qmix.solvers.nonlinear.curve import Curve
 from qmix.solvers.nonlinear.solver import NonlinearSolver
 from qmix.solvers.shared.coordinates import Coordinates
-from qmix.solvers.shared.quantile_regression import PlainSolver
+from qmix.solvers.shared.quantile_regression import QuantileRegressionSolver
 from qmix.solvers.stochastic.solver import ChainDetails, StochasticSolver
 
 _NODES = 7  # Geraci and Bottai's (2014) choice.
@@ -96,7 +96,7 @@ def _deconvolution(model: LinearModel, method: Method, settings: Settings) -> So
 
 
 def _no_effects(model: LinearModel, method: Method, settings: Settings) -> Solver:
-    return PlainSolver(method.iterations(settings))
+    return QuantileRegressionSolver(method.iterations(settings))
 
 
 def _multilevel(model: LinearModel, method: Method, settings: Settings) -> MultilevelSolver:
@@ -114,13 +114,13 @@ def _coordinates(model: LinearModel) -> Coordinates:
 
 def _exact_loglike(model: LinearModel, settings: Settings, estimates: Estimates) -> float:
     coordinates = _coordinates(model)
-    value = Surface(coordinates, estimates.q).exact(coordinates.theta(estimates))
+    value = MarginalLikelihood(coordinates, estimates.q).exact(coordinates.theta(estimates))
     return coordinates.llf(value.total)
 
 
 def _propagation_loglike(model: LinearModel, settings: Settings, estimates: Estimates) -> float:
     coordinates = _coordinates(model)
-    value = Surface(coordinates, estimates.q).approximate(coordinates.theta(estimates))
+    value = MarginalLikelihood(coordinates, estimates.q).approximate(coordinates.theta(estimates))
     return coordinates.llf(value.total)
 
 

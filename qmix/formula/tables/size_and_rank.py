@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qmix.core.covariance import COLLINEAR, triangle
+from qmix.core.qr import COLLINEAR, triangle
 from qmix.errors import DataError, listed
 from qmix.formula.tables.values import LARGEST_SIZE, SMALLEST_SIZE
 

@@ -142,7 +142,7 @@ class Equations:
                 newton.score_size / _SCORE_SLACK,
             )
             if distance < self.tolerance:
-                return Root(beta, newton.influence, "level", correlation.values)
+                return Root(beta, newton.influence, "converged", correlation.values)
             if log.exhausted or not np.isfinite(distance):
                 outcome: Outcome = "exhausted" if log.exhausted else "stalled"
                 return Root(beta, newton.influence, outcome, correlation.values)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmix.core.covariance import orthonormalizer
+from qmix.core.qr import orthonormalizer
 from qmix.core.records import Convergence, Derivatives, Estimates, NoQuantile, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.solvers.counts.mean_model import MeanModel, fit_mean, levels_are_distinct, robust_cov
@@ -92,7 +92,7 @@ class CountProblem:
         log.begin("independence")
         root = self.equations.root(q, self._start(q, start), self.independence, density, log)
         wanted = self.solver.corr != "independence" and q not in self.solver.independent
-        if not (wanted and root.outcome == "level"):
+        if not (wanted and root.outcome == "converged"):
             return self._solution(q, root, log, None)
         trial = Log(min(_MOST_CORRELATED_STEPS, log.maxiter - len(log.totals)), on_iteration)
         try:
@@ -152,7 +152,7 @@ class CountProblem:
         The equations weigh each row by its predicted effect, which depends on the responses of its
         subject. Only under independence are all the weights sure to be positive.
         """
-        if correlated.outcome != "level":
+        if correlated.outcome != "converged":
             return "the equations did not settle"
         x = self.sample.x
         errors = independent.errors_at(x)

@@ -147,7 +147,7 @@ class FirstStep:
             value, _, outcome = ascend(objective, value, inverse, tolerance, log, restart)
             parameters = family.parameters(value.theta)
             stalls += outcome == "stalled"
-            if outcome in ("level", "exhausted") or stalls > 1:
+            if outcome in ("converged", "exhausted") or stalls > 1:
                 value, integrals = likelihood.evaluate(family, value.theta, level, near, move=False)
                 return FirstFit(family, value, integrals, level, log, outcome)
 
@@ -212,7 +212,7 @@ class FirstStep:
         """Return a fit's values of `SELECTION`."""
         family = fit.family
         llf = self.likelihood.llf(fit.integrals)
-        converged = fit.outcome == "level"
+        converged = fit.outcome == "converged"
         return [family.n_components, family.free, llf, family.size, self._bic(fit), converged]
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from qmix.core.error_law import CheckLoss, Interval, RowScores
-from qmix.core.records import check_loss
+from qmix.core.losses import check_loss
 from qmix.integrals.shared.group import LOG_2PI
 
 # Where the log-density changes by less than this over an interval, the closed forms lose more

@@ -48,7 +48,7 @@ class Remarks:
         """Return the notes and the alarms of a fit at `q`."""
         collapsed = self._collapsed(lines)
         notes = [_COLLAPSED] if collapsed else []
-        alarms = [_SPIKY] if fit.outcome == "level" and not fit.lattice_agrees else []
+        alarms = [_SPIKY] if fit.outcome == "converged" and not fit.lattice_agrees else []
         # A pile between the ends does harm only once a component has collapsed on it.
         if piles := [each for each in self._piles if each.at_end or collapsed]:
             largest = max(piles, key=lambda each: each.share)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from qmix.core.covariance import orthonormalizer
+from qmix.core.qr import orthonormalizer
 from qmix.core.sample import Sample
 from qmix.solvers.shared.ascent import MAXITER
-from qmix.solvers.shared.quantile_regression import PlainProblem
+from qmix.solvers.shared.quantile_regression import QuantileRegressionProblem
 from qmix.solvers.shared.residuals import stretch, typical_size
 
 ROWS_FOR_A_GLANCE = 5000  # Enough for a rough line or share, at a cost that does not grow.
@@ -34,7 +34,9 @@ def pulled_in(sample: Sample) -> np.ndarray:
         return sample.y
     if np.linalg.matrix_rank(few.x) < few.x.shape[1]:
         few = sample
-    median = sample.x @ PlainProblem(few, MAXITER, True).solve(0.5, None).estimates.params
+    median = (
+        sample.x @ QuantileRegressionProblem(few, MAXITER, True).solve(0.5, None).estimates.params
+    )
     resid = sample.y - median
     sizes = np.abs(resid)
     untied_size = typical_size(sizes[sample.y != np.median(sample.y)])

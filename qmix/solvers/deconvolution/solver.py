@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.covariance import Structure, orthonormalizer
+from qmix.core.covariance import Structure
 from qmix.core.posterior import KeptPosterior, Posterior
+from qmix.core.qr import orthonormalizer
 from qmix.core.records import Convergence, Derivatives, Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.first_step import SELECTION, FirstFit, FirstStep
@@ -176,5 +177,5 @@ class DeconvolutionProblem:
             thetas=[*first_rows, *np.hstack([params, held])],
             stages={"error law": 0, "quantile": len(first_totals)},
         )
-        outcome = minimum.outcome if fit.outcome == "level" else fit.outcome
+        outcome = minimum.outcome if fit.outcome == "converged" else fit.outcome
         return joined.convergence(outcome, np.asarray)

@@ -38,15 +38,15 @@ The method
 1. Standardize the response and both designs: `shared.coordinates.Coordinates`.
 2. Start from the normal model's fit, moved to the quantile of its errors: `Coordinates.start`.
 3. With several effects, maximize the expectation propagation (EP) approximation to l by BFGS:
-   `maximization.maximize_ep`, on `Surface.approximate`. ``method="ep"`` ends here.
-4. Maximize l itself: `maximization.maximize`, on `Surface.exact`. The integral is in closed form
-   along one direction, and by quadrature along any others (`integrals.exact`).
+   `maximization.maximize_ep`, on `MarginalLikelihood.approximate`. ``method="ep"`` ends here.
+4. Maximize l itself: `maximization.maximize`, on `MarginalLikelihood.exact`. The integral is in
+   closed form along one direction, and by quadrature along any others (`integrals.exact`).
 5. Confirm by the observed information that the point is a maximum, and go on if it is not:
-   `maximization.confirm_maximum`, on `Surface.survey`.
+   `maximization.confirm_maximum`, on `MarginalLikelihood.curvature`.
 6. Compare with the fit that has no random effects, `LinearProblem._solve_from`, and with few
    groups look for other maxima, `LinearProblem._other_starts`.
 7. Give the scores and the information, by Louis' or Oakes' identity, for the standard errors:
-   `Surface.derivatives`.
+   `MarginalLikelihood.derivatives`.
 
 Geraci and Bottai's (2014) estimator replaces the integral by a sum over a fixed grid, and starts
 from the fit above: `fixed_grid.GridProblem.solve`.

@@ -15,7 +15,7 @@ import numpy as np
 from qmix.core.records import Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.integrals.fixed_grid import Grid, grid_likelihood
-from qmix.solvers.linear.likelihood import Surface
+from qmix.solvers.linear.likelihood import MarginalLikelihood
 from qmix.solvers.linear.maximization import Maximum
 from qmix.solvers.linear.solver import LinearProblem, LinearSolver
 from qmix.solvers.shared.ascent import MAXITER, Log, Value, ascend, outer_inverse
@@ -84,7 +84,7 @@ class GridProblem:
         log = Log(self.maxiter, on_iteration)
         log.begin("fixed grid")
         maximum = self._maximize(q, coordinates.start(q, exact_fit.estimates), log)
-        likelihood = Surface(coordinates, q)
+        likelihood = MarginalLikelihood(coordinates, q)
         likelihood.exact(maximum.theta)
         grid_fit = self.exact.describe(likelihood, maximum, log)
         grid_total = grid_value(coordinates, self.grid, q, 0.0, maximum.theta).total
@@ -111,6 +111,6 @@ class GridProblem:
             if inverse is None:
                 inverse = outer_inverse(value, coordinates.weights)
             ascent = ascend(objective, value, inverse, _TOLERANCE, log)
-            theta = ascent.at.theta
+            theta = ascent.value.theta
             inverse = ascent.inverse
         return Maximum(theta, ascent.outcome)

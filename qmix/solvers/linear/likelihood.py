@@ -61,7 +61,7 @@ class _Kinks(NamedTuple):
     density: np.ndarray  # (rows,): its term of the density at zero. Zero for any other row.
 
 
-class Surface:
+class MarginalLikelihood:
     """The log-likelihood at one quantile, with the random effects integrated out.
 
     Parameters
@@ -106,7 +106,7 @@ class Surface:
         """Tell whether the effects or the errors have vanished, so that an ascent should end."""
         return self.coordinates.degenerate(theta, self.q)
 
-    def survey(self, theta: np.ndarray) -> Curvature:
+    def curvature(self, theta: np.ndarray) -> Curvature:
         """Evaluate the log-likelihood, and its observed information by Louis' identity.
 
             I = sum_i w_i (E[-d s_i / d theta | y_i] - Var[s_i | y_i])
@@ -175,7 +175,7 @@ class Surface:
             return None
         weights = sample.by_row(coordinates.weights)
         widening = stretch(resid, panel.x, weights)
-        error_size = coordinates.error_sd(theta, self.q)
+        error_size = coordinates.error_size(theta, self.q)
         if (effect_sd / widening).min() > _SMOOTH_SD_PER_ERROR * error_size:
             return None
         width = bandwidth(resid, weights, self.q, len(resid)) * widening

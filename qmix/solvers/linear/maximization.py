@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.solvers.linear.likelihood import Curvature, Surface
+from qmix.solvers.linear.likelihood import Curvature, MarginalLikelihood
 from qmix.solvers.shared.ascent import Ascent, Log, Outcome, Value, ascend, outer_inverse
 
 # Tolerances bound g' I^-1 g, the squared distance to the maximum in standard errors.
@@ -40,7 +40,7 @@ class Maximum(NamedTuple):
     curvature: Curvature | None = None  # At theta, if it was computed on the way.
 
 
-def maximize_ep(likelihood: Surface, theta: np.ndarray, log: Log, final: bool) -> Ascent:
+def maximize_ep(likelihood: MarginalLikelihood, theta: np.ndarray, log: Log, final: bool) -> Ascent:
     """Maximize the EP approximation: closely if that is `final`, and otherwise as a guide."""
     tolerance = _EP_FINAL_TOLERANCE if final else _EP_GUIDE_TOLERANCE
     value = likelihood.approximate(theta)
@@ -49,7 +49,7 @@ def maximize_ep(likelihood: Surface, theta: np.ndarray, log: Log, final: bool) -
 
 
 def maximize(
-    likelihood: Surface, theta: np.ndarray, log: Log, *, exact: bool, replicate: bool
+    likelihood: MarginalLikelihood, theta: np.ndarray, log: Log, *, exact: bool, replicate: bool
 ) -> Maximum:
     """Maximize the log-likelihood from `theta`, or only its EP approximation if not `exact`."""
     coordinates = likelihood.coordinates
@@ -58,16 +58,22 @@ def maximize(
         log.begin("expectation propagation")
         ascent = maximize_ep(likelihood, theta, log, final=not exact)
         if not exact or ascent.outcome == "exhausted":
-            return Maximum(coordinates.snapped(ascent.ahead, likelihood.q), ascent.outcome)
-        if ascent.outcome != "halted" and np.isfinite(ascent.at.total):
+            return Maximum(
+                coordinates.zero_negligible_spreads(ascent.ahead, likelihood.q), ascent.outcome
+            )
+        if ascent.outcome != "halted" and np.isfinite(ascent.value.total):
             theta = ascent.ahead
-            inverse = ascent.inverse if ascent.outcome == "level" else None
+            inverse = ascent.inverse if ascent.outcome == "converged" else None
     log.begin("exact likelihood")
     return _maximize_exact(likelihood, theta, inverse, log, replicate)
 
 
 def _maximize_exact(
-    likelihood: Surface, theta: np.ndarray, inverse: np.ndarray | None, log: Log, replicate: bool
+    likelihood: MarginalLikelihood,
+    theta: np.ndarray,
+    inverse: np.ndarray | None,
+    log: Log,
+    replicate: bool,
 ) -> Maximum:
     """Maximize the exact likelihood. `inverse` is EP's inverse information, if EP converged.
 
@@ -88,13 +94,17 @@ def _maximize_exact(
         ascent = ascend(
             likelihood.exact, value, inverse, bfgs_tolerance, log, likelihood.degenerate
         )
-        if ascent.outcome in ("exhausted", "halted") or (replicate and ascent.outcome == "level"):
+        if ascent.outcome in ("exhausted", "halted") or (
+            replicate and ascent.outcome == "converged"
+        ):
             return Maximum(ascent.ahead, ascent.outcome)
         theta = ascent.ahead
     return confirm_maximum(likelihood, theta, tolerance, log)
 
 
-def confirm_maximum(likelihood: Surface, theta: np.ndarray, tolerance: float, log: Log) -> Maximum:
+def confirm_maximum(
+    likelihood: MarginalLikelihood, theta: np.ndarray, tolerance: float, log: Log
+) -> Maximum:
     """Climb until the observed information I and the gradient g show a maximum.
 
         g' I^-1 g < tolerance,  and no step along a direction of upward curvature gains
@@ -105,7 +115,7 @@ def confirm_maximum(likelihood: Surface, theta: np.ndarray, tolerance: float, lo
     highest = -np.inf
     idle_rounds = 0
     while True:
-        curvature = likelihood.survey(coordinates.snapped(theta, likelihood.q))
+        curvature = likelihood.curvature(coordinates.zero_negligible_spreads(theta, likelihood.q))
         value = curvature.value
         inverse = curvature.inverse
         log.evaluations += 1
@@ -122,22 +132,22 @@ def confirm_maximum(likelihood: Surface, theta: np.ndarray, tolerance: float, lo
             value = higher
             inverse = outer_inverse(higher, coordinates.weights)
         elif distance < tolerance:
-            return Maximum(value.theta, "level", curvature)
+            return Maximum(value.theta, "converged", curvature)
         elif idle_rounds > _MOST_IDLE_ROUNDS:
             # At a kink the gradient does not vanish; with quadrature it is not quite true.
             converged = curvature.kinked or distance < max(_STALLED_TOLERANCE, likelihood.error)
-            return Maximum(value.theta, "level" if converged else "stalled", curvature)
+            return Maximum(value.theta, "converged" if converged else "stalled", curvature)
 
         loosening = _LAST_STEP_LOOSENING if improved and not curvature.kinked else 1
         ascent = ascend(
             likelihood.exact, value, inverse, loosening * tolerance, log, likelihood.degenerate
         )
         if ascent.outcome in ("exhausted", "halted"):
-            return Maximum(ascent.at.theta, ascent.outcome)
+            return Maximum(ascent.value.theta, ascent.outcome)
         theta = ascent.ahead
 
 
-def _leave_saddle(likelihood: Surface, curvature: Curvature) -> Value | None:
+def _leave_saddle(likelihood: MarginalLikelihood, curvature: Curvature) -> Value | None:
     """Return a higher point if this one is a saddle."""
     if curvature.upward is None:
         return None

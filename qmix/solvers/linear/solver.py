@@ -11,11 +11,11 @@ import numpy as np
 from qmix.core.covariance import Structure
 from qmix.core.records import Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
-from qmix.solvers.linear.likelihood import Curvature, Surface
+from qmix.solvers.linear.likelihood import Curvature, MarginalLikelihood
 from qmix.solvers.linear.maximization import Maximum, maximize, maximize_ep
 from qmix.solvers.shared.ascent import MAXITER, Log
-from qmix.solvers.shared.coordinates import Coordinates, Posterior
-from qmix.solvers.shared.quantile_regression import PlainProblem
+from qmix.solvers.shared.coordinates import Coordinates, PosteriorMoments
+from qmix.solvers.shared.quantile_regression import QuantileRegressionProblem
 
 _FEW_GROUPS = 100  # With fewer, and several effects, the likelihood may have several maxima.
 
@@ -72,40 +72,40 @@ class LinearProblem:
 
     def assess(self, estimates: Estimates) -> Solution:
         """Return the likelihood, effects and derivatives at another method's estimates."""
-        likelihood = Surface(self.coordinates, estimates.q)
+        likelihood = MarginalLikelihood(self.coordinates, estimates.q)
         theta = self.coordinates.theta(estimates)
-        curvature = likelihood.survey(theta)
+        curvature = likelihood.curvature(theta)
         log = Log(0)
         log.add(curvature.value.total, theta)
-        solution = self.describe(likelihood, Maximum(theta, "level"), log)
+        solution = self.describe(likelihood, Maximum(theta, "converged"), log)
         return self._with_derivatives(solution, likelihood, curvature)
 
-    def describe(self, likelihood: Surface, maximum: Maximum, log: Log) -> Solution:
+    def describe(self, likelihood: MarginalLikelihood, maximum: Maximum, log: Log) -> Solution:
         """Return the fit at `maximum`, with the moments of the likelihood's latest evaluation."""
         moments = likelihood.moments
         total = self.coordinates.weights @ moments.loglik
-        posterior = Posterior(total, likelihood.error, moments.mean, moments.cov)
+        posterior = PosteriorMoments(total, likelihood.error, moments.mean, moments.cov)
         return self.coordinates.describe(
             maximum.theta, likelihood.q, posterior, log, maximum.outcome
         )
 
     @cached_property
-    def _without_effects(self) -> PlainProblem:
-        return PlainProblem(self.coordinates.sample, MAXITER, self.replicate)
+    def _without_effects(self) -> QuantileRegressionProblem:
+        return QuantileRegressionProblem(self.coordinates.sample, MAXITER, self.replicate)
 
     def _solve_from(
         self, q: float, theta: np.ndarray, on_iteration: OnIteration | None
     ) -> Solution:
         """Fit from one start. Return the fit with no random effects if that is better."""
         coordinates = self.coordinates
-        likelihood = Surface(coordinates, q, coarse=self.replicate)
+        likelihood = MarginalLikelihood(coordinates, q, coarse=self.replicate)
         log = Log(self.solver.maxiter, on_iteration)
         maximum = maximize(
             likelihood, theta, log, exact=self.solver.exact, replicate=self.replicate
         )
         curvature = maximum.curvature
         if curvature is None and not self.replicate:
-            curvature = likelihood.survey(maximum.theta)
+            curvature = likelihood.curvature(maximum.theta)
         if curvature is not None:  # Trial steps may have been evaluated since.
             likelihood.moments = curvature.integral.moments
             likelihood.error = curvature.integral.error
@@ -113,7 +113,7 @@ class LinearProblem:
 
         vanished = coordinates.vanished(maximum.theta, q)
         finished = maximum.outcome != "exhausted"
-        if finished and (vanished or coordinates.weak(likelihood.moments.cov)):
+        if finished and (vanished or coordinates.effects_are_weak(likelihood.moments.cov)):
             # No effects at all is a kink of the likelihood, and always a local maximum.
             without_effects = self._without_effects.solve(q, None)
             if vanished or without_effects.llf > solution.llf:
@@ -121,7 +121,7 @@ class LinearProblem:
         return self._with_derivatives(solution, likelihood, curvature)
 
     def _with_derivatives(
-        self, solution: Solution, likelihood: Surface, curvature: Curvature | None
+        self, solution: Solution, likelihood: MarginalLikelihood, curvature: Curvature | None
     ) -> Solution:
         """Add what standard errors need. A replicate has none."""
         if curvature is None or self.replicate:
@@ -137,14 +137,14 @@ class LinearProblem:
         effects' covariance and lowers the scale. The other sets the least to zero and raises it.
         """
         coordinates = self.coordinates
-        likelihood = Surface(coordinates, q)
+        likelihood = MarginalLikelihood(coordinates, q)
         final = not self.solver.exact
         theta = coordinates.theta(estimates)
-        known_total = maximize_ep(likelihood, theta, Log(MAXITER), final).at.total
+        known_total = maximize_ep(likelihood, theta, Log(MAXITER), final).value.total
 
         root = coordinates.structure.root(theta[coordinates.p : -1])
         variances, axes = np.linalg.eigh(root @ root.T)
-        squared_error = coordinates.error_sd(theta, q) ** 2
+        squared_error = coordinates.error_size(theta, q) ** 2
         larger = variances + _ADDED_VARIANCE * squared_error
         singular = np.r_[0.0, variances[1:] + squared_error / _VARIANCE_FLOOR_DIVISOR]
         for trial_variances, scale_factor in ((larger, _LOWER_SCALE), (singular, _HIGHER_SCALE)):
@@ -152,7 +152,7 @@ class LinearProblem:
             alpha = coordinates.structure.params_of((axes * trial_variances) @ axes.T)
             start = np.r_[beta, alpha, theta[-1] + np.log(scale_factor)]
             ascent = maximize_ep(likelihood, start, Log(MAXITER), final)
-            high_enough = ascent.at.total > known_total - _MOST_EP_DEFICIT
-            distinct = abs(ascent.at.total - known_total) > _SAME_MAXIMUM
-            if ascent.outcome == "level" and high_enough and distinct:
+            high_enough = ascent.value.total > known_total - _MOST_EP_DEFICIT
+            distinct = abs(ascent.value.total - known_total) > _SAME_MAXIMUM
+            if ascent.outcome == "converged" and high_enough and distinct:
                 yield ascent.ahead

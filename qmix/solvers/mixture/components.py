@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from qmix.core.losses import huber_loss, huber_mass
-from qmix.core.records import Estimates, check_loss
+from qmix.core.losses import check_loss, huber_loss, huber_mass
+from qmix.core.records import Estimates
 from qmix.core.sample import Sample
 
 _LEAST_MASS = 1e-300  # A user may give a mass of zero, which has no logarithm.

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.records import OnIteration, check_loss
+from qmix.core.losses import check_loss
+from qmix.core.records import OnIteration
 from qmix.integrals.finite_mixture import LEAST_MASS, Loss, Scratch, run_em
 from qmix.solvers.mixture.components import Law
 from qmix.solvers.mixture.standard_form import StandardForm

@@ -320,7 +320,7 @@ class MixtureProblem:
             totals=list(np.ravel(self.form.llf(trace[:, 0], maximum.law))),
             thetas=list(trace[:, 1:]),
         )
-        return log.convergence("level" if maximum.run.converged else "exhausted", natural)
+        return log.convergence("converged" if maximum.run.converged else "exhausted", natural)
 
     def _finish_exactly(self, maximum: _Maximum) -> _Maximum:
         return maximum._replace(run=self._em(maximum.law).finish_exactly(maximum.run))

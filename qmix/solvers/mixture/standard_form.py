@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.covariance import orthonormalizer
+from qmix.core.qr import orthonormalizer
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.integrals.finite_mixture import LEAST_MASS, Rows

@@ -92,10 +92,10 @@ class MultilevelProblem:
             halt = partial(self._should_halt, likelihood.q, log, restart)
             inverse = np.linalg.inv(likelihood.curvature(likelihood.evaluate(value.theta)))
             ascent = ascend(likelihood, value, inverse, tolerance, log, halt)
-            value = ascent.at
+            value = ascent.value
             stalls += ascent.outcome == "stalled"
             if (
-                ascent.outcome in ("level", "exhausted")
+                ascent.outcome in ("converged", "exhausted")
                 or stalls > _MOST_STALLS
                 or self._scale_vanished(value.theta, likelihood.q)
             ):
@@ -105,7 +105,7 @@ class MultilevelProblem:
         return len(log.totals) >= restart or self._scale_vanished(theta, q)
 
     def _scale_vanished(self, theta: np.ndarray, q: float) -> bool:
-        return self.coordinates.error_sd(theta, q) < _LEAST_ERROR_SD
+        return self.coordinates.error_size(theta, q) < _LEAST_ERROR_SD
 
     def _llf(self, likelihood: EPLikelihood, evaluation: Evaluation) -> float:
         """Return EP's value in the data's units, less the error that EP makes in the finest groups.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.covariance import constant_dimensions
+from qmix.core.qr import constant_dimensions
 from qmix.core.records import Derivatives, OnIteration
 from qmix.integrals.exact.likelihood import MOST_INFORMATION_ENTRIES
 from qmix.integrals.propagation.several_factors import Contributions, RowTerms
@@ -177,7 +177,7 @@ class _SplitScore:
         theta = self.evaluation.value.theta
         columns = self.remaining_columns
         root = coordinates.structure.root(theta[coordinates.p : -1])
-        least = _LEAST_SPREAD * coordinates.error_sd(theta, q)
+        least = _LEAST_SPREAD * coordinates.error_size(theta, q)
         root[columns, columns] += np.copysign(least, root[columns, columns])
         return self.evaluation.terms._replace(loading=coordinates.panel.z @ root)
 

@@ -15,7 +15,8 @@ from qmix.solvers.nonlinear.curve import Curve
 from qmix.solvers.nonlinear.diagnostics import why_collinear
 from qmix.solvers.nonlinear.modes import Modes, SmoothedLoss, find_modes
 from qmix.solvers.nonlinear.peaks import MODE_TOLERANCE
-from qmix.solvers.shared.coordinates import Coordinates, MeanFit
+from qmix.solvers.shared.coordinates import Coordinates
+from qmix.solvers.shared.mean_fit import MeanFit
 from qmix.solvers.shared.residuals import EXACT_FIT
 
 _START_EM_STEPS = 8  # A start need not converge.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qmix.core.covariance import triangle
+from qmix.core.qr import triangle
 from qmix.core.records import Estimates
 from qmix.core.sample import Sample
 from qmix.errors import listed

@@ -7,7 +7,7 @@ import copy
 import numpy as np
 
 from qmix.core.records import Derivatives
-from qmix.solvers.linear.likelihood import Surface
+from qmix.solvers.linear.likelihood import MarginalLikelihood
 from qmix.solvers.nonlinear.likelihood import SimulatedLikelihood
 from qmix.solvers.shared.ascent import Value
 
@@ -29,7 +29,7 @@ def derivatives(likelihood: SimulatedLikelihood, value: Value) -> Derivatives:
     coordinates = likelihood.coordinates
     p = coordinates.p
     tangent_model = coordinates.tangent(value.theta, likelihood.integrals.mean)
-    tangent = Surface(tangent_model, likelihood.q, coarse=True).survey(value.theta)
+    tangent = MarginalLikelihood(tangent_model, likelihood.q, coarse=True).curvature(value.theta)
     steps = _STEP_IN_ERRORS * _principal_axes(tangent.inverse, coordinates.weights.sum())
     by_group: np.ndarray | None
     information, by_group = _central_differences(likelihood, value.theta, steps)

@@ -202,7 +202,9 @@ class _FitAtOmega(NamedTuple):
 
     def improves_on(self, other: _FitAtOmega) -> bool:
         """Tell whether this fit converged, and to a higher exact likelihood."""
-        return self.outcome == "level" and self.exact.total > other.exact.total + NEGLIGIBLE_GAIN
+        return (
+            self.outcome == "converged" and self.exact.total > other.exact.total + NEGLIGIBLE_GAIN
+        )
 
     def solution(self, log: Log) -> Solution:
         """Return this fit in the data's units."""
@@ -226,7 +228,7 @@ def _shrink_omega(
     misses = 0
     for omega in omegas:
         ascent = _maximize_profile(profile, reduced, omega, inverse, log)
-        reduced = ascent.at.theta
+        reduced = ascent.value.theta
         inverse = ascent.inverse
         theta = profile.theta(reduced)
         exact = SimulatedLikelihood(profile.coordinates, profile.q, theta)
@@ -265,7 +267,7 @@ def _maximize_profile(
             inverse = outer_inverse(value, coordinates.weights)
         inner_log = Log(log.maxiter)  # The fit's trace has a row for each omega, not each step.
         ascent = ascend(profile, value, inverse, _STEP_TOLERANCE, inner_log)
-        reduced = ascent.at.theta
+        reduced = ascent.value.theta
         inverse = ascent.inverse
         log.evaluations += inner_log.evaluations
     return ascent._replace(outcome=outcome_within_error(ascent, _STALL_GAIN))

@@ -14,7 +14,7 @@ from qmix.solvers.nonlinear.importance import GroupIntegrals, integrate
 from qmix.solvers.nonlinear.peaks import approximation_at_mode, second_peaks
 from qmix.solvers.nonlinear.proposal import PosteriorApproximation
 from qmix.solvers.shared.ascent import Log, Outcome, Value
-from qmix.solvers.shared.coordinates import Posterior
+from qmix.solvers.shared.coordinates import PosteriorMoments
 
 LLF_ERROR = 0.07  # The integration error of a reported log-likelihood: too small to sway a test.
 # An error is allowed for every so many groups. Each then keeps its accuracy, so that time grows
@@ -159,7 +159,9 @@ class SimulatedLikelihood:
     def solution(self, theta: np.ndarray, log: Log, outcome: Outcome) -> Solution:
         """Return the fit at the latest evaluation, `theta`, without derivatives."""
         coordinates = self.coordinates
-        posterior = Posterior(self.total, self.error, self.integrals.mean, self.integrals.cov)
+        posterior = PosteriorMoments(
+            self.total, self.error, self.integrals.mean, self.integrals.cov
+        )
         solution = coordinates.describe(theta, self.q, posterior, log, outcome)
         if count := int((self.omitted_loglik > _LEAST_OMITTED_LOGLIK).sum()):
             omitted = coordinates.mean_weight * float(coordinates.weights @ self.omitted_loglik)

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from qmix.core.covariance import orthonormalizer
-from qmix.core.records import OnIteration, Solution, check_loss
+from qmix.core.losses import check_loss
+from qmix.core.qr import orthonormalizer
+from qmix.core.records import OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.solvers.nonlinear.curve import Curve
 from qmix.solvers.nonlinear.diagnostics import why_unidentified
 from qmix.solvers.shared.ascent import MAXITER, Log, Outcome, Value, ascend
-from qmix.solvers.shared.quantile_regression import PlainProblem
+from qmix.solvers.shared.quantile_regression import QuantileRegressionProblem
 from qmix.solvers.shared.residuals import EXACT_FIT, typical_size
 
 # Least squares.
@@ -190,7 +191,7 @@ def _minimize_rounded(loss: _PooledLoss, log: Log) -> tuple[np.ndarray, Outcome]
     for width in _ROUNDING_WIDTHS:
         objective = partial(loss.rounded, width)
         ascent = ascend(objective, objective(theta), inverse, _STEP_TOLERANCE, log)
-        theta = ascent.at.theta
+        theta = ascent.value.theta
         inverse = ascent.inverse
     return loss.beta(theta), ascent.outcome
 
@@ -202,7 +203,7 @@ def _linear_programs(
 
     def fit_tangent(beta: np.ndarray) -> Solution:
         tangent = loss.curve.linearized(loss.sample, beta)
-        return PlainProblem(tangent, MAXITER, replicate).solve(loss.q, None)
+        return QuantileRegressionProblem(tangent, MAXITER, replicate).solve(loss.q, None)
 
     fit = fit_tangent(beta)
     for _ in range(most):

@@ -12,7 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from qmix.core.covariance import Structure
-from qmix.core.records import Derivatives, Estimates, OnIteration, Solution, plain_loglike
+from qmix.core.losses import asymmetric_laplace_loglike
+from qmix.core.records import Derivatives, Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.solvers.nonlinear import information
@@ -101,7 +102,7 @@ class NonlinearProblem:
             derivatives = information.derivatives(likelihood, likelihood(theta))
         log = Log(0)
         log.add(likelihood.total, theta)
-        solution = likelihood.solution(theta, log, "level")
+        solution = likelihood.solution(theta, log, "converged")
         return self.with_curve_alarms(replace(solution, derivatives=derivatives))
 
     @np.errstate(all="ignore")
@@ -110,7 +111,7 @@ class NonlinearProblem:
         sample = self.sample
         if not estimates.cov_re.any():
             resid = sample.y - self.solver.curve.value(sample, estimates.params)
-            return plain_loglike(resid, sample.by_row(sample.weights), estimates)
+            return asymmetric_laplace_loglike(resid, sample.by_row(sample.weights), estimates)
         likelihood, theta = self._likelihood_around(estimates)
         likelihood.draws *= _MORE_DRAWS
         likelihood.adapt(theta, ADAPTATIONS_FROM_MOMENTS)
@@ -132,10 +133,12 @@ class NonlinearProblem:
         log = Log(self.solver.maxiter, on_iteration)
         ascent = _quasi_newton(likelihood, theta, log, self.replicate)
         for _ in range(_MOST_PEAK_MOVES):
-            if ascent.outcome in _CUT_SHORT or not likelihood.move_to_higher_peaks(ascent.at.theta):
+            if ascent.outcome in _CUT_SHORT or not likelihood.move_to_higher_peaks(
+                ascent.value.theta
+            ):
                 break
             likelihood.draws = likelihood.least_draws
-            ascent = _quasi_newton(likelihood, ascent.at.theta, log, self.replicate)
+            ascent = _quasi_newton(likelihood, ascent.value.theta, log, self.replicate)
         if self.replicate or ascent.outcome == "halted":
             theta = ascent.ahead
             outcome = outcome_within_error(ascent, likelihood.error)
@@ -154,7 +157,7 @@ class NonlinearProblem:
         coordinates = likelihood.coordinates
         q = likelihood.q
         vanished = coordinates.vanished(theta, q)
-        if not (vanished or coordinates.weak(likelihood.integrals.cov)):
+        if not (vanished or coordinates.effects_are_weak(likelihood.integrals.cov)):
             return solution
         pooled = quantile_regression(
             coordinates.curve, self.sample, solution.estimates.params, q, MAXITER, self.replicate
@@ -231,7 +234,7 @@ def _quasi_newton(
         return ascent
 
     log.begin("more draws")
-    theta = ascent.at.theta
+    theta = ascent.value.theta
     if not replicate:
         likelihood.draws *= _MORE_DRAWS
     likelihood.adapt(theta, 1)
@@ -252,18 +255,18 @@ def _newton(
     coordinates = likelihood.coordinates
     q = likelihood.q
     for _ in range(_MOST_NEWTON_ROUNDS):
-        before = likelihood(coordinates.snapped(ascent.ahead, q, _NEGLIGIBLE_SD))
+        before = likelihood(coordinates.zero_negligible_spreads(ascent.ahead, q, _NEGLIGIBLE_SD))
         derivatives = information.derivatives(likelihood, before)
         curvature = derivatives.information / coordinates.mean_weight
         inverse, _ = newton_inverse(curvature, coordinates.weights.sum())
         ascent = ascend(likelihood, before, inverse, _NEWTON_TOLERANCE, log)
-        after = ascent.at
+        after = ascent.value
         step = after.theta - before.theta
         information_holds = (
             step @ np.linalg.solve(inverse, step) < _INFORMATION_REACH
             or after.total < before.total + before.noise
         )
-        theta = coordinates.snapped(after.theta, q, _NEGLIGIBLE_SD)
+        theta = coordinates.zero_negligible_spreads(after.theta, q, _NEGLIGIBLE_SD)
         likelihood.adapt(theta, 1)
         likelihood.add_draws(theta, LLF_ERROR)
         value_holds = after.total - likelihood.total < _ASCENT_ERROR * likelihood.allowance
@@ -278,6 +281,6 @@ def outcome_within_error(ascent: Ascent, error: float) -> Outcome:
 
     For a gradient g, that gain is g' information^-1 g / 2.
     """
-    gain = ascent.at.gradient @ ascent.inverse @ ascent.at.gradient / 2
-    at_maximum = np.isfinite(ascent.at.total) and gain < max(error, NEGLIGIBLE_GAIN)
-    return "level" if ascent.outcome == "stalled" and at_maximum else ascent.outcome
+    gain = ascent.value.gradient @ ascent.inverse @ ascent.value.gradient / 2
+    at_maximum = np.isfinite(ascent.value.total) and gain < max(error, NEGLIGIBLE_GAIN)
+    return "converged" if ascent.outcome == "stalled" and at_maximum else ascent.outcome

@@ -63,23 +63,23 @@ class Value(NamedTuple):
 
 
 Objective = Callable[[np.ndarray], Value]
-# Why an ascent ended: it converged ("level"), no step gained ("stalled"), it used all its
-# iterations ("exhausted"), or the caller's `halt` said so ("halted").
-Outcome = Literal["level", "stalled", "exhausted", "halted"]
+# Why an ascent ended. Short of converging, no step gained ("stalled"), it used all its iterations
+# ("exhausted"), or the caller's `halt` said so ("halted").
+Outcome = Literal["converged", "stalled", "exhausted", "halted"]
 
 
 class Ascent(NamedTuple):
     """Where an ascent ended, with its estimate of the inverse information there."""
 
-    at: Value
+    value: Value
     inverse: np.ndarray
     outcome: Outcome
 
     @property
     def ahead(self) -> np.ndarray:
         """The point one quasi-Newton step on. Near the maximum it is better, and costs nothing."""
-        step = self.inverse @ self.at.gradient
-        return self.at.theta + step if self.outcome == "level" else self.at.theta
+        step = self.inverse @ self.value.gradient
+        return self.value.theta + step if self.outcome == "converged" else self.value.theta
 
 
 @dataclass
@@ -121,11 +121,13 @@ class Log:
         """Close the log. `natural` maps rows of coordinates to the columns of the trace."""
         trace = np.column_stack([self.totals, natural(np.array(self.thetas))])
         reason = _REASONS[outcome].format(maxiter=self.maxiter)
-        return Convergence(outcome == "level", reason, self.evaluations, trace, dict(self.stages))
+        return Convergence(
+            outcome == "converged", reason, self.evaluations, trace, dict(self.stages)
+        )
 
 
 _REASONS = {
-    "level": "No further step would change the estimates.",
+    "converged": "No further step would change the estimates.",
     "exhausted": "It stopped at the limit of {maxiter} iterations. Raise maxiter=.",
     "stalled": (
         "No step improved the fit, although it is not at a maximum. Check the data for extreme "
@@ -198,7 +200,7 @@ def ascend(
         if halt is not None and halt(value.theta):
             return Ascent(value, inverse, "halted")
         if 0 <= slope < tolerance:
-            return Ascent(value, inverse, "level")
+            return Ascent(value, inverse, "converged")
         if log.exhausted:
             return Ascent(value, inverse, "exhausted")
         if slope < 0 or (new := _line_search(objective, value, step, slope, log)) is None:

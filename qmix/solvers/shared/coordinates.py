@@ -21,8 +21,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.covariance import Structure, orthonormalizer
-from qmix.core.records import Convergence, Estimates, Solution, check_loss
+from qmix.core.covariance import Structure
+from qmix.core.losses import check_loss
+from qmix.core.qr import orthonormalizer
+from qmix.core.records import Convergence, Estimates, Solution
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.integrals.shared.group import Panel, Point
@@ -38,7 +40,7 @@ _NEGLIGIBLE_SPREAD = 0.02
 _VANISHED_EFFECTS = 0.01
 
 
-class Posterior(NamedTuple):
+class PosteriorMoments(NamedTuple):
     """The log-likelihood at one point, its integration error, and each group's moments of u."""
 
     total: float
@@ -190,7 +192,7 @@ class Coordinates:
         theta[self.spreads] = np.copysign(np.abs(spreads).clip(least), spreads)
         return theta
 
-    def error_sd(self, theta: np.ndarray, q: float) -> float:
+    def error_size(self, theta: np.ndarray, q: float) -> float:
         """Return the size of an error: the mean of its longer tail, sigma / min(q, 1 - q)."""
         return float(np.exp(theta[-1])) / min(q, 1 - q)
 
@@ -205,7 +207,7 @@ class Coordinates:
         within = np.exp(theta[-1]) / np.sqrt(q * (1 - q) * self.sample.sizes.mean())
         return float(within / self.sample.n_groups**0.25)
 
-    def snapped(
+    def zero_negligible_spreads(
         self, theta: np.ndarray, q: float, fraction: float = _NEGLIGIBLE_SPREAD
     ) -> np.ndarray:
         """Set to zero each of several spreads that is under this fraction of the resolution."""
@@ -221,9 +223,9 @@ class Coordinates:
 
     def degenerate(self, theta: np.ndarray, q: float) -> bool:
         """Tell whether the effects or the errors have vanished, so that an ascent should end."""
-        return self.vanished(theta, q) or self.error_sd(theta, q) < _LEAST_ERROR_SIZE
+        return self.vanished(theta, q) or self.error_size(theta, q) < _LEAST_ERROR_SIZE
 
-    def weak(self, cov: np.ndarray) -> bool:
+    def effects_are_weak(self, cov: np.ndarray) -> bool:
         """Tell, from the posterior covariances C_i of u, whether a fit with no effects might win.
 
             sum_i w_i (tr C_i - k - log det C_i)
@@ -235,7 +237,7 @@ class Coordinates:
         return bool(self.weights @ divergence < _WEAK_EFFECTS)
 
     def describe(
-        self, theta: np.ndarray, q: float, posterior: Posterior, log: Log, outcome: Outcome
+        self, theta: np.ndarray, q: float, posterior: PosteriorMoments, log: Log, outcome: Outcome
     ) -> Solution:
         """Return the fit at `theta` in the data's units, without derivatives.
 

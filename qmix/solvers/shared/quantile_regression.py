@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.core.covariance import orthonormalizer
-from qmix.core.records import Derivatives, Estimates, OnIteration, Solution, check_loss
+from qmix.core.losses import check_loss
+from qmix.core.qr import orthonormalizer
+from qmix.core.records import Derivatives, Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.solvers.shared.ascent import MAXITER, Log, Outcome
@@ -65,7 +66,7 @@ def regress(y: np.ndarray, x: np.ndarray, weights: np.ndarray, q: float, log: Lo
         log.evaluations += 1
         tolerance = min(_GAP_TOLERANCE * loss, robust_tolerance)
         if gap <= tolerance or loss <= _ZERO_LOSS * np.abs(y).sum():
-            return Regression(beta, q - dual[1], "level")
+            return Regression(beta, q - dual[1], "converged")
         if log.exhausted or not np.isfinite(gap):
             return Regression(beta, q - dual[1], "exhausted" if log.exhausted else "stalled")
         step = _NewtonSystem(x, resid, dual, slack).predictor_corrector(gap)
@@ -137,17 +138,17 @@ def _advanced(values: np.ndarray, change: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class PlainSolver:
+class QuantileRegressionSolver:
     """The options of ordinary quantile regression."""
 
     maxiter: int = MAXITER
 
-    def prepare(self, sample: Sample, replicate: bool = False) -> PlainProblem:
+    def prepare(self, sample: Sample, replicate: bool = False) -> QuantileRegressionProblem:
         """Return the problem for this sample."""
-        return PlainProblem(sample, self.maxiter, replicate)
+        return QuantileRegressionProblem(sample, self.maxiter, replicate)
 
 
-class PlainProblem:
+class QuantileRegressionProblem:
     """Quantile regression on one sample. Any random effects in it are held at zero."""
 
     def __init__(self, sample: Sample, maxiter: int, replicate: bool) -> None:

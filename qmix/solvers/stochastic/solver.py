@@ -108,7 +108,7 @@ def _iterate(
             new = coordinates.estimates(theta, q)
             change = largest_change(coordinates, statistics.information, old, new, schedule.stop)
             small_steps = small_steps + 1 if change < schedule.tol else 0
-    return theta, "level" if small_steps == _SMALL_STEPS_TO_STOP else "exhausted"
+    return theta, "converged" if small_steps == _SMALL_STEPS_TO_STOP else "exhausted"
 
 
 def _with_shortfall(fit: Solution, coordinates: CurveCoordinates, acceptance: float) -> Solution:

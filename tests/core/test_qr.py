@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmix.core.covariance import constant_dimensions, triangle
+from qmix.core.qr import constant_dimensions, triangle
 
 ROWS = 2 * 2**14 + 2  # The last block has fewer rows than columns.
 
