@@ -114,9 +114,11 @@ class _ProfiledModes(NamedTuple):
 class ProfileLikelihood:
     """Laplace's approximation at one omega, with sigma profiled out.
 
-    Geraci writes the effects' covariance as sigma R R', so that the modes do not depend on sigma.
-    The argument, `reduced`, is theta without its last entry: its root gives the effects'
-    covariance when that entry is `reference_log_scale`.
+    Geraci writes the effects' covariance as sigma Psi_tau, so that the modes do not depend on
+    sigma. Here Psi_tau = R R' and b = R u, so this u has variance sigma, not one.
+
+    The argument, `reduced`, is theta without its last entry, the log of the scale. Its L stands for
+    R = L / sqrt(sigma_0), where sigma_0 = unit exp(reference_log_scale) is the scale at the start.
 
     The determinant jumps whenever a row enters the parabola, so its matrices are held fixed during
     an ascent. `renew` sets them, and must be called first.
@@ -149,7 +151,9 @@ class ProfileLikelihood:
             by beta = sum_j s_j d eta_j / d beta
             by R    = sum_j s_j z_j u' - z_curvature R H^-1
 
-        The modes and sigma are at their optima, so their own movement adds nothing to the gradient.
+        |H| is the determinant in his equation 13, and the penalized loss is h_i / 2. The modes and
+        sigma are at their optima, so their own movement adds nothing to the gradient. Nor does that
+        of `z_curvature`, which is held: the determinant has no part in the score for beta.
         """
         coordinates = self.coordinates
         sample = coordinates.data

@@ -68,7 +68,9 @@ def find_modes(
         its gradient   = u - sum_j kappa'(r_j) J_j
         its Hessian    = I + sum_j kappa''(r_j) J_j J_j'
 
-    The Hessian leaves out the curve's second derivatives. The minimum is his equation 12.
+    The Hessian leaves out the curve's second derivatives, and has the factor kappa'' that his
+    equation 11 lacks. The minimum is his equation 12. There is no sigma here: for a posterior mode,
+    `root` must be L / sqrt(sigma).
     """
     groups = np.arange(len(u))
     for iteration in range(_MOST_ITERATIONS):

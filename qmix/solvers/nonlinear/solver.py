@@ -247,10 +247,13 @@ def _quasi_newton(
 def _newton(
     likelihood: SimulatedLikelihood, ascent: Ascent, log: Log
 ) -> tuple[np.ndarray, Outcome, Derivatives]:
-    """Take Newton steps until one ends near where the information was taken.
+    """Climb from the observed information until a climb ends near where that was taken.
 
-    A climb on fixed draws also climbs their error. If fresh and more numerous draws give a lower
-    value where it ended, it goes on with those.
+    Each climb is BFGS, with a Newton step as its first.
+
+    A climb on fixed draws also climbs their error. So the proposals are refitted where it ends,
+    which moves the draws, and more are added if the error calls for them. If these fresh draws give
+    a clearly lower value, it goes on with them.
     """
     coordinates = likelihood.coordinates
     q = likelihood.q

@@ -44,6 +44,9 @@ def complete_data_sums(
         information = J J' E[1/U] / (tau^2 sigma)              = J J' / (2 |e| sigma^2)
         score       = J (r E[1/U] - vartheta) / (tau^2 sigma)  = J (e / (2 |e|) + q - 1/2) / sigma
         loss        = rho_q(e)
+
+    In both denominators |e| counts as at least `_LEAST_RESID`. The papers' S_2 has
+    E[1/U] (r - vartheta E[U]) where the score has r E[1/U] - vartheta, the mean of the product.
     """
     row_weights = rows.by_row(weights)
     resid = np.where(row_weights > 0, draws.resid, 0.0)
@@ -64,7 +67,12 @@ def complete_data_sums(
 
 
 class Statistics(NamedTuple):
-    """What SAEM averages, in the standard coordinates: S_1 to S_4 of the paper's section 3.2."""
+    """What SAEM averages, in the standard coordinates: S_1 to S_4 of section 3.2.
+
+    The nonlinear paper's S_2 is a score, and scores taken at different values of beta do not
+    average to the score at the latest. `right_side` is that of the normal equations for beta, like
+    the linear paper's S_2.
+    """
 
     information: np.ndarray  # (p, p): S_1 over tau^2 sigma, summed over the groups
     right_side: np.ndarray  # (p,): information @ beta + score, in place of S_2
@@ -86,6 +94,9 @@ class Statistics(NamedTuple):
         With E[U] and E[1/U] written out, and N rows, the paper's update of sigma is
 
             scale = sigma (2 loss / N + 1) / 3
+
+        The loss is taken at the present beta, where the papers' S_3 has the next one. The fixed
+        point is the same.
         """
         p = coordinates.p
         information = coordinates.to_params.T @ sums.information @ coordinates.to_params

@@ -55,7 +55,7 @@ class Chain:
         self.loglik = np.nan
 
     def expect(self, theta: np.ndarray, q: float, count: int) -> Statistics:
-        """Take `count` Metropolis steps in each group, and average over the states.
+        """Take `count` Metropolis steps in each group (section 3.3), and average over the states.
 
         The target is f(u | y), in proportion to exp(-loss - u'u / 2). A proposal is
         u = mean + shape v with v Student, and its weight is the target over the density of v.

@@ -61,7 +61,8 @@ def largest_change(
         "relative":  |new - old| / (|new| + se)    (equation 18)
         "errors":    |new - old| / se              (equation 19)
 
-    The paper guards the denominators with a constant, which would depend on the data's units.
+    Here se is from `_complete_data_errors`. The paper guards the denominators with a constant,
+    delta_1, which would depend on the data's units, and its equation 18 has |old| for |new|.
     """
     errors = _complete_data_errors(coordinates, information, new)
     size = errors if rule == "errors" else np.abs(new.vector()) + errors
@@ -71,7 +72,7 @@ def largest_change(
 def _complete_data_errors(
     coordinates: CurveCoordinates, information: np.ndarray, estimates: Estimates
 ) -> np.ndarray:
-    """Return the standard errors that complete data would give: the smaller, and so the stricter.
+    """Return the standard errors if the effects were observed: the smaller, and so the stricter.
 
     var(beta)   = the diagonal of information^-1
     var(Psi_ab) = (Psi_aa Psi_bb + Psi_ab^2) / groups
