@@ -22,7 +22,7 @@ _LEAST_SINGULAR_VALUE = 1e-8  # Centring leaves the intercept's direction with o
 _SD_PER_SIZE = np.sqrt(np.pi / 2)  # Of a normal law.
 
 
-def slope_bias(sample: Sample, predictors: Predictors, q: float) -> np.ndarray:
+def slope_bias(sample: Sample, predictors: Predictors, q: float, frequency: bool) -> np.ndarray:
     """Return a rough bias of the coefficients, apart from the level. `sample.x` is orthonormal.
 
     With v_j the squared coefficient of variation of row j, and a_j its weight in its subject's
@@ -38,16 +38,20 @@ def slope_bias(sample: Sample, predictors: Predictors, q: float) -> np.ndarray:
     raised for the part of each error that U_i has absorbed.
     """
     sizes = np.abs(predictors.relative_resid) / sample.by_row(predictors.subject)
-    if not _changes_with_x(sample, sizes):
+    if not _changes_with_x(sample, sizes, frequency):
         return np.zeros(sample.x.shape[1])
     in_subject = sample.by_row(predictors.subject_mse) * predictors.precision
     in_row = predictors.dispersions.observation * predictors.precision
-    variance = (_SD_PER_SIZE * _log_linear_fit(sample, sizes)) ** 2 / (1 - in_subject.mean())
+    variance = (_SD_PER_SIZE * _log_linear_fit(sample, sizes)) ** 2 / (
+        1 - np.average(in_subject, weights=sample.by_row(sample.weights))
+    )
     shared = sample.by_group(in_subject**2 * variance)
     shared += (1 - sample.by_group(in_subject)) ** 2 * predictors.dispersions.subject
     seen = (1 - in_row) ** 2 * ((1 - 2 * in_subject) * variance + sample.by_row(shared))
     change = _log_quantile(seen, q) - _log_quantile(variance, q)
-    return (change - change.mean()) @ sample.x / len(change)
+    weights = sample.by_row(sample.weights)
+    change -= np.average(change, weights=weights)
+    return np.linalg.solve((sample.x.T * weights) @ sample.x, (weights * change) @ sample.x)
 
 
 def _log_quantile(variance: np.ndarray, q: float) -> np.ndarray:
@@ -56,15 +60,17 @@ def _log_quantile(variance: np.ndarray, q: float) -> np.ndarray:
     return np.log(special.gammaincinv(1 / variance, q) * variance)
 
 
-def _changes_with_x(sample: Sample, sizes: np.ndarray) -> bool:
+def _changes_with_x(sample: Sample, sizes: np.ndarray, frequency: bool) -> bool:
     """Test that the sizes' mean is constant, by a score test with a variance taken by subject."""
     weights = sample.by_row(sample.weights)
     x = sample.x - np.average(sample.x, axis=0, weights=weights)
     centred = sizes - np.average(sizes, weights=weights)
-    scores = sample.by_group(x * centred[:, None]) * sample.weights[:, None]
+    # A frequency counts independent subjects, so it enters the variance once, not squared.
+    error_weights = np.sqrt(sample.weights) if frequency else sample.weights
+    scores = sample.by_group(x * centred[:, None]) * error_weights[:, None]
     axes, lengths, _ = np.linalg.svd(scores, full_matrices=False)
     kept = lengths > _LEAST_SINGULAR_VALUE * np.linalg.norm(centred)
-    statistic = (axes[:, kept].sum(axis=0) ** 2).sum()
+    statistic = (((sample.weights / error_weights) @ axes[:, kept]) ** 2).sum()
     return bool(kept.any() and special.chdtrc(kept.sum(), statistic) < _TEST_LEVEL)
 
 

@@ -207,7 +207,8 @@ class CountProblem:
             objection=objection,
             share_under=self.equations.share_under(root),
             smoothed_share_under=self.equations.smoothed_share_under(root),
-            slope_bias=to_params @ slope_bias(self.sample, self.mean.predictors, q),
+            slope_bias=to_params
+            @ slope_bias(self.sample, self.mean.predictors, q, self.solver.frequency),
             x_ranges=np.ptp(self.sample.x @ np.linalg.inv(to_params), axis=0),
         )
 

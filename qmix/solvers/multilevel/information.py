@@ -27,7 +27,8 @@ def observed_information(
     axes = np.linalg.cholesky(np.linalg.inv(likelihood.curvature(evaluation))).T
     likelihood.smooth_kinks(_missing_variance(likelihood, evaluation), evaluation.terms)
     tolerance = likelihood.tolerance / _TIGHTENING
-    gradient = likelihood.evaluate(theta, tolerance).value.gradient
+    base = likelihood.evaluate(theta, tolerance)
+    gradient = base.value.gradient
     site_precision = posterior.site_precision
     site_shift = posterior.site_shift
     differences = []
@@ -35,7 +36,7 @@ def observed_information(
         posterior.site_precision = site_precision.copy()
         posterior.site_shift = site_shift.copy()
         moved = likelihood.evaluate(theta + _DIFFERENCE_STEP * axis, tolerance)
-        if moved.converged:
+        if base.converged and moved.converged:
             differences.append((gradient - moved.value.gradient) / _DIFFERENCE_STEP)
         else:
             differences.append(gradient * np.nan)

@@ -162,3 +162,15 @@ def test_row_effects_of_no_variance_give_the_errors_of_one_level():
     two = fit(data)
     assert two.dispersion["observation"] == 0
     np.testing.assert_allclose(two.bse, fit(data, observation_effects=False).bse, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::qmix.QmixWarning")
+def test_frequencies_give_the_bias_that_repeated_subjects_do():
+    data = overdispersed(np.random.default_rng(0), 1.0, groups=20).assign(w=lambda d: 3 + d.id % 4)
+    repeated = data.loc[data.index.repeat(data.w)]
+    repeated = repeated.assign(id=10 * repeated.id + repeated.groupby(level=0).cumcount())
+    expected = fit(repeated, 0.1).mle_retvals["slope_bias"]
+    assert expected.any()
+    np.testing.assert_allclose(
+        fit(data, 0.1, weights="w").mle_retvals["slope_bias"], expected, 1e-3
+    )
