@@ -13,7 +13,6 @@ from qmix.errors import DataError
 from qmix.runtime.workers import Workers
 
 OnIteration = Callable[[], object]  # Called after each iteration, to move a progress bar.
-Tick = OnIteration
 
 
 class NoQuantile(DataError):
@@ -136,15 +135,19 @@ def details_by_name(solution: Solution) -> dict[str, Any]:
 class Problem(Protocol):
     """A sample, with whatever work all its quantiles share already done."""
 
-    def solve(self, q: float, start: Estimates | None, tick: Tick | None = None) -> Solution:
-        """Fit at `q`, calling `tick` after each iteration. `start` may be from another q."""
+    def solve(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> Solution:
+        """Fit at `q`, calling `on_iteration` after each iteration. `start` may be from another q."""
 
 
 @runtime_checkable
 class Staged(Protocol):
     """A problem whose shared work is long enough to want a progress bar."""
 
-    def share(self, start: Estimates | None, tick: Tick | None = None) -> object:
+    def fit_first_step(
+        self, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> object:
         """Do that work now, if it is not yet done."""
 
 
@@ -152,7 +155,7 @@ class Staged(Protocol):
 class Searching(Protocol):
     """A problem whose single fit is many independent runs."""
 
-    def spread(self, workers: Workers) -> None:
+    def use_workers(self, workers: Workers) -> None:
         """Use these workers from now on."""
 
 

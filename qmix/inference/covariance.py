@@ -130,8 +130,8 @@ def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:
     covs = np.array([run.T @ run for run in runs])
     lonely: tuple[int, ...] = ()
     if (each := derivatives.group_information) is not None:
-        plain = Derivatives(derivatives.scores[: len(each)], each.sum(axis=0), jacobian, each)
-        lonely = _corrected_scores(plain, p, np.ones(len(each)), np.ones(len(each))).lonely
+        by_group = Derivatives(derivatives.scores[: len(each)], each.sum(axis=0), jacobian, each)
+        lonely = _corrected_scores(by_group, p, np.ones(len(each)), np.ones(len(each))).lonely
     return Uncertainty(cov_type, cov, spread[:, :p], None, lonely, (covs, dfs))
 
 

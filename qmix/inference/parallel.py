@@ -12,12 +12,12 @@ from tqdm.std import TqdmDefaultWriteLock, tqdm
 from qmix.core.records import (
     Estimates,
     NoQuantile,
+    OnIteration,
     Problem,
     Searching,
     Solution,
     Solver,
     Staged,
-    Tick,
 )
 from qmix.core.sample import Sample
 from qmix.runtime import forks
@@ -71,23 +71,23 @@ def solve_quantiles(
         problem = solver.prepare(sample)
         if len(quantiles) == 1:
             if isinstance(problem, Searching):
-                problem.spread(workers)
+                problem.use_workers(workers)
             with progress_bar(progress, "fit", None, "iterations") as bar:
                 return [problem.solve(quantiles[0], start, bar.update)], {}
         if isinstance(problem, Staged):
             with progress_bar(progress, "first step", None, "iterations") as bar:
-                problem.share(start, bar.update)
+                problem.fit_first_step(start, bar.update)
         middle = int(np.searchsorted(quantiles, 0.5))
         sides = quantiles[:middle][::-1], quantiles[middle:]
         chains = [side[at : at + _CHAIN] for side in sides for at in range(0, len(side), _CHAIN)]
         with progress_bar(progress, "quantiles", len(quantiles), "fits") as bar:
-            tick = bar.update if workers.in_this_process else None
+            on_iteration = bar.update if workers.in_this_process else None
             outcomes: dict[float, Solution | str] = {}
             for part in workers.map(
-                with_callers_limit(_solve_chain), (problem, start, tick), chains
+                with_callers_limit(_solve_chain), (problem, start, on_iteration), chains
             ):
                 outcomes |= part
-                bar.update(0 if tick else len(part))
+                bar.update(0 if on_iteration else len(part))
     solutions = [each for q in quantiles if not isinstance(each := outcomes[q], str)]
     missing = {q: each for q in quantiles if isinstance(each := outcomes[q], str)}
     if not solutions:
@@ -96,9 +96,9 @@ def solve_quantiles(
 
 
 def _solve_chain(
-    work: tuple[Problem, Estimates | None, Tick | None], quantiles: Sequence[float]
+    work: tuple[Problem, Estimates | None, OnIteration | None], quantiles: Sequence[float]
 ) -> dict[float, Solution | str]:
-    problem, start, tick = work
+    problem, start, on_iteration = work
     outcomes: dict[float, Solution | str] = {}
     previous = start
     with serial_blas():
@@ -108,6 +108,6 @@ def _solve_chain(
                 previous = solution.estimates if solution.convergence.converged else start
             except NoQuantile as error:
                 outcomes[q] = str(error)
-            if tick is not None:
-                tick()
+            if on_iteration is not None:
+                on_iteration()
     return outcomes

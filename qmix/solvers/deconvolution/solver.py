@@ -83,13 +83,15 @@ class DeconvolutionProblem:
 
         The loss is convex, so only the first step has a use for `start`.
         """
-        fit = self.share(start, on_iteration)
+        fit = self.fit_first_step(start, on_iteration)
         loss = ExpectedCheckLoss(self._posterior, self.rows, q, self.likelihood.error_sd)
         maxiter = self.solver.maxiter
         minimum = minimize(loss, loss.start_from_posterior_means(), maxiter, on_iteration)
         return self._solution(fit, loss, minimum)
 
-    def share(self, start: Estimates | None, on_iteration: OnIteration | None = None) -> FirstFit:
+    def fit_first_step(
+        self, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> FirstFit:
         """Take the first step, once, for all quantiles to share.
 
         A bootstrap replicate keeps the family of its `start`. Any other fit ignores `start`.
@@ -105,12 +107,12 @@ class DeconvolutionProblem:
 
     @cached_property
     def _posterior(self) -> Posterior:
-        fit = self.share(None)
+        fit = self.fit_first_step(None)
         return KeptPosterior(self.likelihood.posterior(fit.integrals, fit.level))
 
     @cached_property
     def _influence(self) -> FirstStepInfluence:
-        return first_step_influence(self.likelihood, self.share(None))
+        return first_step_influence(self.likelihood, self.fit_first_step(None))
 
     def _solution(self, fit: FirstFit, loss: ExpectedCheckLoss, minimum: Minimum) -> Solution:
         """Return both steps' results in the data's units."""

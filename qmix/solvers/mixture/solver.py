@@ -103,7 +103,7 @@ class MixtureProblem:
         self.replicate = replicate
         self._workers = Workers()
 
-    def spread(self, workers: Workers) -> None:
+    def use_workers(self, workers: Workers) -> None:
         """Run the starts on these workers."""
         self._workers = workers
 

@@ -166,7 +166,7 @@ def test_row_effects_of_no_variance_give_the_errors_of_one_level():
 
 @pytest.mark.filterwarnings("ignore::qmix.QmixWarning")
 def test_frequencies_give_the_bias_that_repeated_subjects_do():
-    data = overdispersed(np.random.default_rng(0), 1.0, groups=20).assign(w=lambda d: 3 + d.id % 4)
+    data = overdispersed(np.random.default_rng(0), 2.5, groups=20).assign(w=lambda d: 3 + d.id % 4)
     repeated = data.loc[data.index.repeat(data.w)]
     repeated = repeated.assign(id=10 * repeated.id + repeated.groupby(level=0).cumcount())
     expected = fit(repeated, 0.1).mle_retvals["slope_bias"]
