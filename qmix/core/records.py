@@ -138,7 +138,7 @@ class Problem(Protocol):
     def solve(
         self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
     ) -> Solution:
-        """Fit at `q`, calling `on_iteration` after each iteration. `start` may be from another q."""
+        """Fit at `q`. `start` may be from another q."""
 
 
 @runtime_checkable
