@@ -2,6 +2,7 @@
 
 Equation numbers are those of Galarza, Lachos and Bandyopadhyay (2017). The model is theirs, but
 the likelihood is integrated and maximized directly: their SAEM is in `solvers.stochastic`.
+So the normal mixture (3, 4, 10) and the EM steps (11 to 15) have no counterpart in this folder.
 
 The model
 ---------
@@ -28,25 +29,40 @@ Psi        Psi         `Estimates.cov_re`
 alpha      alpha       `theta[p:-1]`, from which `Structure.root` gives the standardized L
 sigma      sigma       `Estimates.scale`; standardized, `exp(theta[-1])`
 b_i        b_i         Its posterior mean is `Solution.effects`
+theta      theta       (beta, alpha, log sigma), standardized: see `shared.coordinates`
 none       u_i         Its posterior mean and covariance are `Moments.mean` and `Moments.cov`
 u_ij       none        The paper's exponential mixing variables, which only EM needs
 l_o        l           `Solution.llf`; standardized, `Value.total`
 =========  ==========  ==========================================================================
 
+`Sample`, `Estimates`, `Solution` and `Structure` are in `qmix.core`, `Moments` in
+`integrals.shared.group`, and `Value` in `shared.ascent`. A *replicate* is the fit to a bootstrap
+sample: it has looser tolerances, one start and no standard errors.
+
 The method
 ----------
+`solver.LinearProblem.solve` runs steps 2 to 7.
+
 1. Standardize the response and both designs: `shared.coordinates.Coordinates`.
 2. Start from the normal model's fit, moved to the quantile of its errors: `Coordinates.start`.
 3. With several effects, maximize the expectation propagation (EP) approximation to l by BFGS:
-   `maximization.maximize_ep`, on `MarginalLikelihood.approximate`. ``method="ep"`` ends here.
+   `maximization.maximize_ep`, on `MarginalLikelihood.approximate`. ``method="ep"`` does this
+   even for one effect, and skips steps 4 and 5. Its `llf`, effects and standard errors still come
+   from l itself, at EP's maximum.
 4. Maximize l itself: `maximization.maximize`, on `MarginalLikelihood.exact`. The integral is in
    closed form along one direction, and by quadrature along any others (`integrals.exact`).
 5. Confirm by the observed information that the point is a maximum, and go on if it is not:
    `maximization.confirm_maximum`, on `MarginalLikelihood.curvature`.
-6. Compare with the fit that has no random effects, `LinearProblem._solve_from`, and with few
-   groups look for other maxima, `LinearProblem._other_starts`.
+6. If the effects are weak, compare with the fit that has none (1): `LinearProblem._solve_from`, on
+   `shared.quantile_regression`. With several effects and few groups, look for other maxima:
+   `LinearProblem._other_starts`.
 7. Give the scores and the information, by Louis' or Oakes' identity, for the standard errors:
-   `MarginalLikelihood.derivatives`.
+   `MarginalLikelihood.derivatives`. Rows that no effect reaches get a kernel estimate:
+   `MarginalLikelihood._find_kinks`.
+
+The standard errors themselves, with the sandwich and its correction for leverage, are computed by
+`inference.covariance.analytic`. The test that groups differ is in `inference.clustering`, and the
+Wald test across quantiles, `test_equality`, is in `results.process`.
 
 Geraci and Bottai's (2014) estimator replaces the integral by a sum over a fixed grid, and starts
 from the fit above: `fixed_grid.GridProblem.solve`.

@@ -92,6 +92,8 @@ class MarginalLikelihood:
 
         l = sum_i w_i log integral prod_j f(y_ij | u) f(u) du
         score_i = E[s_i | y_i],  s_i = sum_j d log f(y_ij | u) / d theta
+
+        f(y_ij | u) is (9) at b_i = L u. `integrals.shared` writes out the entries of the score.
         """
         integral = self._likelihood(self.coordinates.point(theta, self.q))
         return self._exact_value(theta, integral)
@@ -111,7 +113,9 @@ class MarginalLikelihood:
 
             I = sum_i w_i (E[-d s_i / d theta | y_i] - Var[s_i | y_i])
 
-        s_i is the complete-data score, as in `exact`.
+        s_i is the complete-data score, as in `exact`. The check loss's curvature is a point mass at
+        its kink, so the first term needs each residual's posterior density at zero:
+        `integrals.exact.louis` computes both terms. `_find_kinks` finds rows with no such density.
         """
         coordinates = self.coordinates
         point = coordinates.point(theta, self.q)
@@ -188,6 +192,8 @@ class MarginalLikelihood:
         """Take Louis' information with z = 0 in the kinked rows, and add theirs for beta.
 
         I_beta += sum over those rows of w_i K_h(r_ij) x_ij x_ij' / sigma
+
+        K_h is the kernel of `shared.residuals.density_at_zero`, and r_ij is as in `_find_kinks`.
         """
         coordinates = self.coordinates
         panel = coordinates.panel

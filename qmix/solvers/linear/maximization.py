@@ -77,7 +77,8 @@ def _maximize_exact(
 ) -> Maximum:
     """Maximize the exact likelihood. `inverse` is EP's inverse information, if EP converged.
 
-    From EP's maximum, Newton steps suffice. A replicate needs no information, so it ends by BFGS.
+    From EP's maximum, Newton steps suffice. Otherwise BFGS comes first. A replicate needs no
+    information, so it ends there unless BFGS stalls.
     """
     coordinates = likelihood.coordinates
     several_effects = coordinates.k > 1
@@ -110,6 +111,9 @@ def confirm_maximum(
         g' I^-1 g < tolerance,  and no step along a direction of upward curvature gains
 
     Each round computes I and restarts BFGS from it, so that its first step is Newton's.
+
+    After two rounds in a row without gain, the point also counts as a maximum if some rows have
+    unsmoothed kinks, or if g' I^-1 g is under `_STALLED_TOLERANCE` or the quadrature error.
     """
     coordinates = likelihood.coordinates
     highest = -np.inf

@@ -19,11 +19,10 @@ from qmix.solvers.shared.quantile_regression import QuantileRegressionProblem
 
 _FEW_GROUPS = 100  # With fewer, and several effects, the likelihood may have several maxima.
 
-# Two more starts move scatter from the errors to the effects, and back. Each adds to the effects'
-# variances in units of an error's squared size, and multiplies the scale.
+# Two more starts move scatter from the errors to the effects, and back: see `_other_starts`.
 _ADDED_VARIANCE = 2
 _LOWER_SCALE = 0.5
-_VARIANCE_FLOOR_DIVISOR = 1000  # The second adds just enough to keep the others off zero.
+_VARIANCE_FLOOR_DIVISOR = 1000  # Adds just enough to keep the other eigenvalues off zero.
 _HIGHER_SCALE = 1.5
 
 # Another maximum of EP's log-likelihood is followed up unless it is lower by more than the first,
@@ -133,8 +132,13 @@ class LinearProblem:
         """Yield other maxima of the EP approximation that may be higher than that at `estimates`.
 
         With few groups, the same scatter can be put down to a small effect or to the errors, and
-        the likelihood may have a maximum for each. So one start raises every eigenvalue of the
-        effects' covariance and lowers the scale. The other sets the least to zero and raises it.
+        the likelihood may have a maximum for each. So EP is climbed from two starts, which change
+        the eigenvalues d of the standardized Psi, with e = `Coordinates.error_size`:
+
+            every d + 2 e^2,                              and sigma / 2
+            the least d at zero, the rest d + e^2 / 1000, and 1.5 sigma
+
+        Both take the default start's beta.
         """
         coordinates = self.coordinates
         likelihood = MarginalLikelihood(coordinates, q)

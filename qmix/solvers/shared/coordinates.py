@@ -1,9 +1,10 @@
 """The coordinates in which the linear model is fitted, and its starting values.
 
-Both designs are made orthonormal, and the response becomes its least squares residual over that
-residual's root mean square. The fit is then the same whatever the data's units. A vector of
-coordinates, *theta*, holds the coefficients, the parameters alpha of the covariance's root, and the
-log of the scale. In the data's units,
+The fixed design is made *orthonormal*: its columns are orthogonal, with mean square one. So is the
+random design, as far as the covariance's structure allows (`Structure.whitener`). The response
+becomes its least squares residual over that residual's root mean square. The fit is then the same
+whatever the data's units. A vector of coordinates, *theta*, holds the coefficients, the parameters
+alpha of the covariance's root, and the log of the scale. In the data's units,
 
     beta = origin + to_params theta[:p]
     L = to_effects root(theta[p:-1]),  Psi = L L'
@@ -202,7 +203,7 @@ class Coordinates:
             sigma / sqrt(q (1 - q) mean(n_i)) / n^(1/4)
 
         The first part is the standard error of one group's location. Near zero, n groups estimate
-        a variance to within its square over sqrt(n).
+        the effect's variance to within the square of that standard error over sqrt(n).
         """
         within = np.exp(theta[-1]) / np.sqrt(q * (1 - q) * self.sample.sizes.mean())
         return float(within / self.sample.n_groups**0.25)

@@ -4,7 +4,8 @@
 
 The dual linear program, ``max y @ a`` subject to ``x.T @ a = (1 - q) x.T @ 1`` and ``0 <= a <= 1``,
 is solved by the Frisch-Newton interior point method (Portnoy and Koenker 1997). Where the optimum
-is not unique, that gives a central solution, which treats q and 1 - q alike.
+is not unique, that gives a central solution, which treats q and 1 - q alike. In that program,
+each row of x and y has been multiplied by its weight.
 """
 
 from __future__ import annotations

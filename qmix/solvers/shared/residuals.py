@@ -60,6 +60,8 @@ def quantile_width(q: float, count: float) -> float:
     """Return Hall and Sheather's (1988) half-width in q, for estimating a density at a quantile.
 
     h = (1.96^2 * 1.5 phi(z)^2 / (2 z^2 + 1) / count)^(1/3),  z = Phi^-1(q)
+
+    It is at most 0.9 min(q, 1 - q).
     """
     z = special.ndtri(q)
     density = np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
@@ -71,6 +73,8 @@ def bandwidth(resid: np.ndarray, weights: np.ndarray, q: float, count: float) ->
     """Return that half-width h on the scale of the residuals, with a robust estimate of their SD.
 
     IQR / 1.349 * (Phi^-1(q + h) - Phi^-1(q - h))
+
+    If ties fill the middle half, 1.25 times the residuals' mean size replaces IQR / 1.349.
     """
     width = quantile_width(q, count)
     lower, upper = weighted_quantile(resid, weights, np.array([0.25, 0.75]))
@@ -105,6 +109,8 @@ def density_at_zero(resid: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Return each row's term of Powell's (1991) estimate, with Epanechnikov's kernel.
 
     K_h(r) = 3 / (4 h) max(1 - (r / h)^2, 0)
+
+    Here h is `width`, on the scale of the residuals, and not the half-width in q.
     """
     return 0.75 / width * (1 - np.minimum(np.abs(resid) / width, 1) ** 2)
 
