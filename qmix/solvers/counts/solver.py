@@ -85,7 +85,7 @@ class CountProblem:
     def solve(
         self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
     ) -> Solution:
-        """Fit at `q`. A root whose outcome is "level" has converged."""
+        """Fit at `q`."""
         self._refuse_zero(q)
         log = Log(self.solver.maxiter, on_iteration)
         density = self._density(q) if self.solver.density_weights else 1.0

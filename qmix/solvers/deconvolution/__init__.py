@@ -50,6 +50,6 @@ The first step's integrals are in `qmix.integrals.normal_mixture`: ``floored_sd`
 nodes in `lattice`, and Stein's control variates in `integrator`. The second step's, with the
 blurring of the nodes, are in `qmix.integrals.check_loss`.
 
-A ``level`` is how fine a lattice is, from 0, but the outcome ``"level"`` means that a search
-converged. *Standard form* is the rescaling of `qmix.solvers.shared.coordinates`.
+A ``level`` is how fine a lattice is, from 0.
+*Standard form* is the rescaling of `qmix.solvers.shared.coordinates`.
 """

@@ -80,10 +80,7 @@ class MultilevelProblem:
         return self._llf(likelihood, likelihood.evaluate(self.coordinates.theta(estimates)))
 
     def _maximize(self, likelihood: EPLikelihood, theta: np.ndarray, log: Log) -> Ascent:
-        """Run BFGS from `theta`, and restart it now and then from a fresh curvature.
-
-        The outcome "level" means that the ascent converged. It is no level of a factor.
-        """
+        """Run BFGS from `theta`, and restart it now and then from a fresh curvature."""
         tolerance = _REPLICATE_DISTANCE_TOLERANCE if self.replicate else _DISTANCE_TOLERANCE
         value = likelihood(theta)
         stalls = 0

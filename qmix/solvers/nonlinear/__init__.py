@@ -39,7 +39,7 @@ group's value for its rows. Each group's log-likelihood is multiplied by its wei
 formulas leave out.
 
 A `replicate` is a bootstrap refit, which skips the information and the final accuracy. Every
-BFGS climb is `qmix.solvers.shared.ascent.ascend`, whose outcome "level" means that it converged.
+BFGS climb is `qmix.solvers.shared.ascent.ascend`.
 
 Maximum likelihood, ``method="ml"``, is `solver.NonlinearProblem.solve`. The papers do not maximize
 the likelihood directly: docs/methods.md describes this method, and our departures from them.
