@@ -17,6 +17,7 @@ SLOPE = "y ~ t + x + (1 + t | id)"
 
 
 @pytest.mark.parametrize("entry", ENTRIES, ids=lambda e: f"{e['data']}-{len(e['cov_re'])}-{e['q']}")
+@pytest.mark.filterwarnings("ignore:.*runs into that limit")  # A fifth of the pain scores are zero.
 def test_reference_maxima(entry, dataset):
     res = qmix.lqmm(entry["formula"], dataset(entry["data"])).fit(entry["q"])
     assert res.converged
