@@ -50,7 +50,9 @@ JOBS = {
     "bootstrap": lambda n: slope(cov_type="bootstrap", n_boot=40, n_jobs=n).boot_params,
     "grid": lambda n: slope(q=np.arange(1, 14) / 14, n_jobs=n).tidy(effects="all"),
     "search": lambda n: (
-        qmix.fmmq("y ~ t + x + (1 | id)", DATA, n_components=3).fit(n_starts=20, n_jobs=n).tidy()
+        qmix.fmmq("y ~ t + x + (1 | id)", DATA, n_components=3)
+        .fit(n_starts=20, n_jobs=n, cov_type="sandwich")
+        .tidy()
     ),
     "nested": lambda n: (
         qmix.lqmm("y ~ t + (1 | site/id)", DATA)
