@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmix.core.qr import orthonormalizer
 from qmix.core.records import Derivatives, Solution, invert_information
+from qmix.core.sample import Sample
+from qmix.integrals.exact.likelihood import MOST_INFORMATION_ENTRIES
 
 ANALYTIC = ("sandwich", "louis", "oakes", "empirical")
 _MOST_LEVERAGE = 0.75  # Fay and Graubard's (2001) bound, which keeps the correction finite.
@@ -116,6 +119,20 @@ def analytic(
     fragile = corrected.leverage > _HIGH_LEVERAGE and not corrected.lonely
     doubt = _ONE_GROUP if fragile else None
     return Uncertainty(cov_type, (cov + cov.T) / 2, influence, lonely=corrected.lonely, doubt=doubt)
+
+
+def lonely_in_design(sample: Sample, frequency: bool) -> tuple[int, ...]:
+    """Return the coefficients that rest on a single group, as the design alone shows them."""
+    p = sample.x.shape[1]
+    if sample.n_groups * p**2 > MOST_INFORMATION_ENTRIES:
+        return ()
+    to_params = orthonormalizer(sample.x)
+    x = sample.x @ to_params
+    each = sample.cross(x, x)
+    counts = sample.weights if frequency else np.ones(sample.n_groups)
+    no_scores = np.zeros((sample.n_groups, p))
+    least_squares = Derivatives(no_scores, np.tensordot(counts, each, 1), to_params, each)
+    return _corrected_scores(least_squares, p, np.ones(sample.n_groups), counts).lonely
 
 
 def _in_parts(derivatives: Derivatives, p: int, cov_type: str) -> Uncertainty:

@@ -17,7 +17,7 @@ from qmix.formula.build import build_design, option_column
 from qmix.formula.checks import check_replication
 from qmix.formula.syntax.bars import linear_plan
 from qmix.formula.tables.columns import as_floats, as_frame
-from qmix.inference.covariance import Uncertainty
+from qmix.inference.covariance import Uncertainty, lonely_in_design
 from qmix.models.base import GroupedModel
 from qmix.models.methods import Method, methods_by_name
 from qmix.models.options import Run
@@ -263,7 +263,8 @@ class TweedieQuantileMixed(GroupedModel):
         cov = np.full((len(solution.estimates.vector()),) * 2, np.nan)
         p = influence.shape[1]
         cov[:p, :p] = influence.T @ influence
-        return Uncertainty(cov_type, cov, influence)
+        lonely = lonely_in_design(self.sample, self.design.layout.weighting == "frequency")
+        return Uncertainty(cov_type, cov, influence, lonely=lonely)
 
     def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:
         """Return each row's quantile, given the log of its effect."""

@@ -174,3 +174,9 @@ def test_frequencies_give_the_bias_that_repeated_subjects_do():
     np.testing.assert_allclose(
         fit(data, 0.1, weights="w").mle_retvals["slope_bias"], expected, 1e-3
     )
+
+
+def test_a_level_that_one_subject_has_is_doubted():
+    data = EPILEPSY.assign(trt=EPILEPSY.trt.mask(EPILEPSY.index == 0, "placebo."))
+    with pytest.warns(qmix.QmixWarning, match=r"'trt\[T.placebo.\]' rests on a single group"):
+        fit(data, formula="y ~ trt + (1 | subject)", observation_effects=False)
