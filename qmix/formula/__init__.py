@@ -22,8 +22,8 @@ Read the files in this order:
 1. `design`: the records that the rest of the package sees.
 2. `syntax.bars`, then `build` and `assembly`: the path above. `checks` refuses a design that cannot
    be fitted, with the help of `tables`.
-3. `terms`, `scope` and `matrix`: what a term means. `transforms` and `contrasts` are the functions
-   that it may call.
+3. `terms`, `scope` and `matrix`: what a term means. `transforms`, `contrasts` and `means` are the
+   functions that it may call.
 4. `coding`: prediction.
 5. `nonlinear` and `starts`, with `syntax.expression` and `syntax.selfstart`: curves.
 6. `engine`, only if formulaic changes. No other module relies on its internals.

@@ -29,7 +29,7 @@ from qmix.formula.tables.factors import FactorTerms
 from qmix.formula.tables.labels import check_labels
 from qmix.formula.tables.lookup import aligned, check_rows, column_of, no_column_message
 from qmix.formula.tables.restarts import find_restarts
-from qmix.formula.terms import Uses, all_uses, single_factor, uses
+from qmix.formula.terms import Uses, all_uses, mean_keys, single_factor, uses
 
 
 class _Names(NamedTuple):
@@ -40,6 +40,7 @@ class _Names(NamedTuple):
     in_response: Uses
     in_covariates: Uses
     in_groups: Uses
+    texts: list[str]  # Of the covariates.
 
 
 class _Variables(NamedTuple):
@@ -97,7 +98,8 @@ def build_design(
     variables = _gather(names, table, {"weights": weights, "groups": groups}, given or {}, missing)
     frame = variables.frame
     scope = variables.scope
-    _check_text(frame, names.in_covariates | Uses(read=names.in_response.read))
+    beside = Uses(read=names.in_response.read, as_labels=mean_keys(names.texts, scope))
+    _check_text(frame, names.in_covariates | beside)
     _refuse_boolean_sums(frame, names.in_covariates | names.in_response, scope)
     group_columns = _group_columns(plan, names, variables)
     fixed, x = _learn(plan.fixed, frame, scope)
@@ -144,14 +146,13 @@ def _read_names(plan: Plan) -> _Names:
         raise FormulaError(
             f"The bar terms write {listed(sorted(twice))} in two ways. Write it alike in each."
         )
-    in_covariates = all_uses(
-        [*(part.text for part in (*plan.fixed, *plan.random)), *plan.extra.values()]
-    )
+    texts = [*(part.text for part in (*plan.fixed, *plan.random)), *plan.extra.values()]
+    in_covariates = all_uses(texts)
     in_groups = all_uses(plan.group)
     in_response = uses(plan.response)
     if response in in_covariates.bare:
         raise FormulaError(f"{response} is the response, and cannot also be a term.")
-    return _Names(response, groups, in_response, in_covariates, in_groups)
+    return _Names(response, groups, in_response, in_covariates, in_groups, texts)
 
 
 def _gather(
@@ -176,6 +177,7 @@ def _gather(
         columns = {name: column[kept] for name, column in columns.items()}
         by_option = {option: column[kept] for option, column in by_option.items()}
     labels = names.in_covariates.as_labels | names.in_groups.bare | names.in_groups.read
+    labels |= mean_keys(names.texts, scope)
     frame = pd.DataFrame(
         {
             name: simplify_dtype(column, keep_integers=name in labels)

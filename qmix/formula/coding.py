@@ -16,7 +16,7 @@ from qmix.formula.scope import picklable, resolve_stand_ins
 from qmix.formula.tables.columns import as_floats, as_frame, check_finite, kind_of, simplify_dtype
 from qmix.formula.tables.labels import check_new_labels
 from qmix.formula.tables.lookup import column_of, no_column_message
-from qmix.formula.terms import Uses, all_uses
+from qmix.formula.terms import MeanCall, Uses, all_uses, mean_calls, mean_keys, uses
 
 Coder = Callable[[pd.DataFrame], np.ndarray]  # From variables to the columns of some terms.
 
@@ -80,8 +80,10 @@ class Coding:
         """
         unstable = []
         probe = Probe(_probe_rows(frame), {})
-        for text, code in self._coders(self._resolved_scope(self.scope)).items():
-            if not _codes_row_by_row(code, frame, values[text]):
+        scope = self._resolved_scope(self.scope)
+        for text, code in self._coders(scope).items():
+            by_row = _codes_row_by_row(code, frame, values[text])
+            if not (by_row and self._keeps_means(text, frame, scope)):
                 unstable.append(text)
                 continue
             try:
@@ -96,6 +98,70 @@ class Coding:
             and len(distinct := frame[name].unique()) <= _MOST_LABELS
         }
         return replace(self, probe=probe, unstable=unstable, labels=labels)
+
+    def _keeps_means(self, text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> bool:
+        """Tell whether the terms keep their groups' means, of covariates that go row by row."""
+        calls = mean_calls([text], self.scope)
+        matrices = {matrix.text: matrix for matrix in (*self.fixed, *self.random)}
+        if text not in matrices:  # An offset or a response has no state.
+            return not calls
+        # Kept means would hide what between() makes of x itself, and within() shows it.
+        parts = {self._as_call_of("within", call) for call in calls}
+        coders = [partial(matrices[text].part, call, scope=scope) for call in parts]
+        return all(_codes_row_by_row(code, frame, code(frame)) for code in coders)
+
+    def _as_call_of(self, function: str, call: MeanCall) -> MeanCall:
+        """Return the call with this function, unless the caller's own has taken its name."""
+        return call if function in self.scope else call._replace(function=function)
+
+    def given(self, table: Any) -> Coding:
+        """Return a coding in which groups that the fit did not have take their means from `table`.
+
+        Those are the means of ``within(x, g)`` and ``between(x, g)``. Rows that lack x or g are
+        left out. A group that is in neither still takes its mean among the rows to be coded.
+        """
+        texts = [matrix.text for matrix in (*self.fixed, *self.random)]
+        if not (texts := [text for text in texts if mean_calls([text], self.scope)]):
+            return self
+        assert self.probe is not None
+        table = as_frame(table)
+        used = all_uses(texts)
+        scope = self._resolved_scope(used.read | used.called)
+        self._check_reproducible(texts, self._coders(scope))
+        labels = {*used.as_labels, *mean_keys(texts, self.scope)}
+
+        def extended(matrix: Matrix) -> Matrix:
+            for call in {each.key: each for each in mean_calls([matrix.text], self.scope)}.values():
+                names = [name for name in self.kinds if name in uses(call.code).read]
+                frame, complete = self._complete_rows(table, names, labels)
+                if len(frame):
+                    values = matrix.part(call, frame, scope)
+                    check_finite(values, [call.code] * values.shape[1], table.index[complete])
+                    matrix = matrix.with_groups(call, frame, scope)
+            return matrix
+
+        fixed = [extended(matrix) for matrix in self.fixed]
+        random = [extended(matrix) for matrix in self.random]
+        # The made-up rows may hold one of the new groups, and have just been checked.
+        codes = {text: each for text, each in self.probe.codes.items() if text not in texts}
+        return replace(self, fixed=fixed, random=random, probe=Probe(self.probe.frame, codes))
+
+    def typical_groups(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Return the g of ``within`` and ``between`` in the row with the most central means."""
+        calls = [
+            (matrix, self._as_call_of("between", call))
+            for matrix in (*self.fixed, *self.random)
+            for call in mean_calls([matrix.text], self.scope)
+        ]
+        if not calls:
+            return {}
+        scope = self._resolved_scope(self.scope)
+        frame = frame.reset_index(drop=True)
+        means = np.hstack([matrix.part(call, frame, scope) for matrix, call in calls])
+        ranks = pd.DataFrame(means).rank(pct=True).to_numpy()
+        row = int(((ranks - 0.5) ** 2).sum(axis=1).argmin())
+        keys = mean_keys(self._texts(effects=True), self.scope)
+        return {name: frame[name].iloc[row] for name in self.kinds if name in keys}
 
     def _coders(self, scope: Mapping[str, Any]) -> dict[str, Coder]:
         """Return the function that codes each part of the formula, by its text."""
@@ -133,9 +199,8 @@ class Coding:
         grouping = all_uses(given)
         keys = [name for name in self.kinds if name in grouping.bare | grouping.read]
         used = all_uses(texts) | grouping
-        frame, complete = self._complete_rows(
-            table, [*self.variables(effects), *keys], {*used.as_labels, *keys}
-        )
+        labelled = {*used.as_labels, *keys, *mean_keys(texts, self.scope)}
+        frame, complete = self._complete_rows(table, [*self.variables(effects), *keys], labelled)
         scope = self._resolved_scope(used.read | used.called)
         coders = self._coders(scope)
         self._check_reproducible(texts, coders)
@@ -174,7 +239,7 @@ class Coding:
         complete = np.ones(len(table), dtype=bool)
         for name in names:
             if (column := column_of(table, name)) is None:
-                raise DataError(no_column_message(name, table))
+                raise DataError(no_column_message(name, table) + self._why_needed(name))
             columns[name] = column
             complete &= column.notna().to_numpy()
         for name, column in columns.items():
@@ -191,6 +256,16 @@ class Coding:
                     column = column.astype(float)
             columns[name] = column
         return pd.DataFrame(columns, index=pd.RangeIndex(int(complete.sum()))), complete
+
+    def _why_needed(self, name: str) -> str:
+        """Explain why even a prediction with no random effects needs a column of groups."""
+        for call in mean_calls(self._texts(effects=True), self.scope):
+            if name in call.keys:
+                return (
+                    f" {call.code} needs it at every level of prediction, to find each row's group "
+                    "mean. A label that the fit did not have takes the mean of its own new rows."
+                )
+        return ""
 
     def _as_fitted(self, name: str, column: pd.Series) -> pd.Series:
         """Give labels their fitted type, so that code that compares ordered ones still works."""
@@ -214,7 +289,7 @@ class Coding:
                 f"A term in {listed(unstable)} depends on the other rows of the data, as "
                 "I(x - x.mean()) does, so new data would be coded differently from the fit. Use "
                 "a fixed number, or compute the column before the fit. Outside an offset, center() "
-                "and scale() also serve."
+                "and scale() also serve, as do within() and between()."
             )
         for text in set(texts) & set(self.probe.codes):
             expected = self.probe.codes[text]

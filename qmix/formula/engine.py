@@ -11,6 +11,7 @@ import math
 import re
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,17 +19,19 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor
-from formulaic.transforms.contrasts import Contrasts, TreatmentContrasts
+from formulaic.transforms.contrasts import C, Contrasts, TreatmentContrasts
 from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from qmix.errors import DataError, FormulaError, listed
+from qmix.formula.tables.columns import kind_of, simplify_dtype
 from qmix.formula.tables.labels import visible_text
 from qmix.formula.tables.size_and_rank import MOST_LEVELS, check_size
-from qmix.formula.terms import as_formula_error, parse
+from qmix.formula.terms import aliased_means, as_formula_error, parse
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 BOOLEAN_LEVELS = [False, True]
+MEANS = "_mean_functions"  # In a context, the functions of `means`, by name.
 
 
 class Materialized(NamedTuple):
@@ -48,27 +51,61 @@ def unwrapped(values: Any) -> Any:
     return getattr(values, "__wrapped__", values)
 
 
-def evaluate_code(code: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
+def is_factor(values: Any) -> bool:
+    """Tell whether one column of values holds categories."""
+    if (metadata := getattr(values, "__formulaic_metadata__", None)) is not None:
+        return bool(metadata.kind is Factor.Kind.CATEGORICAL)
+    return kind_of(simplify_dtype(pd.Series(values), keep_integers=False)) == "label"
+
+
+def factor_columns(values: Any) -> tuple[list[Any], list[str], list[list[float]]]:
+    """Return a factor's levels, its contrasts' names, and their values at each level."""
+    encoder = getattr(getattr(values, "__formulaic_metadata__", None), "encoder", None)
+    state: dict[str, Any] = {}
+    (encoder or C(values).__formulaic_metadata__.encoder)(  # type: ignore[misc]
+        pd.Series(unwrapped(values)),
+        reduced_rank=True,
+        drop_rows=[],
+        encoder_state=state,
+        model_spec=ModelSpec(formula=[], output="numpy"),  # type: ignore[arg-type]
+    )
+    levels = list(state["categories"])
+    contrasts = state["contrasts"].contrasts
+    pattern = contrasts.get_factor_format(levels, reduced_rank=True)
+    fields = contrasts.get_coding_column_names(levels, reduced_rank=True)
+    names = [pattern.format(name="", field=field)[1:-1] for field in fields]
+    return levels, names, np.array(state["contrasts"].get_coding_matrix(True), float).tolist()
+
+
+def evaluate_code(
+    code: str, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any] | None = None
+) -> Any:
     """Return the value of one factor's code. It can read the columns and the `context`."""
     names = _Materializer(frame, context=context, booleans=()).layered_context
-    return unwrapped(_run(code, names, {}, None))
+    return unwrapped(_run(code, names, {} if state is None else state, None))
 
 
 def _run(code: str, names: Mapping[str, Any], state: dict[str, Any], spec: Any) -> Any:
     """Evaluate a factor's code. formulaic's keys for state break on a quote within a string."""
-    strings: dict[str, str] = {}
+    # formulaic would give its state to only one of two like calls in a factor, so we bind these.
+    functions = names.get(MEANS, {})
+    code, calls = aliased_means(code, tuple(functions))
+    aliases: dict[str, Any] = {
+        call.alias: partial(functions[call.function], call, state.setdefault(call.key, {}))
+        for call in calls
+    }
 
     def set_aside(match: re.Match[str]) -> str:
         if match[0][0] == "`" or not re.search(r"""['"\\]""", match[0][1:-1]):
             return match[0]
-        strings[alias := f"_string_{match[0].encode().hex()}"] = ast.literal_eval(match[0])
+        aliases[alias := f"_string_{match[0].encode().hex()}"] = ast.literal_eval(match[0])
         return alias
 
     # Bytes and f-strings are left alone.
     only_ordinary_strings = not re.search(r"""\b[bf]['"]""", code)
     code = _QUOTED.sub(set_aside, code) if only_ordinary_strings else code
     return stateful_eval(
-        code, LayeredMapping(strings, names) if strings else names, {}, state, spec
+        code, LayeredMapping(aliases, names) if aliases else names, {}, state, spec
     )
 
 
@@ -152,10 +189,10 @@ class _Checks(PandasMaterializer if TYPE_CHECKING else object):  # type: ignore[
             present = pd.Series(values).unique()
             if pd.isna(present).any():
                 raise DataError(f"{name} gives a missing value for a row that has none.")
-            _refuse_unseen(name, present, known)
+            refuse_unseen(name, present, known)
             with as_formula_error(f"code {name}, whose levels are {listed(present, most=12)}"):
                 if known is None and "levels" in name:  # The user may have left a level out.
-                    _refuse_unseen(name, present, _declared_levels(factor, spec))
+                    refuse_unseen(name, present, _declared_levels(factor, spec))
                 if known is not None and pd.Series(values).dtype.kind == "m":
                     # With pandas 2, formulaic would not match numpy's durations with the levels.
                     boxed = FactorValues(pd.Series(values).astype(object), metadata=factor.metadata)
@@ -194,7 +231,8 @@ def _declared_levels(factor: Any, spec: ModelSpec) -> list[Any] | None:
     return state.get("categories") or None
 
 
-def _refuse_unseen(name: str, present: Any, known: list[Any] | None) -> None:
+def refuse_unseen(name: str, present: Any, known: list[Any] | None) -> None:
+    """Refuse a level of a factor that is not among the `known` ones, if there are any."""
     if known is not None and (unseen := [level for level in present if level not in set(known)]):
         alike = [level for level in known if visible_text(level) == visible_text(unseen[0])]
         hint = f" {unseen[0]!a} is not the same as {alike[0]!a}." if alike else ""

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qmix.errors import DataError, FormulaError, QmixError, listed
+from qmix.formula import means
 from qmix.formula.contrasts import restored
-from qmix.formula.engine import BOOLEAN_LEVELS, Materialized, evaluate_code, materialize
-from qmix.formula.terms import as_formula_error, factors_of, parse
+from qmix.formula.engine import BOOLEAN_LEVELS, MEANS, Materialized, evaluate_code, materialize
+from qmix.formula.terms import MeanCall, as_formula_error, factors_of, parse
 from qmix.formula.transforms import BUILT_IN
 
 _SPAN_TOLERANCE = 1e-8  # What may be left of a column, for its length, that others span.
@@ -27,7 +28,7 @@ def _context(frame: pd.DataFrame, scope: Mapping[str, Any]) -> dict[str, Any]:
     def by_name(name: str) -> Any:
         return frame[name] if name in frame else callers[name]
 
-    return {**BUILT_IN, "Q": by_name, **callers}
+    return {**BUILT_IN, "Q": by_name, MEANS: means.functions(scope), **callers}
 
 
 def evaluate(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Series:
@@ -62,7 +63,7 @@ class Matrix:
     terms : dict of str to list of int
         Each term's columns.
     state : dict
-        What each stateful transform learnt: knots, centres and scales.
+        What each stateful transform learnt: knots, centres, scales and groups' means.
     levels : dict of str to list
         The levels of each categorical factor.
     codes : dict of str to ndarray
@@ -106,6 +107,25 @@ class Matrix:
                 f"{listed(self.names, most=12)}. Give each column the type that it had in the fit."
             )
         return columns.values[:, [names.index(name) for name in self.names]]
+
+    def part(self, call: MeanCall, frame: pd.DataFrame, scope: Mapping[str, Any]) -> np.ndarray:
+        """Return the values of a call of ``within`` or ``between``, for an x and g that it has."""
+        return _call(call, frame, _context(frame, scope), copy.deepcopy(self.state))
+
+    def with_groups(self, call: MeanCall, frame: pd.DataFrame, scope: Mapping[str, Any]) -> Matrix:
+        """Return the matrix with this call's means for the groups of `frame` that it lacks."""
+        state = copy.deepcopy(self.state)
+        context = {**_context(frame, scope), MEANS: means.functions(scope, keep=True)}
+        _call(call, frame, context, state)
+        return replace(self, state={**self.state, call.key: state[call.key]})
+
+
+def _call(
+    call: MeanCall, frame: pd.DataFrame, context: Mapping[str, Any], state: dict[str, Any]
+) -> np.ndarray:
+    with as_formula_error(f"compute {call.code}"):
+        values = evaluate_code(call.code, frame, context, state)
+    return np.column_stack(list(values.values()) if isinstance(values, dict) else [values])
 
 
 def _materialize(

@@ -20,7 +20,7 @@ import pandas as pd
 from qmix.errors import FormulaError, NotAvailableError, suggestion, user_frame, warn
 from qmix.formula.contrasts import storable
 from qmix.formula.tables.lookup import aligned, column_of, no_column_message
-from qmix.formula.terms import Uses
+from qmix.formula.terms import MEAN_FUNCTIONS, Uses
 from qmix.formula.transforms import BUILT_IN, IN_R
 
 _VECTORS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
@@ -92,8 +92,8 @@ def _resolve_functions(used: Uses, names: Mapping[str, Any]) -> dict[str, Any]:
             raise FormulaError(
                 "offset() must be a fixed term by itself, as in 'y ~ x + offset(w)'."
             )
-        elif name not in BUILT_IN and not hasattr(builtins, name):
-            cure = f"Define or import it where you make the model. {suggestion(name, BUILT_IN)}"
+        elif name not in (known := [*BUILT_IN, *MEAN_FUNCTIONS]) and not hasattr(builtins, name):
+            cure = f"Define or import it where you make the model. {suggestion(name, known)}"
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined. {IN_R.get(name, cure)}"
             )

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import ast
+import hashlib
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, reduce
 from itertools import permutations
@@ -24,6 +25,36 @@ _MOST_TERMS = 10 * MOST_LEVELS  # Generous, since it is held against an upper bo
 _HIGHEST_ORDER = 64  # Of interactions, in that bound. Any higher is as surely too many.
 # A comparison that asks only whether any term of a sum is true.
 _TESTS_FOR_ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
+MEAN_FUNCTIONS = ("within", "between")
+_CALLS_A_MEAN = re.compile(r"(?<![\w.])(within|between)\s*\(")
+
+
+class MeanCall(NamedTuple):
+    """A call of ``within`` or ``between``, as text."""
+
+    function: str
+    covariate: str
+    groups: str  # One variable, or several between commas.
+
+    @property
+    def code(self) -> str:
+        """The whole call."""
+        return f"{self.function}({', '.join(filter(None, [self.covariate, self.groups]))})"
+
+    @property
+    def key(self) -> str:
+        """The name of its state, which both functions share. Saved files hold it."""
+        return f"means of {self.covariate} by {self.groups}"
+
+    @property
+    def alias(self) -> str:
+        """A name for its function that no column hides, and that no other call has."""
+        return f"_{self.function}_{hashlib.sha256(self.key.encode()).hexdigest()[:12]}"
+
+    @property
+    def keys(self) -> frozenset[str]:
+        """The names that its groups read."""
+        return _code_uses(f"[{self.groups}]").read
 
 
 class Uses(NamedTuple):
@@ -104,6 +135,12 @@ def _refuse_misleading_signs(text: str) -> None:
 def parse(text: str) -> Any:
     """Return formulaic's terms."""
     _refuse_misleading_signs(text)
+    if match := re.search(r"\b(within|between)\([^()'\"`]*, *(\w+) *: *(\w+) *\)", text):
+        raise error_at(
+            text,
+            match.start(2),
+            f"For each combination as a group, write {match[1]}(x, {match[2]}, {match[3]}).",
+        )
     if _bound_on_terms(text) > _MOST_TERMS:
         raise FormulaError(f"{text[:80]!r} expands to too many terms.")
     with as_formula_error(f"read {text[:200]!r}"):
@@ -131,7 +168,15 @@ def all_uses(texts: Iterable[str]) -> Uses:
     return reduce(or_, map(uses, texts), Uses())
 
 
-def _code_uses(code: str) -> Uses:
+class _Code(NamedTuple):
+    """A factor's code, parsed."""
+
+    nodes: list[ast.AST]  # The whole comes first, and each node before those within it.
+    quoted: dict[str, str]  # The names between backticks, by the aliases that the nodes have.
+    text: Callable[[ast.AST], str]
+
+
+def _parsed(code: str) -> _Code:
     quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", code))}
     aliases = iter(quoted)
     with as_formula_error(f"read {code!r}"):
@@ -140,6 +185,47 @@ def _code_uses(code: str) -> Uses:
     def text(node: ast.AST) -> str:
         return re.sub(r"_quoted_\d+", lambda alias: f"`{quoted[alias[0]]}`", ast.unparse(node))
 
+    return _Code(nodes, quoted, text)
+
+
+@lru_cache(maxsize=256)
+def aliased_means(code: str, functions: tuple[str, ...]) -> tuple[str, tuple[MeanCall, ...]]:
+    """Return the code with an alias for each call of these functions, and those, inner first."""
+    if not _CALLS_A_MEAN.search(code):
+        return code, ()
+    nodes, _, text = _parsed(code)
+    calls = {}
+    for node in reversed(nodes):
+        if isinstance(node, ast.Call) and (name := getattr(node.func, "id", "")) in functions:
+            named = [each.value for key in "xg" for each in node.keywords if each.arg == key]
+            if len(named) < len(node.keywords):
+                raise FormulaError(f"{name}() takes a covariate and its groups, and no option.")
+            covariate, *groups = [text(each) for each in (*node.args, *named)] or [""]
+            calls[node] = MeanCall(name, covariate, ", ".join(groups))
+    for node, call in calls.items():
+        node.func = ast.Name(call.alias)
+    return (text(nodes[0]) if calls else code), tuple(calls.values())
+
+
+def mean_calls(texts: Iterable[str], scope: Container[str]) -> list[MeanCall]:
+    """Return these terms' calls of ``within`` and ``between``, unless `scope` has the caller's."""
+    functions = tuple(name for name in MEAN_FUNCTIONS if name not in scope)
+    return [
+        call
+        for text in filter(_CALLS_A_MEAN.search, texts)
+        for factor in factors_of(text)
+        if factor.eval_method.value != "lookup"
+        for call in aliased_means(factor.expr, functions)[1]
+    ]
+
+
+def mean_keys(texts: Iterable[str], scope: Container[str]) -> frozenset[str]:
+    """Return the names that give the groups of those calls."""
+    return frozenset(name for call in mean_calls(texts, scope) for name in call.keys)
+
+
+def _code_uses(code: str) -> Uses:
+    nodes, quoted, text = _parsed(code)
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     heads = {call.func for call in calls}
     names = [node for node in nodes if isinstance(node, ast.Name)]

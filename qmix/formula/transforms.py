@@ -66,7 +66,8 @@ IN_R = {
     "c": "Write a list, as in [2, 3].",
     "relevel": "Set the reference as in C(x, Treatment('b')).",
     "cut": "Make the column before the fit, with pandas.cut.",
-    "mean": "To centre a column, write center(x).",
+    "mean": "To centre a column, write center(x). For its mean in each group, between(x, g).",
+    "ave": "For the mean of x in each group, write between(x, g).",
     "sd": "To standardize a column, write scale(x).",
     "interaction": "Write a:b.",
 }

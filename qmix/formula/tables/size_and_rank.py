@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,6 +17,10 @@ _MOST_CELLS = 500_000_000  # 4 GB, of which a fit holds several copies.
 _NARROW_COLUMNS = 50  # A design this narrow is about the size of its table, so any length passes.
 _ALIASED = 10 * COLLINEAR  # Stricter than the solvers, so that the refusal here comes first.
 _LEAST_CONTRIBUTION = 1e-7  # To an aliased column, for its length. Less is rounding.
+_NO_VARIATION = {
+    "within": "its covariate is constant within each group",
+    "between": "its covariate has the same mean in every group, as time has in a balanced panel",
+}
 
 
 def check_size(columns: Mapping[str, int], rows: int) -> None:
@@ -57,6 +62,9 @@ def check_rank(matrix: np.ndarray, names: list[str], role: str) -> None:
         return
     column = int(aliased.argmax())
     head = f"The {role} effect {names[column]} cannot be estimated:"
+    part = re.fullmatch(r"(\w+_)?(within|between)\([^:]*", names[column])
+    if part and np.ptp(matrix[:, column]) <= _ALIASED * largest[column]:
+        raise DataError(f"{head} {_NO_VARIATION[part[2]]}. Write the covariate by itself.")
     if lengths[column] == 0:
         raise DataError(
             f"{head} its column is zero in every row used. Remove it; if it is a combination of "
