@@ -31,7 +31,9 @@ from qmix.results.storage import files
 _HARMLESS_FAILURES = 0.025  # Of the replicates. So few get a note, and no warning.
 
 
-class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
+class QuantileResults(
+    Attributes, Hypotheses, Plots, prediction.MarginalCheck, LikelihoodModelResults
+):
     """The fit of a model at one quantile.
 
     Every attribute is computed afresh from a frozen record, so changing what one returns changes
@@ -131,8 +133,8 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
             rows of the fit. A row with a missing value gives NaN.
         level : {"fixed", "group", "marginal"}
             With every random effect at zero; with each group's predicted effects; or over the
-            population of groups. The last leans on the errors' fitted law, so for a linear model
-            use it with ``method="deconvolution"``.
+            population of groups. The last leans on the model's laws, and warns if the share of the
+            fit's own responses under it is clearly not q. `forecast` holds that share.
         new_groups : {"zero", "raise"}
             What to do at the group level with a group that was not in the fit.
         groups, exog_re : array, optional
@@ -144,9 +146,9 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
             On the index of the new data.
         """
         refuse_unknown(self.predict, unknown)
-        return prediction.locate(
-            self.predictor, exog, level, new_groups, groups, exog_re
-        ).predicted()
+        located = prediction.locate(self.predictor, exog, level, new_groups, groups, exog_re)
+        prediction.warn_of_shares([self], level)
+        return located.predicted()
 
     def get_prediction(
         self,
@@ -160,9 +162,9 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
     ) -> prediction.PredictionResults:
         """Predict the quantile with standard errors. The parameters are those of `predict`."""
         refuse_unknown(self.get_prediction, unknown)
-        return prediction.locate(
-            self.predictor, exog, level, new_groups, groups, exog_re
-        ).with_errors()
+        located = prediction.locate(self.predictor, exog, level, new_groups, groups, exog_re)
+        prediction.warn_of_shares([self], level)
+        return located.with_errors()
 
     def simulate(self, seed: int | None = None, *, effects: str = "new") -> pd.Series:
         """Draw a response for each row from the fitted model.
@@ -289,6 +291,7 @@ class QuantileResults(Attributes, Hypotheses, Plots, LikelihoodModelResults):
             if self._fit.solution.sensitivity is None:
                 self._fit = replace(self._fit, sensitivity=self.predictor.sensitivity())
             self._fit = replace(self._fit, has_constant=self._has_constant())
+            self._keep_marginal_share()
             self.model = self.model.without_data()
 
     def save(self, fname: str | PathLike[str], remove_data: bool = False) -> None:

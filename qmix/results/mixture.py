@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from qmix.formula.tables.columns import as_floats, check_finite
 from qmix.formula.tables.factors import group_codes
 from qmix.results import components
 from qmix.results.base import QuantileResults
-from qmix.results.plots import drawing
+from qmix.results.plots import curves
+from qmix.results.prediction import Located, locate
 from qmix.results.predictor import Predictor
 from qmix.results.record import Fit
 from qmix.solvers.mixture.components import Mixture
@@ -133,6 +135,24 @@ class MixtureResults(QuantileResults):
         labels += [f"mass {c}" for c in self._numbers]
         return pd.DataFrame(np.column_stack([values, errors, *limits]), labels, components.COLUMNS)
 
+    def predict_classes(self, exog: Any = None, *, exog_re: Any = None) -> pd.DataFrame:
+        """Predict each class's quantile, or M-quantile: ``x' beta + z' b_g`` at its location b_g.
+
+        Parameters
+        ----------
+        exog : table or array, optional
+            New data, as for `predict`. They need the covariates of the random slopes, but no
+            groups. By default, the rows of the fit. A row with a missing value gives NaN.
+        exog_re : array, optional
+            The new rows' random effects' design, for a model made from arrays.
+
+        Returns
+        -------
+        DataFrame
+            Rows by components, on the index of the new data.
+        """
+        return _class_curves(self, _locate(self, exog, exog_re))
+
     def predict_proba(
         self, data: Any, *, endog: Any = None, groups: Any = None, exog_re: Any = None
     ) -> pd.DataFrame:
@@ -186,43 +206,50 @@ class MixtureResults(QuantileResults):
     def _own_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         return {"Components": self.components(alpha)} if self.n_components > 1 else {}
 
-    def plot_classes(self, x: str | None = None, *, ax: Any = None) -> Figure:
-        """Plot the groups' trajectories in the colours of their classes, with each class's fit.
+    def plot_classes(
+        self, x: str | None = None, *, by: str | None = None, ax: Any = None
+    ) -> Figure:
+        """Plot each class's fitted curve, over the groups' profiles in their classes' colours.
+
+        The curves are those of `predict_classes`, with the other variables held as in `plot_fit`.
 
         Parameters
         ----------
         x : str, optional
-            The variable on the horizontal axis. A class's line is the mean fit of its own rows.
-        ax : Axes, optional
+            The variable on the horizontal axis. By default, one that varies within groups.
+        by : str, optional
+            A factor of the model. Each level has a panel, with its rows and every class's curve.
+        ax : Axes or sequence of Axes, optional
         """
-        if (along := drawing.horizontal(self.model, x)) is None:
-            raise NotAvailableError("The model has no covariate to plot the classes along.")
-        figure, (panel,) = drawing.panels(ax, 1, (7.0, 4.6))
-        rows = self.model.rows
-        classes = self.classes.to_numpy()
-        by_row = rows.restore(rows.sample.by_row(classes))
-        places = drawing.draw_profiles(
-            self.model, along, np.array([f"C{c}" for c in self._numbers])[by_row], panel
+        return curves.classes(self, x, by, ax)
+
+
+def classes_by_quantile(
+    results: Sequence[QuantileResults], exog: Any, exog_re: Any
+) -> pd.DataFrame:
+    """Return each fit's `MixtureResults.predict_classes`, side by side."""
+    mixtures = [result for result in results if isinstance(result, MixtureResults)]
+    if not mixtures:
+        raise NotAvailableError(
+            "This model is not a mixture, so it has no classes. Fit one with fmqr or fmmq, or use "
+            "predict(level='group') for each group's own curve."
         )
-        fitted = self.predict().to_numpy() + (
-            rows.restore(rows.sample.z) * self._mixture.locations[by_row]
-        ).sum(axis=1)
-        bins = (
-            places
-            if along.nunique() <= 20
-            else pd.qcut(places, 10, labels=False, duplicates="drop")
+    located = _locate(mixtures[0], exog, exog_re)
+    blocks = {each.q: _class_curves(each, located) for each in mixtures}
+    return pd.concat(blocks, axis=1, names=["q"])
+
+
+def _locate(result: MixtureResults, exog: Any, exog_re: Any) -> Located:
+    """Code rows with the effects' design and without groups, as the marginal level does."""
+    if exog_re is not None and (exog is None or result.model.design.coding is not None):
+        raise OptionError(
+            "exog_re= is for new rows of a model made from arrays. With a formula, put the "
+            "columns in the new data."
         )
-        means = pd.DataFrame({"x": places, "fit": fitted}).groupby([by_row, bins]).mean()
-        for c in np.unique(classes):
-            label = f"{c} (n = {(classes == c).sum()})"
-            panel.plot(
-                means.loc[c].x,
-                means.loc[c].fit,
-                color=f"C{c}",
-                linewidth=2.4,
-                label=label,
-                zorder=3,
-            )
-        panel.legend(title="Class")
-        panel.set_title(f"Classes at q = {self.q:g}")
-        return figure
+    return locate(result.predictor, exog, "marginal", "zero", None, exog_re)
+
+
+def _class_curves(result: MixtureResults, located: Located) -> pd.DataFrame:
+    locations = result.locations
+    values = [located.at(result.predictor).given(each) for each in locations.to_numpy()]
+    return pd.DataFrame(np.column_stack(values), located.labels, locations.index)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +16,15 @@ from qmix.core.records import Estimates
 from qmix.core.sample import Covariates
 from qmix.errors import OptionError, check_alpha, check_choice, listed, warn
 from qmix.formula.arrays import array_rows
+from qmix.inference.share import Share, share_under
 from qmix.results.predictor import Predictor
+from qmix.results.protocols import Model, Predicting
+from qmix.results.record import Fit
 
 LEVELS = ("fixed", "group", "marginal")
 _STEP = 0.05  # Of a numerical derivative, in standard errors.
+_MOST_ROWS = 50_000  # For a marginal share. More would add nothing to its precision that matters.
+_MOST_COSTLY_ROWS = 1000  # The same, where each row's quantile is a sum over thousands of effects.
 
 
 class PredictionResults:
@@ -118,6 +126,12 @@ class Located:
             )
         return pd.Series(values, index=self.labels)
 
+    def given(self, effects: np.ndarray) -> np.ndarray:
+        """Return the curve of a group that has these effects."""
+        estimates = self.predictor.fit.solution.estimates
+        by_row = np.tile(effects, (len(self.rows.x), 1))
+        return self._spread(self.predictor.model.curve(estimates, self.rows, by_row))
+
     def with_errors(self) -> PredictionResults:
         """Return the predictions with errors by the delta method.
 
@@ -159,6 +173,11 @@ class Located:
         return self._spread(np.sqrt(variance.clip(0)))
 
 
+def _integrates(model: Predicting) -> bool:
+    """Tell whether the marginal quantile is any other than the fitted curve."""
+    return bool(model.design.layout.z_names) or not model.fits_quantiles
+
+
 def locate(
     predictor: Predictor, data: Any, level: str, new_groups: str, groups: Any, exog_re: Any
 ) -> Located:
@@ -169,7 +188,7 @@ def locate(
     layout = model.design.layout
     k = len(layout.z_names)
     grouped = level == "group" and k > 0
-    marginal = level == "marginal" and (k > 0 or not model.fits_quantiles)
+    marginal = level == "marginal" and _integrates(model)
     from_arrays = model.design.coding is None
     for name, value, used in (
         ("groups", groups, grouped),
@@ -194,3 +213,73 @@ def locate(
     group = predictor.groups_of(new, new_groups) if grouped else None
     covariates = Covariates(new.x, np.zeros((len(new.x), k)) if new.z is None else new.z, new.extra)
     return Located(predictor, covariates, group, np.flatnonzero(new.complete), new.labels, marginal)
+
+
+class MarginalCheck:
+    """Whether a fit's marginal quantile holds its share of the fit's own responses."""
+
+    model: Model
+    _fit: Fit
+
+    def marginal_miss(self) -> tuple[float, Share] | None:
+        """Return q and the share, if that is known to be clearly off. It is for qmix's own use."""
+        has_rows = self.model.design.rows is not None
+        if self._fit.marginal_share is None and has_rows and _integrates(self.model):
+            self._fit = replace(self._fit, marginal_share=_marginal_share(self.model, self._fit))
+        share = self._fit.marginal_share
+        return (self._fit.solution.estimates.q, share) if share and share.is_off else None
+
+    def _keep_marginal_share(self) -> None:
+        """Find the share while there are rows, if the model can give it."""
+        # A count model has no marginal quantile, and a user's curve may raise anything at effects
+        # far out. Whoever asks for that quantile is told; it must not stop others from saving.
+        with warnings.catch_warnings(action="ignore"), suppress(Exception):
+            self.marginal_miss()
+
+
+def _marginal_share(model: Model, fit: Fit) -> Share | None:
+    """Return the share of the fit's responses under its marginal quantile, if that is finite."""
+    sample = model.rows.sample
+    rows = _checked_rows(model, fit.settings.seed)
+    extra = {name: values[rows] for name, values in sample.extra.items()}
+    estimates = fit.solution.estimates
+    curve = model.marginal(estimates, Covariates(sample.x[rows], sample.z[rows], extra))
+    # Copies of a group are thinned together, and are then no longer independent.
+    frequency = model.design.layout.weighting == "frequency" and len(rows) == len(sample.y)
+    finite = np.isfinite(curve)
+    if not len(rows := rows[finite]):
+        return None
+    groups = sample.by_row(np.arange(sample.n_groups))
+    clusters = [groups[rows]] if sample.levels is None else list(sample.levels[rows].T)
+    weights = sample.weights[groups[rows]]
+    return share_under(estimates.q, sample.y[rows], curve[finite], weights, clusters, frequency)
+
+
+def _checked_rows(model: Model, seed: int) -> np.ndarray:
+    """Return the rows of the sample to take a share from: all, or as many as are quick."""
+    sample = model.rows.sample
+    drawn = np.random.default_rng(seed).permutation(len(sample.y))[:_MOST_ROWS]
+    if not model.is_linear or model.specification.by_name().get("re_dist") == "laplace":
+        table = np.column_stack([sample.x, sample.z, *sample.extra.values()])[drawn]
+        if len(np.unique(table, axis=0)) > _MOST_COSTLY_ROWS:  # Equal rows cost as much as one.
+            drawn = drawn[:_MOST_COSTLY_ROWS]
+    return np.sort(drawn)
+
+
+def warn_of_shares(results: Sequence[MarginalCheck], level: str) -> None:
+    """At the marginal level, warn once of all the quantiles whose share is clearly off."""
+    if level != "marginal":
+        return
+    if not (misses := [miss for result in results if (miss := result.marginal_miss())]):
+        return
+    shares = ", ".join(
+        f"{share.under:.{1 if min(q, 1 - q) >= 0.01 else 3}%} at q={q:g}" for q, share in misses
+    )
+    count = misses[0][1].n_rows
+    whole = count == results[0].model.design.layout.n_rows
+    rows = "the fit's own responses" if whole else f"a sample of {count:,} of the fit's responses"
+    warn(
+        f"The model's marginal quantile does not hold its share. Of {rows}, the share under it is "
+        f"{shares}. It leans on the model's laws for the effects and the errors, which do not "
+        "suit these data. For a value that holds its share of new responses, use forecast()."
+    )

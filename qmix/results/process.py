@@ -23,7 +23,8 @@ from qmix.errors import (
 from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.results import prediction
 from qmix.results.base import QuantileResults, bootstrapped, save
-from qmix.results.plots import drawing
+from qmix.results.mixture import classes_by_quantile
+from qmix.results.plots import curves
 from qmix.results.protocols import Model
 from qmix.results.reports import summary
 from qmix.results.reports.rendering import Summary
@@ -229,6 +230,7 @@ class QuantileProcess:
         located = prediction.locate(
             self._results[0].predictor, exog, level, new_groups, groups, exog_re
         )
+        prediction.warn_of_shares(self._results, level)
         values = np.column_stack([located.at(result.predictor).predicted() for result in self])
         crossed = np.diff(values, axis=1) < -1e-9 * np.abs(values[:, 1:])
         if rearrange:
@@ -243,6 +245,13 @@ class QuantileProcess:
                 CrossingWarning,
             )
         return pd.DataFrame(values, located.labels, pd.Index(self.q, name="q"))
+
+    def predict_classes(self, exog: Any = None, *, exog_re: Any = None) -> pd.DataFrame:
+        """Give a block of `MixtureResults.predict_classes` for each quantile of a mixture.
+
+        Each quantile has classes of its own: the same number need not mean the same groups.
+        """
+        return classes_by_quantile(self._results, exog, exog_re)
 
     def bootstrap(
         self,
@@ -291,7 +300,7 @@ class QuantileProcess:
         """
         fixed = self.params.index
         if terms is None:
-            return drawing.coefficients(self.tidy(alpha), list(fixed), ax)
+            return curves.coefficients(self._results, self.tidy(alpha), list(fixed), alpha, ax)
         table = self.tidy(alpha, effects="all")
         is_fixed = table.groupby("q").cumcount() < len(fixed)
         # A covariate may itself be called "scale", and then it is the one that is meant.
@@ -300,13 +309,13 @@ class QuantileProcess:
         names = [terms] if isinstance(terms, str) else list(terms)
         shown = list(fixed[self._columns(names, components)])
         shown += [name for name in components if name in names]
-        return drawing.coefficients(table[is_fixed | ~taken], shown, ax)
+        return curves.coefficients(self._results, table[is_fixed | ~taken], shown, alpha, ax)
 
     def plot_fit(
         self, x: str | None = None, *, by: str | None = None, level: str = "fixed", ax: Any = None
     ) -> Figure:
         """Plot every quantile's curve over the groups' profiles. See `QuantileResults.plot_fit`."""
-        return drawing.curves(self.model, self._results, x, by, level, ax)
+        return curves.quantiles(self._results, x, by, level, ax)
 
     def remove_data(self) -> None:
         """Drop the rows from every result. See `QuantileResults.remove_data`."""

@@ -11,6 +11,7 @@ from qmix.core.options import Settings
 from qmix.core.records import Solution
 from qmix.formula.design import Layout
 from qmix.inference.covariance import Uncertainty
+from qmix.inference.share import Share
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Fit:
     has_constant: bool | None = None  # Whether the fixed design spans one; likewise.
     # Other quantiles that were asked for with this one and do not exist, each with the reason.
     missing: Mapping[float, str] = field(default_factory=dict)
+    marginal_share: Share | None = None  # Found at first use, and kept when rows are not.
 
     @property
     def cov_params(self) -> np.ndarray:

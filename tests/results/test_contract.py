@@ -309,8 +309,8 @@ def test_plots(case, plt):
     figure.canvas.draw()
     (ax,) = figure.axes
     assert [label.get_text() for label in ax.get_legend().get_texts()] == AWKWARD
-    part = case.data.dropna().query("arm == @AWKWARD[1]")
-    new = {"t": ax.lines[1].get_xdata(), "x": part.x.quantile(0.5, "lower"), "arm": AWKWARD[1]}
+    middle = case.data.x.quantile(0.5, "lower")
+    new = {"t": ax.lines[1].get_xdata(), "x": middle, "arm": AWKWARD[1]}
     np.testing.assert_allclose(ax.lines[1].get_ydata(), res.predict(new))
 
 

@@ -23,6 +23,7 @@ from qmix.formula.matrix import Matrix
 from qmix.formula.scope import StandIn, stand_in
 from qmix.formula.tables.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
+from qmix.inference.share import Share
 from qmix.results.protocols import Saveable
 from qmix.results.record import Fit
 from qmix.results.storage import soundness
@@ -50,6 +51,7 @@ _RECORDS: dict[str, type] = {
     "convergence": Convergence,
     "uncertainty": Uncertainty,
     "replicates": Replicates,
+    "share": Share,
 }
 
 
