@@ -17,6 +17,8 @@ LINE_HEIGHT = 1.25  # In font sizes, with a little to spare.
 _HINTING = 1.05  # Letters that are fitted to pixels come out wider than their outlines.
 _PAD = 4  # Between a panel, its caption and its title.
 _LEAST_LETTERS = 8  # Of a label that is cut.
+_CAPTION_SIZES = ("small", "x-small", "xx-small")
+_MOST_CAPTION = 0.4  # Of the panel's height. A taller caption is set in smaller type.
 _LEAST_HEIGHT = 0.4  # The part of a user's panel that a long caption must leave.
 # A line ends after a caption's item if it can, or else after a word, a part of a term, or a letter.
 _BREAKS = (r"(?<=[;.] )", r"(?<= )", r"(?<=[:_])", r"(?<=.)")
@@ -107,12 +109,17 @@ def title_panel(panel: Axes, title: str, caption: str = "") -> float:
     formatter.format_ticks(list(panel.get_yticks()))
     if caption:
         note = panel.annotate("", (0.5, 1), (0, 0), "axes fraction", "offset points")
-        note.set(ha="center", va="bottom", fontsize="small", color="0.3", gid="caption")
-        line = LINE_HEIGHT * note.get_fontproperties().get_size_in_points()
+        note.set(ha="center", va="bottom", color="0.3", gid="caption")
+        for size in _CAPTION_SIZES:
+            note.set_fontsize(size)
+            note.set_text(text(wrapped(caption, note.get_fontproperties(), across)))
+            height = note.get_window_extent().height * POINTS_PER_INCH / panel.figure.dpi
+            if height <= _MOST_CAPTION * up:
+                break
+        line = LINE_HEIGHT * panel.yaxis.offsetText.get_fontproperties().get_size_in_points()
         lift = _PAD + (line if formatter.get_offset() else 0)  # Over a multiplier such as 1e12.
-        lines = wrapped(caption, note.get_fontproperties(), across)
-        note.set(text=text(lines), position=(0, lift))
-        pad = lift + note.get_window_extent().height * POINTS_PER_INCH / panel.figure.dpi + _PAD
+        note.set_position((0, lift))
+        pad = lift + height + _PAD
     heading = panel.set_title("", pad=pad)
     font = heading.get_fontproperties()
     if width(text(title), font) > across:
