@@ -89,6 +89,23 @@ def test_levels_share_the_values_that_they_can(plt):
         np.testing.assert_allclose(line.get_ydata(), res.predict(new))
 
 
+def test_a_groups_means_are_held_at_central_ones(plt):
+    data = DATA[DATA.id < 39]
+    res = qmix.lqmm("y ~ within(x, id) + between(x, id) + arm + (1 | id)", data).fit()
+    means = data.groupby("id").x.transform("mean")
+    central = data.id[(means.rank(pct=True) - 0.5).abs().idxmin()]
+    (panel,) = res.plot_fit("x", by="arm").axes
+    assert f"Held at the means of id = {central}." in said(panel)
+
+
+def test_cut_labels_keep_what_tells_them_apart(plt):
+    res = qmix.lqmm("y ~ v + (1 | id)", DATA.assign(v=HORIZONTALS["long"])).fit()
+    (panel,) = res.plot_fit(ax=plt.subplots(figsize=(3, 3))[1]).axes
+    assert [each.get_text() for each in panel.get_xticklabels()] == [
+        f"…number {visit}…" for visit in range(6)
+    ]
+
+
 @pytest.mark.parametrize("own", [True, False])
 def test_many_long_held_values_are_all_shown(own, plt):
     rng = np.random.default_rng(0)

@@ -180,4 +180,5 @@ def _label_ends(panel: Axes, ends: list[tuple[float, float, str, str]]) -> None:
             color=colour,
             va="center",
             fontsize="small",
+            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.3},
         )

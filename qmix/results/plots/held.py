@@ -37,13 +37,15 @@ class Held:
     levels: list[Any]  # One, which is None, if there is no `by`.
     codes: np.ndarray  # The level of each of the fit's rows.
     values: dict[str, list[Any]]  # For each variable, its value at each level.
+    group_keys: frozenset[str]  # The variables that name the groups of within() and between().
 
     @classmethod
     def of(cls, model: Plotted, x: str, by: str | None) -> Held:
         """Hold each variable at its median or commonest value.
 
         The levels share that value, so that their curves differ by `by` alone. Where some level
-        has nothing like it, as a placebo arm has no dose, each level takes its own.
+        has nothing like it, as a placebo arm has no dose, each level takes its own. The group of
+        ``within`` and ``between`` is the one whose means are the most central.
         """
         frame = model.variables()
         codes = np.zeros(len(frame), int)
@@ -60,7 +62,13 @@ class Held:
             for name in frame
             if name != x
         }
-        return cls(model, x, by, levels, codes, values)
+        coding = None if model.design.coding is None else model.checked_coding()
+        central = coding.typical_groups(frame) if coding else {}
+        groups = [central] * len(levels)
+        if coding and by in central:  # Each level has groups of its own.
+            groups = [coding.typical_groups(frame[codes == code]) for code in range(len(levels))]
+        values |= {name: [each[name] for each in groups] for name in central if name != x}
+        return cls(model, x, by, levels, codes, values, frozenset(central))
 
     @property
     def caption(self) -> str:
@@ -75,7 +83,8 @@ class Held:
             if len(set(values)) > 1:
                 pairs = zip(shown, self.levels, strict=True)
                 shown = [", ".join(f"{value} ({written(level)})" for value, level in pairs)]
-            items.append(f"{name} = {shown[0]}")
+            whose = "the means of " if name in self.group_keys else ""
+            items.append(f"{whose}{name} = {shown[0]}")
         return f"Held at {'; '.join(items)}." if items else ""
 
     def grid(self, code: int, places: np.ndarray) -> Grid:

@@ -16,7 +16,7 @@ POINTS_PER_INCH = 72
 LINE_HEIGHT = 1.25  # In font sizes, with a little to spare.
 _HINTING = 1.05  # Letters that are fitted to pixels come out wider than their outlines.
 _PAD = 4  # Between a panel, its caption and its title.
-_LEAST_LETTERS = 8  # Of a label that is cut.
+_LEAST_LETTERS = 12  # Of a label that is cut.
 _CAPTION_SIZES = ("small", "x-small", "xx-small")
 _MOST_CAPTION = 0.4  # Of the panel's height. A taller caption is set in smaller type.
 _LEAST_HEIGHT = 0.4  # The part of a user's panel that a long caption must leave.
@@ -82,6 +82,8 @@ def wrapped(label: str, font: FontProperties, most: float) -> str:
 def shortened(labels: Sequence[str], font: FontProperties, most: float) -> list[str]:
     """Cut labels to about the width `most`, but never so that two become the same."""
     labels = [" ".join(label.split()) for label in labels]
+    if max(width(text(label), font) for label in labels) > most:
+        labels = _without_shared_words(labels)
     longest = max(labels, key=len)
     letters = int(len(longest) * most / max(width(text(longest), font), 1.0))
     for count in range(max(letters, _LEAST_LETTERS), len(longest)):
@@ -95,6 +97,25 @@ def shortened(labels: Sequence[str], font: FontProperties, most: float) -> list[
             if len(set(cut)) == len(set(labels)):
                 return cut
     return labels
+
+
+def _without_shared_words(labels: list[str]) -> list[str]:
+    """Drop the words with which all labels begin, but for the last, and those that end them all."""
+    words = [label.split() for label in labels]
+    if len(set(labels)) < 2:
+        return labels
+    head = max(_shared_start(words) - 1, 0)
+    tail = _shared_start([each[:head:-1] for each in words])
+    return [
+        "…" * (head > 0) + " ".join(each[head : len(each) - tail]) + "…" * (tail > 0)
+        for each in words
+    ]
+
+
+def _shared_start(lists: list[list[str]]) -> int:
+    """Return how many words begin every list."""
+    alike = [len(set(words)) == 1 for words in zip(*lists, strict=False)]
+    return [*alike, False].index(False)
 
 
 def title_panel(panel: Axes, title: str, caption: str = "") -> float:

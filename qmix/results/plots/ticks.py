@@ -19,8 +19,7 @@ from qmix.results.plots.lettering import LINE_HEIGHT, room, shortened, text, wid
 
 _GAP = 0.7  # Between labels side by side, in font sizes.
 _MOST_BINS = 9  # As matplotlib has it.
-_MOST_LINES = 3  # Of a label that is wrapped rather than turned.
-_LONGEST_LABEL = 0.4  # Of the panel's extent, for a label that points away from its axis.
+_LONGEST_LABEL = 0.4  # Of the panel's extent, the most that a label may reach from its axis.
 _PLAIN_POWERS = (-5, 9)  # Numbers between these powers of ten are written out.
 
 
@@ -128,7 +127,8 @@ def label_ticks(axis: Axis, places: Sequence[float], labels: Sequence[object]) -
         slot = across / (len(names) + 0.5) - _GAP * font.get_size_in_points()
         fits = all(width(text(word), font) <= slot for name in names for word in name.split())
         lines = [wrapped(name, font, slot) for name in names] if fits else []
-        if fits and max(each.count("\n") for each in lines) < _MOST_LINES:
+        most_lines = max(1, _LONGEST_LABEL * up / (LINE_HEIGHT * font.get_size_in_points()))
+        if fits and max(each.count("\n") + 1 for each in lines) <= most_lines:
             names = lines
         else:
             axis.set_tick_params(labelrotation=90)
