@@ -36,6 +36,7 @@ from qmix.models.examination import Examined
 from qmix.models.limits import has_ties, with_reached_limits
 from qmix.models.methods import Method
 from qmix.models.options import Run, quantiles_of
+from qmix.models.slopes import compare_slopes, with_note_on_slopes
 from qmix.results.base import QuantileResults, bootstrapped
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
@@ -141,6 +142,10 @@ class GroupedModel(ModelData, Model):
         """Return the solver that repeats these fits on a resample."""
         return self.solver(fits[0].settings)
 
+    def compare_slopes(self, fits: Sequence[Fit], **options: Any) -> dict[float, pd.DataFrame]:
+        """Return the tables of ``test_within_between``, by quantile. It is for qmix's own use."""
+        return compare_slopes(self, fits, **options)
+
     def results(self, fit: Fit) -> QuantileResults:
         """Return the results that present a fit's record."""
         return self.method(fit.settings.method).results(self, fit)
@@ -175,6 +180,7 @@ class GroupedModel(ModelData, Model):
         )
         if not method.warns_of_piles:
             solutions = self._with_alarms(solutions, settings)
+        solutions = with_note_on_slopes(self, solutions)
         fits = [
             Fit(
                 replace(each, derivatives=None),

@@ -23,6 +23,7 @@ from qmix.errors import (
     suggestion,
 )
 from qmix.results.protocols import Model
+from qmix.results.record import Fit
 
 
 class Hypotheses:
@@ -34,6 +35,7 @@ class Hypotheses:
         cov_params_default: Any
         df_resid: Any
         _df: Any
+        _fit: Fit
 
     def _bare(self, df: Any = None) -> LikelihoodModelResults:
         names = self.model.design.layout.x_names
@@ -173,6 +175,38 @@ class Hypotheses:
             columns=["statistic", "pvalue", "df_constraint", "df_denom"],
         )
         return contrast.WaldTestResults(None, "F", None, table=table)
+
+    def test_within_between(
+        self, *, group: str | None = None, n_boot: int | None = None, n_jobs: int = 1
+    ) -> pd.DataFrame:
+        """Test that each covariate has the same slope within groups as between them.
+
+        The model is fitted again, by the same method, with each column's group means added
+        (Mundlak 1978). Columns that the formula already splits by ``within()`` and ``between()``
+        need no such fit. The errors are the bootstrap's if these results' are, and otherwise the
+        method's default. In a curve, the covariates are those of the parameters' formulas.
+
+        Parameters
+        ----------
+        group : str, optional
+            One of several grouping factors. By default it is the one that ``within()`` names, or
+            else the finest.
+        n_boot : int, optional
+            Take the errors from this many bootstrap replicates, with the seed of the fit.
+        n_jobs : int
+            joblib workers for the new fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each column that varies both within and between groups, with ``within``,
+            ``between``, their ``difference``, and its ``std_error``, t ``statistic``, ``df`` and
+            ``p_value``. The p-values are not adjusted for their number. A row is NaN, with a
+            warning, if the data cannot tell that covariate's slopes from others'.
+        """
+        tables = self.model.compare_slopes([self._fit], group=group, n_boot=n_boot, n_jobs=n_jobs)
+        (table,) = tables.values()
+        return table
 
     def t_test_pairwise(
         self,

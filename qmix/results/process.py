@@ -198,6 +198,14 @@ class QuantileProcess:
         statistic = float(wald * (df - count + 1) / (df * count))
         return ContrastResults(F=statistic, df_num=count, df_denom=df - count + 1)
 
+    def test_within_between(
+        self, *, group: str | None = None, n_boot: int | None = None, n_jobs: int = 1
+    ) -> pd.DataFrame:
+        """Return `QuantileResults.test_within_between`, indexed by quantile and covariate."""
+        fits = [result.record for result in self]
+        tables = self.model.compare_slopes(fits, group=group, n_boot=n_boot, n_jobs=n_jobs)
+        return pd.concat(tables, names=["q", "covariate"])
+
     def _columns(self, terms: str | Sequence[str], others: Sequence[str] = ()) -> list[int]:
         """Return the columns of these terms. `others` are names that are allowed, and have none."""
         layout = self.model.design.layout

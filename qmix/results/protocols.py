@@ -104,6 +104,9 @@ class Model(Predicting, Described, Plotted, Saveable, Protocol):
     def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
         """Return the solver that repeats these fits on a resample."""
 
+    def compare_slopes(self, fits: Sequence[Fit], **options: Any) -> dict[float, pd.DataFrame]:
+        """Return the tables of ``test_within_between``, by quantile."""
+
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw new effects for every group."""
 
