@@ -83,7 +83,7 @@ def differing_slopes(grouped: Grouped, log_link: bool, cov_re: np.ndarray) -> li
     if not has_both.any():
         return []
     between = Span.of(parts.means * np.sqrt(sample.weights)[:, None])
-    unit = np.eye(len(has_both))
+    unit = np.eye(sample.x.shape[1])
     tested = has_both & between.determines(unit)
     spare = grouped.counts[grouped.units].sum() - between.basis.shape[1]
     if not tested.any() or spare < _LEAST_UNITS / 2:

@@ -171,7 +171,7 @@ def comparisons(grouped: Grouped, parts: Parts, names: Sequence[str]) -> list[Co
 def _covariates(parts: Parts, names: Sequence[str]) -> list[Comparison]:
     """Find each plain column with both parts, and each pair of columns that separates them."""
     varies = parts.within.any(axis=0)
-    has_mean = parts.means.any(axis=0)
+    has_mean = np.count_nonzero(parts.means, axis=0) > 0
     withins = {_bare(names[at], "within"): at for at in np.flatnonzero(~has_mean).tolist()}
     betweens = {_bare(names[at], "between"): at for at in np.flatnonzero(~varies).tolist()}
     of_groups = Span.of(np.column_stack([np.ones(len(parts.means)), parts.means[:, ~varies]]))

@@ -22,15 +22,17 @@ from qmix.errors import (
     warn,
 )
 from qmix.formula.design import Design, Layout, Rows
-from qmix.formula.syntax.text import split
+from qmix.formula.syntax.text import quoted
 from qmix.inference.slope_screen import Difference, differing_slopes
 from qmix.inference.slopes import Comparison, Grouped, Parts, comparisons, means_to_add
 from qmix.models.methods import Method
 from qmix.results.record import Fit
+from qmix.results.reports.notes import in_tail
 from qmix.runtime.threads import serial_blas
 
 COLUMNS = ["within", "between", "difference", "std_error", "statistic", "df", "p_value"]
 _MOST_NAMED = 3  # Covariates whose slopes a note gives.
+_USUAL_LEVEL = 0.05  # At which a reader would take a difference for a finding.
 _MOSTLY = 2 / 3  # Of the precision.
 _MOST_SCREENED_ROWS = 100_000  # Ample to find a difference that is large enough to matter.
 # The settings that are options of `fit` under the same name.
@@ -85,7 +87,25 @@ def compare_slopes(
     elif n_boot is not None or not all(_has_robust_errors(model, fit) for fit in fits):
         fits = _refitted(model, fits, n_boot, n_jobs)
     layout = model.design.layout
-    return {fit.solution.estimates.q: _table(layout, fit, blocks) for fit in fits}
+    tables = {fit.solution.estimates.q: _table(layout, fit, blocks) for fit in fits}
+    if model.method(fits[0].settings.method).results.has_working_law:
+        _warn_of_tails(layout, tables)
+    return tables
+
+
+def _warn_of_tails(layout: Layout, tables: Mapping[float, pd.DataFrame]) -> None:
+    """Warn of differences that show only where the working likelihood is biased."""
+    found = {q: table.index[table.p_value < _USUAL_LEVEL] for q, table in tables.items()}
+    sound = {name for q, names in found.items() if not in_tail(layout, q) for name in names}
+    unsound = {q: [name for name in names if name not in sound] for q, names in found.items()}
+    if doubted := dict.fromkeys(name for names in unsound.values() for name in names):
+        where = ", ".join(f"{q:g}" for q, names in unsound.items() if names)
+        warn(
+            f"At q={where}, the difference for {listed(doubted)} may be the fit's own bias. In a "
+            "tail that bias depends on a group's size, and so can mimic a slope between groups, "
+            "above all of time. Confirm it at the median, or in a linear model with one grouping "
+            "factor by method='deconvolution'."
+        )
 
 
 def _chosen_blocks(model: Refittable, group: str | None) -> tuple[str, list[_Block]]:
@@ -135,7 +155,8 @@ def _report_obstacles(model: Refittable, group: str, found: list[Comparison]) ->
         several = model.design.layout.factors is not None
         raise NotAvailableError(
             f"No covariate{where} varies both within the groups of {group} and in its group means, "
-            "beyond what covariates of the groups allow for. Time in a balanced panel does not."
+            "beyond what covariates of the groups allow for. Time in a balanced panel does not, "
+            "nor does within() without its between()."
             f"{curve}{' group= chooses another factor.' if several else ''}"
         )
     reasons = " ".join(
@@ -280,7 +301,8 @@ def _note(design: Design, found: list[Difference]) -> str:
         cure = "add the group means to exog, or use within() and between() in a formula"
     else:
         keys = [design.coding.group[key] for key in factor.keys] if factor else design.coding.group
-        call = f"({_first_term(layout.terms, found)}, {', '.join(keys)})"
+        term = _first_term(layout.terms, found)
+        call = f"({quoted(term) if term in design.coding.kinds else term}, {', '.join(keys)})"
         cure = f"write within{call} + between{call}{', and so on' * (len(found) > 1)}"
     return (
         f"The mean response has different slopes within and between the groups{of_groups}: "
@@ -294,4 +316,4 @@ def _note(design: Design, found: list[Difference]) -> str:
 def _first_term(terms: Mapping[str, list[int]], found: list[Difference]) -> str:
     """Return the first of these columns' terms that within() would take, which is no product."""
     owners = [name for each in found for name, own in terms.items() if each.column in own]
-    return next((name for name in owners if len(split(name, ":")) == 1), "x")
+    return next((name for name in owners if ":" not in name), "x")

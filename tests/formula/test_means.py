@@ -202,3 +202,22 @@ def test_the_users_own_names_come_first():
     assert_allclose(fit.model.exog[:, 1:].T, expected, atol=1e-12)
     assert_allclose(fit.predict(data[:3]), fit.predict()[:3])
     assert_allclose(columns("x.between(0, 1)").iloc[:, 1], DATA.x.between(0, 1))
+
+
+def test_the_plot_follows_a_group_with_a_central_mean(res):
+    figure = res.plot_fit("x")
+    x, y = figure.axes[0].lines[0].get_data()
+    slope, level = np.polyfit(x, y, 1)
+    const, within, between, by_t = res.params
+    mean = (level - const - by_t * DATA.t.quantile(0.5, "lower")) / (between - within)
+    assert_allclose(slope, within)
+    assert 0.45 < (mean_of(DATA.x) < mean).mean() + 0.02 < 0.55
+
+
+def test_each_curve_of_a_plot_is_of_a_group_that_exists():
+    fit = qmix.lqmm("y ~ x + between(x, site, id) + (1 | site/id)", DATA).fit()
+    lines = fit.plot_fit("x", by="site").axes[0].lines[:2]
+    for site, line in enumerate(lines):
+        level = np.polyfit(*line.get_data(), 1)[1]
+        mean = (level - fit.params.iloc[0]) / fit.params.iloc[2]
+        assert np.isclose(mean_of(DATA.x)[DATA.site == site], mean).any()

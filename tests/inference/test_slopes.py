@@ -52,7 +52,7 @@ def assert_as_by_hand(table, by_hand, x="x", m="m", rtol=1e-3):
     ("bars", "options"),
     [
         ("(1 | id)", {}),
-        ("(1 | id)", {"q": 0.8, "method": "ep"}),
+        ("(1 | id)", {"q": 0.7, "method": "ep"}),
         ("(1 | id)", {"method": "gauss-hermite", "nodes": 5}),
         ("(1 | id)", {"method": "saem", "seed": 3, "tol": 0.05}),
         ("(1 | id)", {"method": "deconvolution"}),
@@ -265,3 +265,18 @@ def test_a_gap_that_random_slopes_take_up_gets_no_note():
     data = data[(slopes[data.id] < 0) | (data.t < 3)]
     assert note_of(fit("t", data))
     assert not note_of(fit("t", data, "(1 + t | id)"))
+
+
+def test_a_difference_that_only_a_biased_tail_shows_gets_a_warning():
+    with pytest.warns(QmixWarning, match="At q=0.9, the difference for 'x' may be"):
+        fit(q=0.9).test_within_between()
+    fit(q=[0.5, 0.9]).test_within_between()  # The median confirms it.
+    fit(q=0.9, method="deconvolution").test_within_between()
+    assert fit(data=panel(gap=0), q=0.9).test_within_between().p_value["x"] > 0.05
+
+
+def test_the_notes_cure_can_be_pasted():
+    data = DATA.rename(columns={"x": "the dose", "id": "who's"})
+    note = note_of(fit("`the dose` + t + arm", data, "(1 | `who's`)"))
+    cure = note.split("write ")[1].split(". test_")[0]
+    assert note_of(fit(f"{cure} + t + arm", data, "(1 | `who's`)")) is None
