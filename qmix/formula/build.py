@@ -29,6 +29,7 @@ from qmix.formula.tables.factors import FactorTerms
 from qmix.formula.tables.labels import check_labels
 from qmix.formula.tables.lookup import aligned, check_rows, column_of, no_column_message
 from qmix.formula.tables.restarts import find_restarts
+from qmix.formula.tables.times import likely_times, plain_times
 from qmix.formula.terms import Uses, all_uses, mean_keys, single_factor, uses
 
 
@@ -136,7 +137,19 @@ def build_design(
         scope=scope,
         response=plan.response,
     )
-    return Design(layout, rows, coding)
+    return _with_times(Design(layout, rows, coding), table, variables)
+
+
+def _with_times(design: Design, table: pd.DataFrame, variables: _Variables) -> Design:
+    """Keep the table's other columns that look like a time, since a forecast may name one."""
+    assert design.rows is not None
+    places = np.flatnonzero(variables.kept)
+    names = likely_times(table, places, design.unit_codes(), set(variables.frame))
+    columns = {name: column for name in names if (column := column_of(table, name)) is not None}
+    if not columns:
+        return design
+    times = pd.DataFrame({name: plain_times(own.iloc[places]) for name, own in columns.items()})
+    return replace(design, rows=replace(design.rows, times=times))
 
 
 def _read_names(plan: Plan) -> _Names:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -38,14 +38,17 @@ def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None
             f"The random effect {listed(twice)} is in two bar terms. Each term has an intercept "
             "unless it says otherwise: write (1 | id) + (0 + t | id)."
         )
-    columns = dict(zip(layout.x_names, sample.x.T, strict=True))
-    # A basis column of a skewed covariate is nearly all zeros by design.
-    covariates = {
-        name: values for name, values in columns.items() if not re.search(r"\)\[\d+\]", name)
-    }
-    check_covariates({**covariates, **sample.extra})
+    check_covariates(measured_columns(layout.x_names, sample.x, sample.extra))
     _check_rank_by_part(sample.x, layout.x_names, x_parts, "fixed")
     _check_rank_by_part(sample.z, layout.z_names, layout.term_sizes, "random")
+
+
+def measured_columns(
+    names: Sequence[str], x: np.ndarray, extra: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the columns that may hold a stray. A skewed covariate's basis is nearly all zeros."""
+    columns = zip(names, x.T, strict=True)
+    return {name: own for name, own in columns if not re.search(r"\)\[\d+\]", name)} | dict(extra)
 
 
 def _check_rank_by_part(

@@ -20,6 +20,7 @@ from qmix.formula.terms import MeanCall, Uses, all_uses, mean_calls, mean_keys, 
 
 Coder = Callable[[pd.DataFrame], np.ndarray]  # From variables to the columns of some terms.
 
+RESPONSE = "~"  # Its name among the extra values, which no column of a curve can have.
 _PROBE_ROWS = 5  # Few, since each prediction codes them again.
 _PROBE_QUANTILES = np.linspace(0.2, 0.8, _PROBE_ROWS)  # Extreme values could identify someone.
 _CODE_TOLERANCE = 1e-9  # For a column's size. Codes that differ by less differ by rounding.
@@ -178,7 +179,7 @@ class Coding:
 
     def with_response(self) -> Coding:
         """Return a coding that also needs the response, and gives it among the extra values."""
-        return replace(self, extra={**self.extra, "response": str(self.response)})
+        return replace(self, extra={**self.extra, RESPONSE: str(self.response)})
 
     def variables(self, effects: bool) -> list[str]:
         """Return the columns that new data need, apart from the groups."""
@@ -218,11 +219,8 @@ class Coding:
             for name, text in self.extra.items()
         }
         for name, values in extra.items():
-            check_finite(
-                values,
-                [f"{name} ({self.extra[name]})" if name == "offset" else name],
-                table.index[complete],
-            )
+            shown = {"offset": f"offset ({self.extra[name]})", RESPONSE: self.extra[name]}
+            check_finite(values, [shown.get(name, name)], table.index[complete])
         labels = [evaluate(text, frame, scope) if text in given else None for text in self.group]
         z = stacked(self.random) if effects else None
         return NewRows(stacked(self.fixed), z, extra, labels, complete, table.index)

@@ -45,6 +45,7 @@ class Rows:
     order: np.ndarray  # For each row of the sample, its place among the rows that were kept.
     index: pd.Index  # Of the rows that were kept, in the input's order.
     frame: pd.DataFrame | None  # The variables of the formula, likewise.
+    times: pd.DataFrame | None = None  # Other columns that look like a time, for forecasts.
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Put values for the sample's rows back in the input's order."""
@@ -64,3 +65,11 @@ class Design:
     layout: Layout
     rows: Rows | None  # None once the data are removed.
     coding: Coding | None  # None for a model made from arrays.
+
+    def unit_codes(self) -> np.ndarray:
+        """Return the number of each row's level of the finest factor, in the input's order."""
+        rows = self.rows
+        assert rows is not None
+        if self.layout.factors is None or rows.sample.levels is None:
+            return rows.group_codes()
+        return rows.restore(rows.sample.levels[:, self.layout.factors.finest])

@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from qmix.core.covariance import STRUCTURES, Structure
 from qmix.core.options import Named, Settings
+from qmix.core.quantiles import quantiles_of
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates
 from qmix.distributions import ald, asymmetric_laplace_cdf
@@ -31,11 +32,11 @@ from qmix.formula.design import Design
 from qmix.inference.bootstrap import can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
-from qmix.models.data import ModelData
 from qmix.models.examination import Examined
+from qmix.models.forecasting import ModelForecasts
 from qmix.models.limits import has_ties, with_reached_limits
 from qmix.models.methods import Method
-from qmix.models.options import Run, quantiles_of
+from qmix.models.options import Run
 from qmix.models.slopes import compare_slopes, with_note_on_slopes
 from qmix.results.base import QuantileResults, bootstrapped
 from qmix.results.process import QuantileProcess
@@ -46,7 +47,7 @@ from qmix.solvers.shared import marginal
 from qmix.solvers.shared.piles import find_limits
 
 
-class GroupedModel(ModelData, Model):
+class GroupedModel(ModelForecasts, Model):
     """The base class of qmix's models.
 
     A model supplies `fit` and a table of `methods`. If its quantile is not linear in the effects,

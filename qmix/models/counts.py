@@ -12,20 +12,30 @@ import numpy as np
 from qmix.core.options import CountOptions, Settings
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates, Sample
-from qmix.errors import DataError, FormulaError, OptionError, check_choice, listed, refuse_unknown
+from qmix.errors import (
+    DataError,
+    FormulaError,
+    OptionError,
+    check_choice,
+    listed,
+    refuse_unknown,
+    warn,
+)
 from qmix.formula.build import build_design, option_column
 from qmix.formula.checks import check_replication
 from qmix.formula.syntax.bars import linear_plan
 from qmix.formula.tables.columns import as_floats, as_frame
 from qmix.inference.covariance import Uncertainty, lonely_in_design
+from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
 from qmix.models.methods import Method, methods_by_name
 from qmix.models.options import Run
 from qmix.results.counts import CountResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
+from qmix.solvers.counts.mean_model import Dispersions
 from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
-from qmix.solvers.counts.solver import CountSolver
+from qmix.solvers.counts.solver import CountProblem, CountSolver
 from qmix.solvers.counts.working_correlation import BY_LAG, CORRELATIONS
 
 _WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
@@ -168,15 +178,23 @@ class TweedieQuantileMixed(GroupedModel):
         options = CountOptions(float(power), bool(observation_effects), corr, time is not None)
         return cls._checked(design, options)
 
+    def _check_sign(self, y: np.ndarray) -> None:
+        power = self.specification.power
+        if (bad := y < 0 if power < 2 else y <= 0).any():
+            rule = "cannot be negative" if power < 2 else f"must be positive for power={power:g}"
+            name = self.design.layout.response
+            raise DataError(f"The response {name} {rule}, but has {listed(y[bad])}.")
+
+    def check_responses(self, y: np.ndarray) -> None:
+        """Refuse new responses that the model could not have been fitted to."""
+        self._check_sign(y)
+        for message in self._of_fractions(y):
+            warn(message)
+
     def _check(self) -> None:
         sample = self.sample
         layout = self.design.layout
-        power = self.specification.power
-        if (bad := sample.y < 0 if power < 2 else sample.y <= 0).any():
-            rule = "cannot be negative" if power < 2 else f"must be positive for power={power:g}"
-            raise DataError(
-                f"The response {layout.response} {rule}, but has {listed(sample.y[bad])}."
-            )
+        self._check_sign(sample.y)
         check_replication(layout, sample)
         if "time" in sample.extra and self.specification.corr in BY_LAG:
             group = sample.by_row(np.arange(sample.n_groups))
@@ -195,10 +213,9 @@ class TweedieQuantileMixed(GroupedModel):
         """The model's name in a summary."""
         return "Generalized Linear Mixed Quantile Regression"
 
-    @property
-    def sample(self) -> Sample:
-        """The arrays that the solver reads."""
-        return self.rows.sample
+    def for_solver(self, sample: Sample) -> Sample:
+        """Return the rows as they are. The solver reads the offset itself."""
+        return sample
 
     @overload
     def fit(self, q: float = 0.5, **options: Any) -> CountResults: ...
@@ -253,6 +270,37 @@ class TweedieQuantileMixed(GroupedModel):
             two_levels=self._has_two_levels(fits[0]),
             independent=tuple(q for q, own in details.items() if own.objection),
         )
+
+    def working_law(self, solution: Solution) -> WorkingLaw:
+        """Return the mean model, which is the same at every quantile."""
+        estimates = solution.estimates
+        mean = MeanEstimates.of(estimates)
+        dispersions = Dispersions(estimates.cov_re[0, 0], mean.observation, estimates.scale)
+        return self._law_of_mean(mean.params, dispersions)
+
+    def _law_of_mean(self, params: np.ndarray, dispersions: Dispersions) -> WorkingLaw:
+        """Take log U as normal, with the variance log(1 + sigma^2) that gives U its own."""
+        return WorkingLaw(
+            params,
+            np.log1p([[dispersions.subject]]),
+            float(dispersions.residual),
+            self.specification.power,
+            float(dispersions.observation),
+        )
+
+    def gives_working_law(self, fit: Fit) -> bool:
+        """Tell whether a fit's mean model is known to have settled."""
+        return fit.solution.convergence.converged
+
+    def fit_working_law(
+        self, sample: Sample, settings: Settings, rough: bool
+    ) -> tuple[WorkingLaw, bool]:
+        """Fit the mean model alone. A median of zero would have no fit."""
+        problem = self.solver(settings).prepare(sample)
+        assert isinstance(problem, CountProblem)
+        mean = problem.mean
+        law = self._law_of_mean(problem.to_params @ mean.beta, mean.predictors.dispersions)
+        return law, mean.converged
 
     def _has_two_levels(self, fit: Fit) -> bool:
         return has_two_levels(self.specification, CountDetails.of(fit.solution))
@@ -333,6 +381,10 @@ class TweedieQuantileMixed(GroupedModel):
                 f"The response {name} is only ever 0 or 1, and so is each of its quantiles. A "
                 "curve between the two means nothing. Use a logistic model.",
             )
+        return self._of_fractions(y)
+
+    def _of_fractions(self, y: np.ndarray) -> tuple[str, ...]:
+        name = self.design.layout.response
         fractions = np.abs(y - y.round()) > _WHOLE * np.abs(y)
         if self.specification.power == 1 and fractions.any():
             return (

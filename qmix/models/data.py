@@ -36,9 +36,15 @@ class ModelData:
 
     @property
     def sample(self) -> Sample:
-        """The arrays that the solver reads, with any offset taken off the response."""
-        sample = self.rows.sample
+        """The arrays that the solver reads."""
+        return self.for_solver(self.rows.sample)
+
+    def for_solver(self, sample: Sample) -> Sample:
+        """Return some of the rows as the solver reads them: with any offset off the response."""
         return replace(sample, y=sample.y - sample.extra["offset"]) if sample.extra else sample
+
+    def check_responses(self, y: np.ndarray) -> None:
+        """Refuse new responses that the model could not have been fitted to."""
 
     @property
     def data(self) -> SimpleNamespace:

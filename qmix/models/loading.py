@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -59,7 +60,8 @@ def load(path: str | PathLike[str]) -> Any:
         if isinstance(options, CurveOptions):
             soundness.check_curve(saved.design, options)
         model = cls.from_design(saved.design, options)
-        results = [_restored(model, fit) for fit in saved.fits]
+        lessons = saved.fits[0].lessons
+        results = [_restored(model, replace(fit, lessons=lessons)) for fit in saved.fits]
         for result in results:
             _try_out(model, result)
     return QuantileProcess(results) if saved.process else results[0]

@@ -29,6 +29,7 @@ from qmix.formula.build import build_design
 from qmix.formula.syntax.bars import Part, linear_plan
 from qmix.formula.tables.columns import as_frame
 from qmix.inference.covariance import ANALYTIC, Uncertainty
+from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
 from qmix.models.examination import with_clustering
 from qmix.models.methods import Method, methods_by_name
@@ -341,6 +342,21 @@ class QuantileMixture(GroupedModel):
         fixed = self.curve(estimates, rows, np.zeros_like(rows.z))
         nodes = Nodes.of_one_group(locations, masses)
         return marginal.of_line(q, fixed, rows.z, nodes, scale, law.cdf, law.ppf(q))
+
+    def working_law(self, solution: Solution) -> WorkingLaw:
+        """Return the working law of a fit at the median, with its classes."""
+        mixture = Mixture.of(solution.estimates)
+        law = replace(
+            super().working_law(solution), locations=mixture.locations, masses=mixture.masses
+        )
+        if mixture.law.c is None:
+            return law
+        return replace(law, dispersion=float(alid.var(*mixture.law, scale=mixture.scale)))
+
+    def median_settings(self, like: Settings | None = None) -> Settings:
+        """Return the settings of that fit, with the search that `like` had."""
+        usual = Settings("em", n_starts=_N_STARTS, criterion=self.specification.criterion)
+        return replace(like or usual, maxiter=None, errors=False, oakes=False)
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw a component for every group."""

@@ -195,10 +195,9 @@ class NonlinearQuantileMixed(GroupedModel):
         """The sizes of the sets of effects that may be correlated."""
         return self.specification.term_sizes
 
-    @property
-    def sample(self) -> Sample:
-        """The arrays that the solver reads. Their extra values are the curve's columns."""
-        return self.rows.sample
+    def for_solver(self, sample: Sample) -> Sample:
+        """Return the rows as they are. Their extra values are the curve's columns."""
+        return sample
 
     def _function(self) -> nonlinear.CurveFunction:
         options = self.specification

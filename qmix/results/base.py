@@ -15,8 +15,11 @@ from statsmodels.base.model import LikelihoodModelResults
 from qmix.errors import NotAvailableError, check_choice, check_seed, refuse_unknown, warn
 from qmix.formula.design import Layout
 from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
+from qmix.inference.forecasts.forecaster import Forecaster
+from qmix.inference.forecasts.lessons import Lessons
 from qmix.results import prediction
 from qmix.results.attributes import Attributes
+from qmix.results.forecasts.members import Forecasts, forecaster_of
 from qmix.results.hypotheses import Hypotheses
 from qmix.results.plots.single_fit import Plots
 from qmix.results.predictor import Predictor
@@ -32,7 +35,7 @@ _HARMLESS_FAILURES = 0.025  # Of the replicates. So few get a note, and no warni
 
 
 class QuantileResults(
-    Attributes, Hypotheses, Plots, prediction.MarginalCheck, LikelihoodModelResults
+    Attributes, Hypotheses, Plots, Forecasts, prediction.MarginalCheck, LikelihoodModelResults
 ):
     """The fit of a model at one quantile.
 
@@ -47,11 +50,18 @@ class QuantileResults(
 
     predictor_class: ClassVar[type[Predictor]] = Predictor
     has_working_law: ClassVar[bool] = True  # Whether the errors' law is taken, not estimated.
+    _forecaster: Forecaster | None = None
 
     def __init__(self, model: Model, fit: Fit) -> None:
         # The inherited constructor would assign to attributes that are read-only here.
         self.model = model
         self._fit = fit
+
+    def forecaster(self) -> Forecaster:
+        """Return what forecasts are computed by. It is for qmix's own use."""
+        if self._forecaster is None:
+            self._forecaster = forecaster_of(self.model, self._fit)
+        return self._forecaster
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -285,13 +295,20 @@ class QuantileResults(
     def remove_data(self) -> None:
         """Drop the rows from these results. The model that made them keeps its own.
 
-        What stays are the estimates, the groups' labels and effects, and what prediction needs.
+        What stays are the estimates, the groups' labels and effects, and what prediction and
+        forecasts need.
         """
+        remove_data([self])
+
+    def drop_rows(self, lessons: Lessons | str | None) -> None:
+        """Put what forecasts need in place of the rows. It is for qmix's own use."""
         if self.model.design.rows is not None:
             if self._fit.solution.sensitivity is None:
                 self._fit = replace(self._fit, sensitivity=self.predictor.sensitivity())
             self._fit = replace(self._fit, has_constant=self._has_constant())
             self._keep_marginal_share()
+            self._fit = replace(self._fit, lessons=lessons)
+            self._forecaster = None
             self.model = self.model.without_data()
 
     def save(self, fname: str | PathLike[str], remove_data: bool = False) -> None:
@@ -304,7 +321,7 @@ class QuantileResults(
         remove_data : bool
             Whether to leave the rows out of the file. These results keep theirs.
         """
-        save(fname, [self], process=False, remove_data=remove_data)
+        save(fname, [self], process=False, without_data=remove_data)
 
     @classmethod
     def load(cls, fname: str | PathLike[str]) -> Self:
@@ -315,13 +332,26 @@ class QuantileResults(
 Results = TypeVar("Results", bound=QuantileResults)
 
 
+def central(results: Sequence[Results]) -> Results:
+    """Return the fit that forecasts for all of a model's: the one nearest the median."""
+    return min(results, key=lambda result: abs(result.q - 0.5))
+
+
+def remove_data(results: Sequence[QuantileResults]) -> None:
+    """Drop the rows from the fits of one model, which then share what forecasts need."""
+    if whole := [result for result in results if result.model.design.rows is not None]:
+        lessons = central(whole).lessons_to_keep()
+        for result in whole:
+            result.drop_rows(lessons)
+
+
 def save(
-    path: str | PathLike[str], results: Sequence[QuantileResults], process: bool, remove_data: bool
+    path: str | PathLike[str], results: Sequence[QuantileResults], process: bool, without_data: bool
 ) -> None:
     """Write the fits of one model, and leave them as they are."""
     results = [copy.copy(result) for result in results]
-    for result in results if remove_data else ():
-        result.remove_data()
+    if without_data:
+        remove_data(results)
     files.save(path, results[0].model, [result.record for result in results], process)
 
 

@@ -1,40 +1,55 @@
-"""Likelihood criteria of several fits, side by side."""
+"""Several fits side by side: their likelihood criteria, or their forecasts out of sample."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from qmix.errors import DataError, OptionError, listed, warn
+from qmix.core.quantiles import SAME_Q
+from qmix.errors import DataError, OptionError, UnknownOption, listed, suggestion, warn
 from qmix.results.base import QuantileResults
-from qmix.results.process import SAME_Q
+from qmix.results.forecasts.scoring import Entry, Plan, score
 from qmix.results.reports.notes import in_tail
 
 
-def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """Return a table of likelihood criteria for fits to the same rows at the same quantile.
+def compare(
+    *results: QuantileResults, names: Sequence[str] | None = None, cv: bool = False, **options: Any
+) -> pd.DataFrame:
+    """Set fits to the same rows at the same quantile side by side.
 
     There is no likelihood ratio test: under a working likelihood its usual law does not hold. In a
-    tail with small groups the criteria mislead too, and there is a warning.
+    tail with small groups the criteria mislead too, and there is a warning. Cross-validation
+    leans on no likelihood, and compares models of any kind.
 
     Parameters
     ----------
     *results : QuantileResults
     names : list of str, optional
         A name for each fit. The default is its formula.
+    cv : bool
+        Whether to cross-validate the models' forecasts, on the same folds, instead.
+    **options
+        With `cv`: `hold_out`, `time`, `folds`, `seed`, `n_jobs` and `progress`, as in
+        `LinearQuantileMixed.cross_validate`.
 
     Returns
     -------
     DataFrame
         A row for each fit, in the order given: ``method``, ``n_params``, ``llf``, ``aic``,
         ``bic``, ``hqic``, ``delta_aic``, ``delta_bic`` and ``converged``. If any has several
-        grouping factors, ``approximate`` marks those.
+        grouping factors, ``approximate`` marks those. With `cv` the columns are those of
+        `cross_validate`, then ``delta_loss``, the loss less the least one, and ``delta_se``, its
+        standard error by group.
     """
     if not results or not all(isinstance(result, QuantileResults) for result in results):
         raise OptionError(
             "compare() takes qmix results as separate arguments. From a grid, pass process[q]."
         )
+    _check_options(cv, options)
     if names is not None and len(names) != len(results):
         raise OptionError(f"There are {len(names)} names for {len(results)} results.")
     quantiles = [result.q for result in results]
@@ -49,6 +64,39 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
             else "Their responses or weights differ."
         )
         raise DataError(f"Fits to different rows cannot be compared. {cause}")
+    table = _by_forecasts(results, Plan(**options)) if cv else _by_criteria(results)
+    labels = list(names or ("; ".join(result.model.formulas()) for result in results))
+    if len(set(labels)) < len(labels) or not all(labels):
+        labels = [f"({place}) {label}".strip() for place, label in enumerate(labels, 1)]
+    return table.set_axis(pd.Index(labels, name="model"))
+
+
+def _check_options(cv: object, options: Mapping[str, Any]) -> None:
+    if not isinstance(cv, bool | np.bool_):
+        raise OptionError(f"cv is True or False, not {cv!r}. The number of folds is folds=.")
+    known = [each.name for each in fields(Plan)]
+    for name in options:
+        if name not in known:
+            raise UnknownOption(f"compare() has no option {name!r}. {suggestion(name, known)}")
+        if not cv:
+            raise OptionError(f"{name}= applies only with cv=True.")
+
+
+def _by_forecasts(results: Sequence[QuantileResults], plan: Plan) -> pd.DataFrame:
+    quantiles = [results[0].q]
+    entries = [
+        Entry(each.model, replace(each.model.median_settings(each.record.settings), seed=plan.seed))
+        for each in results
+    ]
+    scored = score(entries, quantiles, plan)
+    table = pd.concat([scored.table(place, quantiles) for place in range(len(results))])
+    losses = np.hstack([each.loss for each in scored.scores])
+    excess = losses - losses[:, [table["loss"].argmin()]]
+    return table.assign(delta_loss=scored.mean(excess), delta_se=scored.error(excess))
+
+
+def _by_criteria(results: Sequence[QuantileResults]) -> pd.DataFrame:
+    layouts = [result.model.design.layout for result in results]
     columns = ("method", "df_modelwc", "llf", "aic", "bic", "hqic")
     table = pd.DataFrame([{name: getattr(result, name) for name in columns} for result in results])
     table = table.rename(columns={"df_modelwc": "n_params"})
@@ -62,10 +110,10 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
         for result in results
     ):
         warn(
-            f"Groups are small for q={quantiles[0]:g}. The working likelihood then gains by any "
+            f"Groups are small for q={results[0].q:g}. The working likelihood then gains by any "
             "random effect, even one that does not exist, and overstates what other terms add. Do "
-            "not choose by these criteria. Compare the models at the median, or fit linear ones "
-            "with method='deconvolution'."
+            "not choose by these criteria. Pass cv=True, compare the models at the median, or fit "
+            "linear ones with method='deconvolution'."
         )
     elif len({tuple(each.z_names) for each in layouts}) > 1 and not all(
         result.record.solution.groups_differ for result in results
@@ -77,7 +125,4 @@ def compare(*results: QuantileResults, names: Sequence[str] | None = None) -> pd
         )
     if any(layout.factors for layout in layouts):
         table["approximate"] = [layout.factors is not None for layout in layouts]
-    labels = list(names or ("; ".join(result.model.formulas()) for result in results))
-    if len(set(labels)) < len(labels) or not all(labels):
-        labels = [f"({place}) {label}".strip() for place, label in enumerate(labels, 1)]
-    return table.set_axis(pd.Index(labels, name="model"))
+    return table

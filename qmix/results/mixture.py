@@ -12,6 +12,7 @@ from scipy import special, stats
 from qmix.core.sample import Sample
 from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha
 from qmix.formula.arrays import array_rows
+from qmix.formula.coding import RESPONSE
 from qmix.formula.tables.columns import as_floats, check_finite
 from qmix.formula.tables.factors import group_codes
 from qmix.results import components
@@ -175,7 +176,7 @@ class MixtureResults(QuantileResults):
             if any(each is not None for each in (endog, groups, exog_re)):
                 raise OptionError("With a formula, put the response and the groups in the data.")
             new = self.model.checked_coding().with_response().code(data, True, True)
-            y = new.extra["response"] - new.extra.get("offset", 0.0)
+            y = new.extra[RESPONSE] - new.extra.get("offset", 0.0)
         else:
             new = array_rows(layout, data, exog_re, groups, True)
             if np.shape(endog) != new.complete.shape:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
+from qmix.core.quantiles import SAME_Q
 from qmix.errors import (
     CrossingWarning,
     NotAvailableError,
@@ -21,8 +22,10 @@ from qmix.errors import (
     warn,
 )
 from qmix.inference.bootstrap import N_BOOT, Resampling
+from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.results import prediction
-from qmix.results.base import QuantileResults, bootstrapped, save
+from qmix.results.base import QuantileResults, bootstrapped, central, remove_data, save
+from qmix.results.forecasts.members import Forecasts
 from qmix.results.mixture import classes_by_quantile
 from qmix.results.plots import curves
 from qmix.results.protocols import Model
@@ -33,11 +36,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-SAME_Q = 1e-7  # Wide enough for a quantile that has been a float32.
 _PRECISION = 0.01  # How near each fit is to its maximum, in standard errors.
 
 
-class QuantileProcess:
+class QuantileProcess(Forecasts):
     """One model's fits at several quantiles, in rising order.
 
     ``process[0.9]`` is the result at that quantile, and iteration gives each result in turn.
@@ -80,6 +82,10 @@ class QuantileProcess:
     def missing(self) -> dict[float, str]:
         """Each quantile that was asked for and does not exist, with the reason."""
         return dict(self._results[0].record.missing)
+
+    def forecaster(self) -> Forecaster:
+        """Return what forecasts are computed by. It is for qmix's own use."""
+        return central(self._results).forecaster()
 
     def _frame(self, name: str) -> pd.DataFrame:
         return pd.DataFrame({result.q: getattr(result, name) for result in self}).rename_axis(
@@ -327,9 +333,8 @@ class QuantileProcess:
 
     def remove_data(self) -> None:
         """Drop the rows from every result. See `QuantileResults.remove_data`."""
-        for result in self:
-            result.remove_data()
+        remove_data(self._results)
 
     def save(self, fname: str | PathLike[str], remove_data: bool = False) -> None:
         """Write all the fits to one file. See `QuantileResults.save`."""
-        save(fname, self._results, process=True, remove_data=remove_data)
+        save(fname, self._results, process=True, without_data=remove_data)

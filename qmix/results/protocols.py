@@ -8,11 +8,13 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 import pandas as pd
 
-from qmix.core.options import Named
+from qmix.core.options import Named, Settings
 from qmix.core.records import Estimates, Solution, Solver
 from qmix.core.sample import Covariates, Sample
 from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Rows
+from qmix.inference.forecasts.lessons import Learner, Setting
+from qmix.inference.forecasts.validation import Refittable
 from qmix.results.record import Fit
 
 
@@ -45,6 +47,22 @@ class Predicting(Designed, Protocol):
 
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
         """Return each row's quantile over the population of groups."""
+
+
+class Forecasting(Designed, Refittable, Protocol):
+    """What forecasts need."""
+
+    def learner(self, fit: Fit) -> Learner:
+        """Return what learns forecasts from the rows."""
+
+    def median_settings(self, like: Settings | None = None) -> Settings:
+        """Return the settings of the fit at the median that forecasts build on."""
+
+    def forecast_setting(self, seed: int) -> Setting:
+        """Return what forecasts need to know of the design."""
+
+    def check_responses(self, y: np.ndarray) -> None:
+        """Refuse new responses that the model could not have been fitted to."""
 
 
 class Described(Designed, Protocol):
@@ -92,10 +110,8 @@ class Saveable(Designed, Protocol):
         """The model's options."""
 
 
-class Model(Predicting, Described, Plotted, Saveable, Protocol):
+class Model(Predicting, Forecasting, Described, Plotted, Saveable, Protocol):
     """All of those, and what tests, the bootstrap and `simulate` need."""
-
-    is_linear: ClassVar[bool]
 
     @property
     def sample(self) -> Sample:

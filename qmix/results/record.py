@@ -11,6 +11,7 @@ from qmix.core.options import Settings
 from qmix.core.records import Solution
 from qmix.formula.design import Layout
 from qmix.inference.covariance import Uncertainty
+from qmix.inference.forecasts.lessons import Lessons
 from qmix.inference.share import Share
 
 
@@ -26,6 +27,8 @@ class Fit:
     # Other quantiles that were asked for with this one and do not exist, each with the reason.
     missing: Mapping[float, str] = field(default_factory=dict)
     marginal_share: Share | None = None  # Found at first use, and kept when rows are not.
+    # What forecasts learnt before the rows were removed, or why they could not.
+    lessons: Lessons | str | None = None
 
     @property
     def cov_params(self) -> np.ndarray:

@@ -87,15 +87,19 @@ def _canonical(label: Any) -> Any:
 
 
 def check_new_labels(
-    name: str | None, unknown: Iterable[Any], known: Iterable[Any], noun: str
+    name: str | None,
+    unknown: Iterable[Any],
+    known: Iterable[Any],
+    noun: str,
+    source: str = "the fit",
 ) -> None:
     """Refuse a label in new data that is only another spelling of one in the fit."""
     fitted = {_canonical(label): label for label in known}
     if twins := [label for label in unknown if _canonical(label) in fitted]:
         raise DataError(
-            f"{name} has the label {listed(twins)}, which differs from a {noun} of the fit only by "
-            f"its type, case, spaces or leading zeros: {listed([fitted[_canonical(twins[0])]])}. "
-            "Write it as it was in the fit, or make a new one clearly new."
+            f"{name} has the label {listed(twins)}, which differs from a {noun} of {source} only "
+            f"by its type, case, spaces or leading zeros: {listed([fitted[_canonical(twins[0])]])}"
+            f". Write it as it was in {source}, or make a new one clearly new."
         )
 
 

@@ -23,6 +23,13 @@ from qmix.formula.matrix import Matrix
 from qmix.formula.scope import StandIn, stand_in
 from qmix.formula.tables.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
+from qmix.inference.forecasts.calibration import Calibration
+from qmix.inference.forecasts.context import Context
+from qmix.inference.forecasts.effects import Fitted
+from qmix.inference.forecasts.lessons import Lessons
+from qmix.inference.forecasts.pace import Pace
+from qmix.inference.forecasts.response import Bound, Response
+from qmix.inference.forecasts.working import WorkingLaw
 from qmix.inference.share import Share
 from qmix.results.protocols import Saveable
 from qmix.results.record import Fit
@@ -52,6 +59,14 @@ _RECORDS: dict[str, type] = {
     "uncertainty": Uncertainty,
     "replicates": Replicates,
     "share": Share,
+    "lessons": Lessons,
+    "working law": WorkingLaw,
+    "response": Response,
+    "bound": Bound,
+    "context": Context,
+    "calibration": Calibration,
+    "pace": Pace,
+    "units": Fitted,
 }
 
 
@@ -90,6 +105,8 @@ def save(path: str | os.PathLike[str], model: Saveable, fits: Sequence[Fit], pro
     if design.coding is not None:
         coding = model.checked_coding()
         design = replace(design, coding=replace(coding, scope=_storable(coding.scope)))
+    # What forecasts need is the same for every quantile, so only the first fit holds it.
+    fits = [fits[0], *(replace(fit, lessons=None) for fit in fits[1:])]
     content = {
         "model": model.kind,
         "options": _storable(model.specification.by_name()),

@@ -1,0 +1,183 @@
+"""The centre and the spread of a new response, by regression on the summaries.
+
+    t = centre + a' l + s e,    s = sd exp(g' m),    E|e| = 1
+
+a minimizes Huber's loss of e, and g is a gamma regression of |e| s. Both have a normal prior about
+the working model, so that a summary that the data say little of does little. Rows of a group are
+not independent, and the prior is made stronger to match.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from qmix.inference.forecasts.effects import MEAN_ABS_NORMAL
+
+FOLDS = 20  # Of groups, each left out in turn for its residuals.
+_STEPS = 12
+_DAMPING = 0.7  # Of a step in g. Fisher scoring overshoots from a poor start.
+_HUBER = 1.0  # In mean absolute errors.
+_LARGEST_ERROR = 6.0  # Likewise. A larger one moves the spread no more than this would.
+_WIDEST = 5.0  # The log of the most by which a row's spread may differ from the typical one.
+_FLAT = 1e-6  # The prior precision of an intercept.
+_LOGISTIC_SCALE = 1 / (2 * np.log(2))  # Of the logistic law whose mean absolute value is one.
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The rows' weights, with a mean of one, and the groups that are independent of each other."""
+
+    codes: np.ndarray  # From 0, with none unused.
+    weights: np.ndarray
+
+    @cached_property
+    def _sum(self) -> sparse.csr_array:
+        return sparse.csr_array((self.weights, (self.codes, np.arange(len(self.codes)))))
+
+    @cached_property
+    def folds(self) -> list[np.ndarray]:
+        """The rows of each fold."""
+        fold = self.codes % FOLDS
+        return np.split(np.argsort(fold, kind="stable"), np.cumsum(np.bincount(fold))[:-1])
+
+    def design_effect(self, score: np.ndarray) -> float:
+        """Return the variance of a weighted mean of the score, over that among independent rows."""
+        score = score - np.average(score, weights=self.weights)
+        if not (independent := self.weights @ score**2) > 0:
+            return 1.0
+        return max(float(((self._sum @ score) ** 2).sum() / independent), 1.0)
+
+    def inflation(self, columns: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Return Moulton's factor for standard columns W, where a score has correlation rho.
+
+        I + rho sum_i (W_i' 1) (W_i' 1)' / rows
+        """
+        sums = self._sum @ columns
+        sizes = self._sum @ np.ones(len(score))
+        spare = sizes @ sizes / len(score) - 1
+        rho = min((self.design_effect(score) - 1) / spare, 1.0) if spare > 0 else 0.0
+        # His has (1 - rho) I, which would leave no prior within groups where rho is near one.
+        return np.eye(columns.shape[1]) + rho * sums.T @ sums / len(score)
+
+
+class Columns(NamedTuple):
+    """Standard columns, the first of ones, with the prior SD of each coefficient but the first."""
+
+    values: np.ndarray
+    prior_sd: np.ndarray
+
+    def precision(self, clusters: Clusters, score: np.ndarray) -> np.ndarray:
+        """Return the prior's precision, as it must be for rows that are counted as independent."""
+        precision = np.diag(np.full(self.values.shape[1], _FLAT))
+        inflation = clusters.inflation(self.values[:, 1:], score)
+        precision[1:, 1:] = inflation / np.outer(self.prior_sd, self.prior_sd)
+        return precision
+
+
+class Targets(NamedTuple):
+    """Each row's latent interval less the working centre, in working units, and the working SD."""
+
+    low: np.ndarray
+    high: np.ndarray
+    sd: np.ndarray
+
+
+class LocationScale(NamedTuple):
+    """The coefficients, and each row's standard error e with its own group left out of them."""
+
+    location: np.ndarray
+    spread: np.ndarray
+    errors: np.ndarray
+
+
+def _drawn(low: np.ndarray, high: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """Return logistic draws within intervals. Each is taken where the CDF keeps its digits."""
+    side = np.where(low > -high, -1.0, 1.0)
+    left = np.minimum(side * low, side * high)
+    right = np.maximum(side * low, side * high)
+    share = np.where(side > 0, uniform, 1 - uniform)
+    log_p = np.logaddexp(
+        np.log1p(-share) + special.log_expit(left), np.log(share) + special.log_expit(right)
+    )
+    return side * (log_p - np.log1p(-np.exp(log_p))).clip(left, right)
+
+
+def fit_location_scale(
+    targets: Targets,
+    location: Columns,
+    spread: Columns,
+    clusters: Clusters,
+    rng: np.random.Generator,
+) -> LocationScale:
+    """Alternate between a and g. A response that is an interval is drawn within it at each step."""
+    by_location = location.values
+    by_spread = spread.values
+    row_weights = clusters.weights
+    wide = np.flatnonzero(targets.low < targets.high)
+    uniform = (rng.permutation(len(wide)) + 0.5) / max(len(wide), 1)
+    spread_gram = (by_spread.T * row_weights) @ by_spread
+    a = np.zeros(by_location.shape[1])
+    g = np.zeros(by_spread.shape[1])
+    g[0] = np.log(MEAN_ABS_NORMAL)
+    centre = np.zeros(len(targets.sd))
+    scale = targets.sd * MEAN_ABS_NORMAL
+    latent = targets.low.copy()
+
+    for step in range(_STEPS):
+        width = scale[wide] * _LOGISTIC_SCALE
+        low = (targets.low[wide] - centre[wide]) / width
+        high = (targets.high[wide] - centre[wide]) / width
+        latent[wide] = centre[wide] + width * _drawn(low, high, uniform)
+        errors = (latent - centre) / scale
+        if step < _STEPS // 2:  # Later the priors are held, so that the steps settle.
+            typical = np.exp(np.average(np.log(scale), weights=row_weights))
+            location_prior = location.precision(clusters, errors.clip(-_HUBER, _HUBER)) / typical**2
+        weights = row_weights * _HUBER / np.maximum(np.abs(errors), _HUBER) / scale**2
+        weighted = by_location.T * weights
+        a = np.linalg.solve(weighted @ by_location + location_prior, weighted @ latent)
+        centre = by_location @ a
+
+        size = np.minimum(np.abs(latent - centre) / scale, _LARGEST_ERROR)
+        if step < _STEPS // 2:
+            spread_prior = spread.precision(clusters, size) * max(size.var(), _FLAT)
+        score = by_spread.T @ (row_weights * (size - 1)) - spread_prior @ g
+        change = _DAMPING * np.linalg.solve(spread_gram + spread_prior, score)
+        g += change / max(np.abs(by_spread @ change).max(), 1.0)
+        scale = targets.sd * np.exp((by_spread @ g).clip(g[0] - _WIDEST, g[0] + _WIDEST))
+
+    errors = (latent - centre) / scale
+    curvature = row_weights * np.average(np.abs(errors) < _HUBER, weights=row_weights) / scale**2
+    pull = row_weights * errors.clip(-_HUBER, _HUBER) / scale
+    centre = centre - _own_part(by_location, curvature, pull, location_prior, clusters)
+    pull = row_weights * (np.minimum(np.abs(errors), _LARGEST_ERROR) - 1)
+    scale = scale / np.exp(
+        _own_part(by_spread, row_weights, pull, spread_prior, clusters).clip(-1, 1)
+    )
+    return LocationScale(a, g, (latent - centre) / scale)
+
+
+def _own_part(
+    columns: np.ndarray,
+    curvature: np.ndarray,
+    score: np.ndarray,
+    prior: np.ndarray,
+    clusters: Clusters,
+) -> np.ndarray:
+    """Return how far each row's own fold moved its fit, by one Newton step.
+
+    W_f (H - H_f)^-1 W_f' score_f
+    """
+    moved = np.zeros(len(columns))
+    if len(clusters.folds) < 2:
+        return moved
+    hessian = (columns.T * curvature) @ columns + prior
+    for rows in clusters.folds:
+        own = columns[rows]
+        others = hessian - (own.T * curvature[rows]) @ own
+        moved[rows] = own @ np.linalg.solve(others, own.T @ score[rows])
+    return moved
