@@ -49,7 +49,7 @@ class Laws(NamedTuple):
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
         """Return the quantiles, shape (rows, levels)."""
         values = np.full((len(self.gaps), len(levels)), np.nan)
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             for part in self.parts:
                 values[part.rows] = np.column_stack([part.predictive.quantile(q) for q in levels])
         return values

@@ -217,12 +217,10 @@ class Learner:
             order, times = self._in_time(clock)
             rows = rows.at(times)
             pool = pool.at(times)
-            in_time = self._units[order], times[order], pace.near_gap
-            own = (
-                histories.later_rows(*in_time, rng)
-                if kind == AHEAD
-                else histories.next_rows(*in_time)
-            )
+            if kind == NEXT:
+                own = histories.next_rows(self._units[order], times[order], pace.near_gap)
+            else:
+                own = histories.later_rows(self._units[order], times[order], pace.unusual_gap, rng)
             pairs = Pairs(order[own.targets], order, own.histories)
 
         most = max(_MOST_ROWS, _ROWS_PER_COLUMN * rows.covariates.x.shape[1])

@@ -42,6 +42,11 @@ class Pace:
     usual_step: float
     serial: bool
 
+    @property
+    def unusual_gap(self) -> float:
+        """The gap beyond which rows of the fit show how to forecast further ahead."""
+        return _GAP_ALLOWANCE * self.usual_gap
+
 
 def pace_of(
     groups: np.ndarray, times: np.ndarray, resid: np.ndarray, rng: np.random.Generator

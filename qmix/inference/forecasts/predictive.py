@@ -46,7 +46,20 @@ class Predictive(NamedTuple):
             end = 0 if q < self.levels[0] else -1
             beyond = special.logit(q) - special.logit(self.levels[end])
             error = self.knots[:, end] + beyond * self._tail_slope(end)
-        return self.response.observed(self.centre + self.scale * error)
+        value = self.response.observed(self.centre + self.scale * error)
+        return self._nearest_mid_rank(value, q) if self.response.whole else value
+
+    def _nearest_mid_rank(self, count: np.ndarray, q: float) -> np.ndarray:
+        """Move each count to a neighbour whose mid-rank is nearer to q.
+
+        The least count with P(Y <= y) >= q is zero wherever zeros are common, and then far fewer
+        than a share q are under it, with ties as half.
+        """
+        edges = np.log((count + np.arange(-1, 3)[:, None]).clip(0))
+        under = special.ndtr([self._score(edge) for edge in edges])
+        miss = np.abs((under[:-1] + under[1:]) / 2 - q)
+        miss[0, count == 0] = np.inf
+        return count + miss.argmin(axis=0) - 1
 
     def z(self, y: np.ndarray) -> np.ndarray:
         """Return the normal score of each response's mid-rank, (P(Y < y) + P(Y <= y)) / 2."""
