@@ -22,7 +22,7 @@ plugins:
             show_root_heading: true
             show_source: false
             # Private names, and those that only qmix's own modules use.
-            filters: ["!^_", "!^(record|predictor|predictor_class|summary_contents|has_working_law)$"]
+            filters: ["!^_", "!^(record|predictor|predictor_class|summary_contents|has_working_law|forecaster|lessons_to_keep|drop_rows|marginal_miss)$"]
 nav:
   - Getting started: index.md
   - choosing.md
@@ -36,6 +36,7 @@ nav:
       - counts.md
   - Results:
       - inference.md
+      - forecasts.md
       - reports.md
       - storage.md
   - scale.md

@@ -21,6 +21,7 @@ from qmix.results import prediction
 from qmix.results.attributes import Attributes
 from qmix.results.forecasts.members import Forecasts, forecaster_of
 from qmix.results.hypotheses import Hypotheses
+from qmix.results.plots.charts import Charts
 from qmix.results.plots.single_fit import Plots
 from qmix.results.predictor import Predictor
 from qmix.results.protocols import Model
@@ -35,7 +36,13 @@ _HARMLESS_FAILURES = 0.025  # Of the replicates. So few get a note, and no warni
 
 
 class QuantileResults(
-    Attributes, Hypotheses, Plots, Forecasts, prediction.MarginalCheck, LikelihoodModelResults
+    Attributes,
+    Hypotheses,
+    Plots,
+    Charts,
+    Forecasts,
+    prediction.MarginalCheck,
+    LikelihoodModelResults,
 ):
     """The fit of a model at one quantile.
 

@@ -28,6 +28,7 @@ from qmix.results.base import QuantileResults, bootstrapped, central, remove_dat
 from qmix.results.forecasts.members import Forecasts
 from qmix.results.mixture import classes_by_quantile
 from qmix.results.plots import curves
+from qmix.results.plots.charts import Charts
 from qmix.results.protocols import Model
 from qmix.results.reports import summary
 from qmix.results.reports.rendering import Summary
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
 _PRECISION = 0.01  # How near each fit is to its maximum, in standard errors.
 
 
-class QuantileProcess(Forecasts):
+class QuantileProcess(Charts, Forecasts):
     """One model's fits at several quantiles, in rising order.
 
     ``process[0.9]`` is the result at that quantile, and iteration gives each result in turn.

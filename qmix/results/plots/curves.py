@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_ONE_PANEL = (7.0, 4.6)  # Inches.
-_ONE_OF_SEVERAL = (4.2, 3.8)
+ONE_PANEL = (7.0, 4.6)  # Inches.
+ONE_OF_SEVERAL = (4.2, 3.8)
 _MOST_END_LABELS = 5
 _END_LABEL_ROOM = 9  # Points for each of a label's letters.
 _SAME_END = 0.08  # Of the panel's width. Curves that end this near have their labels in a column.
@@ -82,7 +82,7 @@ def quantiles(fits: Sequence[Any], x: str | None, by: str | None, level: str, ax
     along = _along(model, x)
     held = Held.of(model, str(along.name), by)
     warn_of_shares(fits, level)
-    figure, (panel,) = panels(ax, 1, _ONE_PANEL)
+    figure, (panel,) = panels(ax, 1, ONE_PANEL)
     colours = np.array([f"C{code}" for code in range(len(held.levels))])
     places = positions(along, panel)
     by_row = (np.array(["0.4"]) if by is None else colours)[held.codes]
@@ -101,13 +101,13 @@ def quantiles(fits: Sequence[Any], x: str | None, by: str | None, level: str, ax
                 ends.append((values[-1], grid.places[-1], f"{fit.q:g}", colour))
         handles.append(line)
     if by is not None:
-        _legend(panel, handles, [written(each) for each in held.levels], by)
+        legend(panel, handles, [written(each) for each in held.levels], by)
     naming = Naming.of(fits)
     title = naming.marginal if level == "marginal" else naming.typical
     effects = "Over the population of groups." if level == "marginal" else "Random effects at zero."
     caption = f"{effects if naming.has_effects else ''} {held.caption}".strip()
     finish(figure, [panel], [""], title, caption, is_own=ax is None)
-    _label_ends(panel, ends)
+    label_ends(panel, ends)
     return figure
 
 
@@ -116,7 +116,7 @@ def classes(fit: Any, x: str | None, by: str | None, ax: Any) -> Figure:
     model = fit.model
     along = _along(model, x)
     held = Held.of(model, str(along.name), by)
-    figure, axes = panels(ax, len(held.levels), _ONE_PANEL if by is None else _ONE_OF_SEVERAL)
+    figure, axes = panels(ax, len(held.levels), ONE_PANEL if by is None else ONE_OF_SEVERAL)
     groups = model.rows.group_codes()
     of_group = fit.classes.to_numpy()
     colours = np.array([f"C{number}" for number in range(fit.n_components)])
@@ -140,7 +140,8 @@ def classes(fit: Any, x: str | None, by: str | None, ax: Any) -> Figure:
     return finish(figure, axes, names, title, held.caption, is_own=ax is None)
 
 
-def _legend(panel: Axes, handles: list[Any], labels: list[str], title: str) -> None:
+def legend(panel: Axes, handles: list[Any], labels: list[str], title: str) -> None:
+    """Give a panel a legend, with labels cut to leave room for the plot."""
     from matplotlib.font_manager import FontProperties
 
     font = FontProperties(size="small")
@@ -148,7 +149,7 @@ def _legend(panel: Axes, handles: list[Any], labels: list[str], title: str) -> N
     panel.legend(handles, map(text, labels), title=text(title), prop=font, title_fontsize="small")
 
 
-def _label_ends(panel: Axes, ends: list[tuple[float, float, str, str]]) -> None:
+def label_ends(panel: Axes, ends: list[tuple[float, float, str, str]]) -> None:
     """Write each curve's quantile at its right end, moved as far as is needed to be read."""
     from matplotlib.font_manager import FontProperties
 

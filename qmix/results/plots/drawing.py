@@ -164,8 +164,13 @@ def draw_profiles(
     colours: np.ndarray,
     panel: Axes,
     chosen: np.ndarray | None = None,
+    *,
+    joined: bool = True,
 ) -> None:
-    """Draw the responses of all rows or the `chosen`, at their `places` and in their `colours`."""
+    """Draw the responses of all rows or the `chosen`, at their `places` and in their `colours`.
+
+    If `joined`, a line runs through each group's.
+    """
     from matplotlib.collections import LineCollection
 
     order, offsets = _profiles(model)
@@ -173,7 +178,7 @@ def draw_profiles(
     y = model.rows.restore(model.rows.sample.y)[order]
     colours = colours[order]
     shown = np.arange(len(x)) if chosen is None else np.flatnonzero(chosen[order])
-    if model.design.layout.group_name is not None:
+    if joined and model.design.layout.group_name is not None:
         bounds = np.unique(np.searchsorted(shown, offsets))
         groups = [shown[slice(*bounds[g : g + 2])] for g in thinned(len(bounds) - 1, MOST_PROFILES)]
         groups = [at[np.argsort(x[at], kind="stable")] for at in groups]
