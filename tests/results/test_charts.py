@@ -183,6 +183,12 @@ def test_dates_lie_apart_and_may_be_given_as_text(simple, plt):
     assert days == pytest.approx([181])  # From January to July.
 
 
+def test_the_default_axis_is_the_time_and_plain_dates_serve(plt):
+    result = fitted("y ~ dose + year + (1 | id)", DATA.assign(date=DATA.date.dt.tz_localize(None)))
+    assert result.plot_chart().axes[0].get_xlabel() == "year"
+    assert "year = 6" in words(result.plot_forecast(HER.assign(date=HER.date.dt.date), time="date"))
+
+
 def test_a_chart_without_the_data(simple, tmp_path, plt):
     bare = stripped(simple, tmp_path)
     at = {"year": [0, 5], "sex": ["f", "m"], "entry": 41}

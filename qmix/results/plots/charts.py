@@ -39,7 +39,7 @@ class Charts:
         Parameters
         ----------
         x : str, optional
-            The variable on the horizontal axis. By default, one that varies within groups.
+            The variable on the horizontal axis. By default, the one that is most like a time.
         by : str, optional
             A variable of the model, with a panel for each level.
         subject : table, optional

@@ -44,11 +44,11 @@ def each_warning_once() -> Iterator[None]:
         warn(message, category)
 
 
-def coding_of(model: Any, what: str) -> Coding:
+def _coding_of(model: Any) -> Coding:
     """Return the coding by which a table of visits is read."""
     if model.design.coding is None:
         raise NotAvailableError(
-            f"{what} reads a table of visits, and needs a model that was made from a formula."
+            "A table of visits can be drawn only for a model that was made from a formula."
         )
     return model.checked_coding()
 
@@ -80,7 +80,7 @@ def _group_columns(result: Any, coding: Coding) -> list[str]:
 
 def people_in(result: Any, data: Any, option: str, along: str) -> list[Person]:
     """Split a table by the finest grouping factor. Each person's rows keep the table's index."""
-    coding = coding_of(result.model, option)
+    coding = _coding_of(result.model)
     table = as_frame(data)
     try:
         if (column := column_of(table, along)) is None:
@@ -101,6 +101,9 @@ def people_in(result: Any, data: Any, option: str, along: str) -> list[Person]:
             for name, each in columns.items()
         }
     ).set_axis(table.index[used])
+    for name in rows:
+        if coding.kinds.get(name) != "label" and pd.api.types.infer_dtype(rows[name]) == "date":
+            rows[name] = pd.to_datetime(rows[name])
     y = new.extra[RESPONSE][used[new.complete]]
     codes = np.zeros(len(rows), int)
     if keys:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qmix.errors import NotAvailableError, OptionError
 from qmix.formula.tables.columns import kind_of
+from qmix.results.forecasts.clocks import likely_clocks
 from qmix.results.plots import bands
 from qmix.results.plots.curves import ONE_PANEL, label_ends, legend
 from qmix.results.plots.drawing import (
@@ -98,7 +99,8 @@ def _planner(result: Any, x: str | None, by: str | None, subject: Any, at: Any) 
     coding = model.design.coding
     if model.design.rows is not None:
         fitted = sample = model.variables()
-        along = horizontal(model, x)
+        times = [name for name in likely_clocks(model.design) if name in sample]
+        along = horizontal(model, times[0] if x is None and times else x)
         x = None if along is None else str(along.name)
     elif coding is None:
         raise NotAvailableError("Without its data, a chart needs a model made from a formula.")

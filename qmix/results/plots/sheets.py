@@ -139,7 +139,8 @@ class Planner:
         cloud = None
         if self.fitted is not None:
             cloud = self._at_level(self.fitted, level)
-            cloud = cloud if cloud.any() else ~cloud
+            is_measure = self.by is not None and self.fitted[self.by].nunique() > MOST_PANELS + 1
+            cloud = cloud | is_measure | (not cloud.any())  # No rows stand for such a level.
         code = held.levels.index(level) if held and level in held.levels else 0
         own = [person.rows[self.x][here] for person, here in shown]
         along, is_smooth = self._along(self._span(cloud, guide, held, code), own)
