@@ -174,8 +174,8 @@ def test_a_covariate_that_cannot_be_guessed_must_be_given(ageing, tmp_path, plt)
 
 
 def test_dates_lie_apart_and_may_be_given_as_text(simple, plt):
-    figure = simple.plot_forecast(HER, time="date", at=["2026-01-01", "2026-07-01"])
-    figure.set_size_inches(3.5, 3.5)
+    figure, ax = plt.subplots(figsize=(3, 3.5))
+    simple.plot_forecast(HER, time="date", at=["2026-01-01", "2026-07-01"], ax=ax)
     figure.canvas.draw()
     boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
     assert len(boxes) > 1 and not any(a.overlaps(b) for a, b in combinations(boxes, 2))
