@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,10 +26,11 @@ _INDEPENDENT_BEYOND = 1  # and they are worth this many independent ones.
 _HALF_TRUST = 20  # With few groups, the independent rows at which their shape counts for half.
 
 # Prior SDs of the coefficients of standard columns, in spreads. They matter little: a third or
-# three times any of them moves the mean loss on real panels by about a percent at most.
+# three times any of them moves the mean loss over two dozen real panels by 2% at most.
 _POPULATION_PRIOR = 1.0  # Slopes between groups can be far from the working model's.
 _LOCATION_PRIOR = 0.3
 _SPREAD_PRIOR = 0.15
+_LEVEL_PRIOR = 0.5  # A spread that grows with the level is too common to doubt as much.
 _SHAPE_PRIOR = 0.1
 _LEAST_SD = 0.15  # A summary that varies less in the fit is not magnified to look as if it did.
 _COLLINEAR = 1e-12  # An eigenvalue of the fixed columns' correlations that is rounding error.
@@ -128,10 +130,16 @@ class _Block(NamedTuple):
         return _Block(self.standard[:, :0], self.mean, self.turn[:, :0])
 
 
-def _columns(blocks: list[_Block], prior_sds: list[float]) -> Columns:
+def _columns(blocks: list[_Block], prior_sds: Sequence[float | list[float]]) -> Columns:
     standard = [block.standard for block in blocks]
     values = np.column_stack([np.ones(len(standard[0])), *standard])
-    return Columns(values, np.repeat(prior_sds, [each.shape[1] for each in standard]))
+    sds = [np.full(each.shape[1], sd) for each, sd in zip(standard, prior_sds, strict=True)]
+    return Columns(values, np.concatenate(sds))
+
+
+def _adaptive(columns: Columns, n_fixed: int) -> Columns:
+    """Let each summary learn its prior, and the fixed columns, which come first, one for all."""
+    return columns._replace(sets=(np.arange(len(columns.prior_sd)) - n_fixed + 1).clip(0))
 
 
 def _for_raw(blocks: list[_Block], coefficients: np.ndarray) -> np.ndarray:
@@ -180,7 +188,11 @@ def calibrate(
     spread_blocks = [fixed.dropped() if simple else fixed, for_spread]
     fixed_prior = _POPULATION_PRIOR if population else _LOCATION_PRIOR
     location = _columns(location_blocks, [fixed_prior, _LOCATION_PRIOR])
-    spread = _columns(spread_blocks, [_SPREAD_PRIOR] * 2)
+    by_name = [_LEVEL_PRIOR if name == LEVEL else _SPREAD_PRIOR for name in spread_names]
+    spread = _columns(spread_blocks, [_SPREAD_PRIOR, by_name])
+    if not (population or simple):  # Otherwise there are too few groups to learn a prior from.
+        location = _adaptive(location, fixed.standard.shape[1])
+        spread = _adaptive(spread, fixed.standard.shape[1])
     targets = Targets(low, high, summaries.sd / unit)
     fitted = fit_location_scale(targets, location, spread, clusters, rng)
 

@@ -20,6 +20,8 @@ from qmix.inference.forecasts.effects import MEAN_ABS_NORMAL
 
 FOLDS = 20  # Of groups, each left out in turn for its residuals.
 _STEPS = 12
+_LEARNING_STEPS = 9  # After these the priors are held, so that the steps settle.
+_IDLE = 0.3  # Of its first prior variance, what is left to a summary that shows no effect.
 _DAMPING = 0.7  # Of a step in g. Fisher scoring overshoots from a poor start.
 _HUBER = 1.0  # In mean absolute errors.
 _LARGEST_ERROR = 6.0  # Likewise. A larger one moves the spread no more than this would.
@@ -70,6 +72,21 @@ class Columns(NamedTuple):
 
     values: np.ndarray
     prior_sd: np.ndarray
+    sets: np.ndarray | None = None  # If given, each set of columns learns a prior SD of its own.
+
+    def adapted(self, coefficients: np.ndarray, gram: np.ndarray, prior: np.ndarray) -> Columns:
+        """Return the columns with MacKay's (1992) update of each set's prior variance.
+
+            factor = (sum_k (c_k / sd_k)^2 + _IDLE) / (sum_k gamma_k + 1)
+
+        gamma_k, the diagonal of (gram + prior)^-1 gram, is how far the data decide c_k.
+        """
+        if self.sets is None:
+            return self
+        decided = np.diag(np.linalg.solve(gram + prior, gram))[1:].clip(0)
+        squares = np.bincount(self.sets, (coefficients[1:] / self.prior_sd) ** 2)
+        factor = (squares + _IDLE) / (np.bincount(self.sets, decided) + 1)
+        return self._replace(prior_sd=self.prior_sd * np.sqrt(factor[self.sets]))
 
     def precision(self, clusters: Clusters, score: np.ndarray) -> np.ndarray:
         """Return the prior's precision, as it must be for rows that are counted as independent."""
@@ -127,6 +144,8 @@ def fit_location_scale(
     centre = np.zeros(len(targets.sd))
     scale = targets.sd * MEAN_ABS_NORMAL
     latent = targets.low.copy()
+    location_now = location
+    spread_now = spread
 
     for step in range(_STEPS):
         width = scale[wide] * _LOGISTIC_SCALE
@@ -134,29 +153,35 @@ def fit_location_scale(
         high = (targets.high[wide] - centre[wide]) / width
         latent[wide] = centre[wide] + width * _drawn(low, high, uniform)
         errors = (latent - centre) / scale
-        if step < _STEPS // 2:  # Later the priors are held, so that the steps settle.
+        if step < _LEARNING_STEPS:
             typical = np.exp(np.average(np.log(scale), weights=row_weights))
-            location_prior = location.precision(clusters, errors.clip(-_HUBER, _HUBER)) / typical**2
+            location_prior = (
+                location_now.precision(clusters, errors.clip(-_HUBER, _HUBER)) / typical**2
+            )
         weights = row_weights * _HUBER / np.maximum(np.abs(errors), _HUBER) / scale**2
         weighted = by_location.T * weights
-        a = np.linalg.solve(weighted @ by_location + location_prior, weighted @ latent)
+        gram = weighted @ by_location
+        a = np.linalg.solve(gram + location_prior, weighted @ latent)
+        location_now = location.adapted(a / typical, gram, location_prior)
         centre = by_location @ a
 
         size = np.minimum(np.abs(latent - centre) / scale, _LARGEST_ERROR)
-        if step < _STEPS // 2:
-            spread_prior = spread.precision(clusters, size) * max(size.var(), _FLAT)
+        if step < _LEARNING_STEPS:
+            spread_prior = spread_now.precision(clusters, size) * max(size.var(), _FLAT)
         score = by_spread.T @ (row_weights * (size - 1)) - spread_prior @ g
         change = _DAMPING * np.linalg.solve(spread_gram + spread_prior, score)
+        if step > 1:  # The first steps mostly find the intercept.
+            spread_now = spread.adapted(g + change, spread_gram, spread_prior)
         g += change / max(np.abs(by_spread @ change).max(), 1.0)
         scale = targets.sd * np.exp((by_spread @ g).clip(g[0] - _WIDEST, g[0] + _WIDEST))
 
     errors = (latent - centre) / scale
     curvature = row_weights * np.average(np.abs(errors) < _HUBER, weights=row_weights) / scale**2
-    pull = row_weights * errors.clip(-_HUBER, _HUBER) / scale
-    centre = centre - _own_part(by_location, curvature, pull, location_prior, clusters)
-    pull = row_weights * (np.minimum(np.abs(errors), _LARGEST_ERROR) - 1)
+    score = row_weights * errors.clip(-_HUBER, _HUBER) / scale
+    centre = centre - _own_part(by_location, curvature, score, location_prior, clusters)
+    score = row_weights * (np.minimum(np.abs(errors), _LARGEST_ERROR) - 1)
     scale = scale / np.exp(
-        _own_part(by_spread, row_weights, pull, spread_prior, clusters).clip(-1, 1)
+        _own_part(by_spread, row_weights, score, spread_prior, clusters).clip(-1, 1)
     )
     return LocationScale(a, g, (latent - centre) / scale)
 

@@ -77,7 +77,7 @@ def fit_shape(
     for rows in clusters.folds if len(clusters.folds) > 1 else ():
         own = design[rows, 1:]
         left, turn = np.linalg.eigh(np.diag(sizes) - weighted[1:, rows] @ own)
-        pull = turn.T @ weighted[1:, rows] @ score[rows]
-        resid[rows] += own @ (turn @ (pull / (left.clip(0)[:, None] / sparsity + penalty)))
+        moved = turn.T @ weighted[1:, rows] @ score[rows]
+        resid[rows] += own @ (turn @ (moved / (left.clip(0)[:, None] / sparsity + penalty)))
     offsets = [weighted_quantiles(own, weights, q) for own, q in zip(resid.T, levels, strict=True)]
     return np.vstack([coefficients[0] + offsets, basis @ coefficients[1:]])
