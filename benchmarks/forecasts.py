@@ -1,4 +1,4 @@
-"""What forecasts cost, and what they lose where the model is true: python benchmarks/forecasts.py"""
+"""What forecasts cost, and lose where the model is true: python benchmarks/forecasts.py"""
 
 import time
 import tracemalloc

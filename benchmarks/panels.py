@@ -12,6 +12,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -140,6 +141,7 @@ class NormalMixed:
         self.fit = peer.fit(reml=False, method=["bfgs", "powell"])
 
     def quantiles(self, row, given):
+        """Condition the joint normal law of the row and the rows `given`."""
         used = np.r_[given, row]
         cov = self.z[used] @ self.fit.cov_re @ self.z[used].T + self.fit.scale * np.eye(len(used))
         mean = self.x[used] @ self.fit.fe_params
@@ -245,7 +247,7 @@ def report(trials):
                 ["", f"**{stats.gmean(each, axis=None):.3f}** ({np.max(each):.2f})"]
                 for each in ratios.values()
             )
-            lines.append([f"**Mean (worst) of these {len(chosen)}**", "", *sum(means, [])])
+            lines.append([f"**Mean (worst) of these {len(chosen)}**", "", *chain(*means)])
     distances = [
         found
         for name, own in trials.items()

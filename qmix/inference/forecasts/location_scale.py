@@ -20,7 +20,9 @@ from qmix.inference.forecasts.effects import MEAN_ABS_NORMAL
 
 FOLDS = 20  # Of groups, each left out in turn for its residuals.
 _STEPS = 12
-_LEARNING_STEPS = 9  # After these the priors are held, so that the steps settle.
+_STEPS_WITH_DRAWS = 32  # Drawing within intervals is EM, which is slow where many are open,
+_OVERSHOOT = 1.8  # so its steps in a are lengthened. Under two, each still lowers the loss.
+_SETTLING_STEPS = 3  # In the last of them the priors are held.
 _IDLE = 0.3  # Of its first prior variance, what is left to a summary that shows no effect.
 _DAMPING = 0.7  # Of a step in g. Fisher scoring overshoots from a poor start.
 _HUBER = 1.0  # In mean absolute errors.
@@ -146,14 +148,16 @@ def fit_location_scale(
     latent = targets.low.copy()
     location_now = location
     spread_now = spread
+    steps = _STEPS_WITH_DRAWS if len(wide) else _STEPS
 
-    for step in range(_STEPS):
+    for step in range(steps):
+        learning = step < steps - _SETTLING_STEPS
         width = scale[wide] * _LOGISTIC_SCALE
         low = (targets.low[wide] - centre[wide]) / width
         high = (targets.high[wide] - centre[wide]) / width
         latent[wide] = centre[wide] + width * _drawn(low, high, uniform)
         errors = (latent - centre) / scale
-        if step < _LEARNING_STEPS:
+        if learning:
             typical = np.exp(np.average(np.log(scale), weights=row_weights))
             location_prior = (
                 location_now.precision(clusters, errors.clip(-_HUBER, _HUBER)) / typical**2
@@ -161,12 +165,13 @@ def fit_location_scale(
         weights = row_weights * _HUBER / np.maximum(np.abs(errors), _HUBER) / scale**2
         weighted = by_location.T * weights
         gram = weighted @ by_location
-        a = np.linalg.solve(gram + location_prior, weighted @ latent)
+        move = np.linalg.solve(gram + location_prior, weighted @ latent) - a
+        a = a + move * (_OVERSHOOT if len(wide) and step and learning else 1.0)
         location_now = location.adapted(a / typical, gram, location_prior)
         centre = by_location @ a
 
         size = np.minimum(np.abs(latent - centre) / scale, _LARGEST_ERROR)
-        if step < _LEARNING_STEPS:
+        if learning:
             spread_prior = spread_now.precision(clusters, size) * max(size.var(), _FLAT)
         score = by_spread.T @ (row_weights * (size - 1)) - spread_prior @ g
         change = _DAMPING * np.linalg.solve(spread_gram + spread_prior, score)

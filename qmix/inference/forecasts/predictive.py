@@ -55,7 +55,8 @@ class Predictive(NamedTuple):
         The least count with P(Y <= y) >= q is zero wherever zeros are common, and then far fewer
         than a share q are under it, with ties as half.
         """
-        edges = np.log((count + np.arange(-1, 3)[:, None]).clip(0))
+        with np.errstate(divide="ignore"):
+            edges = np.log((count + np.arange(-1, 3)[:, None]).clip(0))
         under = special.ndtr([self._score(edge) for edge in edges])
         miss = np.abs((under[:-1] + under[1:]) / 2 - q)
         miss[0, count == 0] = np.inf
