@@ -29,7 +29,7 @@ from qmix.formula.tables.factors import FactorTerms
 from qmix.formula.tables.labels import check_labels
 from qmix.formula.tables.lookup import aligned, check_rows, column_of, no_column_message
 from qmix.formula.tables.restarts import find_restarts
-from qmix.formula.tables.times import likely_times, plain_times
+from qmix.formula.tables.times import as_times, likely_times, time_kind
 from qmix.formula.terms import Uses, all_uses, mean_keys, single_factor, uses
 
 
@@ -144,12 +144,13 @@ def _with_times(design: Design, table: pd.DataFrame, variables: _Variables) -> D
     """Keep the table's other columns that look like a time, since a forecast may name one."""
     assert design.rows is not None
     places = np.flatnonzero(variables.kept)
-    names = likely_times(table, places, design.unit_codes(), set(variables.frame))
-    columns = {name: column for name in names if (column := column_of(table, name)) is not None}
+    columns = likely_times(table, places, design.unit_codes(), set(variables.frame))
     if not columns:
         return design
-    times = pd.DataFrame({name: plain_times(own.iloc[places]) for name, own in columns.items()})
-    return replace(design, rows=replace(design.rows, times=times))
+    times = pd.DataFrame({name: as_times(name, column) for name, column in columns.items()})
+    kinds = {name: str(time_kind(column)) for name, column in columns.items()}
+    layout = replace(design.layout, time_kinds=kinds)
+    return replace(design, layout=layout, rows=replace(design.rows, times=times))
 
 
 def _read_names(plan: Plan) -> _Names:

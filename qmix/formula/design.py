@@ -35,6 +35,7 @@ class Layout:
     cluster_column: str | None = None  # The column that groups= named or held, if it was one.
     # For a grouping whose labels seem to start again, the covariates within which they do.
     restarts: dict[str, list[str]] | None = None
+    time_kinds: dict[str, str] | None = None  # What each column of `Rows.times` held, by name.
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Rows:
     order: np.ndarray  # For each row of the sample, its place among the rows that were kept.
     index: pd.Index  # Of the rows that were kept, in the input's order.
     frame: pd.DataFrame | None  # The variables of the formula, likewise.
-    times: pd.DataFrame | None = None  # Other columns that look like a time, for forecasts.
+    times: pd.DataFrame | None = None  # Other columns that look like a time, as floats.
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Put values for the sample's rows back in the input's order."""

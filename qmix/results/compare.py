@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,17 @@ import pandas as pd
 
 from qmix.core.quantiles import SAME_Q
 from qmix.errors import DataError, OptionError, UnknownOption, listed, suggestion, warn
-from qmix.results.base import QuantileResults
+from qmix.results.base import QuantileResults, central
 from qmix.results.forecasts.scoring import Entry, Plan, score
+from qmix.results.process import QuantileProcess
 from qmix.results.reports.notes import in_tail
 
 
 def compare(
-    *results: QuantileResults, names: Sequence[str] | None = None, cv: bool = False, **options: Any
+    *results: QuantileResults | QuantileProcess,
+    names: Sequence[str] | None = None,
+    cv: bool = False,
+    **options: Any,
 ) -> pd.DataFrame:
     """Set fits to the same rows at the same quantile side by side.
 
@@ -28,10 +33,12 @@ def compare(
     Parameters
     ----------
     *results : QuantileResults
+        With `cv`, they may instead be processes of the same quantiles.
     names : list of str, optional
         A name for each fit. The default is its formula.
     cv : bool
-        Whether to cross-validate the models' forecasts, on the same folds, instead.
+        Whether to cross-validate the models' forecasts, on the same folds, instead. The model with
+        the fewest groups sets the folds. Forecasts do not depend on the method of a fit.
     **options
         With `cv`: `hold_out`, `time`, `folds`, `seed`, `n_jobs` and `progress`, as in
         `LinearQuantileMixed.cross_validate`.
@@ -43,19 +50,20 @@ def compare(
         ``bic``, ``hqic``, ``delta_aic``, ``delta_bic`` and ``converged``. If any has several
         grouping factors, ``approximate`` marks those. With `cv` the columns are those of
         `cross_validate`, then ``delta_loss``, the loss less the least one, and ``delta_se``, its
-        standard error by group.
+        standard error by group. Processes give a block for each quantile.
     """
-    if not results or not all(isinstance(result, QuantileResults) for result in results):
-        raise OptionError(
-            "compare() takes qmix results as separate arguments. From a grid, pass process[q]."
-        )
     _check_options(cv, options)
+    singles = [each for each in results if isinstance(each, QuantileResults)]
+    grids = [each for each in results if isinstance(each, QuantileProcess)]
+    if not results or len(results) not in (len(singles), len(grids) if cv else 0):
+        raise OptionError(
+            "compare() takes qmix results as separate arguments. From a grid, pass process[q], or "
+            "with cv=True pass only processes."
+        )
     if names is not None and len(names) != len(results):
         raise OptionError(f"There are {len(names)} names for {len(results)} results.")
-    quantiles = [result.q for result in results]
+    quantiles = _shared_quantiles([np.atleast_1d(result.q).tolist() for result in results])
     layouts = [result.model.design.layout for result in results]
-    if max(quantiles) - min(quantiles) > SAME_Q:
-        raise DataError(f"Fits at different quantiles ({listed(quantiles)}) cannot be compared.")
     if len({layout.fingerprint for layout in layouts}) > 1:
         sizes = [layout.n_rows for layout in layouts]
         cause = (
@@ -64,11 +72,22 @@ def compare(
             else "Their responses or weights differ."
         )
         raise DataError(f"Fits to different rows cannot be compared. {cause}")
-    table = _by_forecasts(results, Plan(**options)) if cv else _by_criteria(results)
     labels = list(names or ("; ".join(result.model.formulas()) for result in results))
     if len(set(labels)) < len(labels) or not all(labels):
         labels = [f"({place}) {label}".strip() for place, label in enumerate(labels, 1)]
-    return table.set_axis(pd.Index(labels, name="model"))
+    index = pd.Index(labels, name="model")
+    if not cv:
+        return _by_criteria(singles).set_axis(index)
+    fits = singles or [central(list(grid)) for grid in grids]
+    blocks = [block.set_axis(index) for block in _by_forecasts(fits, quantiles, Plan(**options))]
+    return pd.concat(blocks, keys=quantiles, names=["q"]) if grids else blocks[0]
+
+
+def _shared_quantiles(each: Sequence[list[float]]) -> list[float]:
+    if len(set(map(len, each))) > 1 or np.ptp(each, axis=0).max() > SAME_Q:
+        shown = [own[0] if len(own) == 1 else own for own in each]
+        raise DataError(f"Fits at different quantiles ({listed(shown)}) cannot be compared.")
+    return each[0]
 
 
 def _check_options(cv: object, options: Mapping[str, Any]) -> None:
@@ -82,17 +101,30 @@ def _check_options(cv: object, options: Mapping[str, Any]) -> None:
             raise OptionError(f"{name}= applies only with cv=True.")
 
 
-def _by_forecasts(results: Sequence[QuantileResults], plan: Plan) -> pd.DataFrame:
-    quantiles = [results[0].q]
+def _by_forecasts(
+    results: Sequence[QuantileResults], quantiles: Sequence[float], plan: Plan
+) -> list[pd.DataFrame]:
+    """Return a table for each quantile."""
     entries = [
         Entry(each.model, replace(each.model.median_settings(each.record.settings), seed=plan.seed))
         for each in results
     ]
     scored = score(entries, quantiles, plan)
-    table = pd.concat([scored.table(place, quantiles) for place in range(len(results))])
-    losses = np.hstack([each.loss for each in scored.scores])
-    excess = losses - losses[:, [table["loss"].argmin()]]
-    return table.assign(delta_loss=scored.mean(excess), delta_se=scored.error(excess))
+    for (one, first), (other, second) in combinations(zip(results, scored.scores, strict=True), 2):
+        if one.method != other.method and np.array_equal(first.loss, second.loss):
+            warn(
+                f"The fits by {one.method} and {other.method} score alike, since forecasts depend "
+                "on the model and not on its method. Cross-validation cannot choose between them."
+            )
+            break
+    tables = [scored.table(place, quantiles) for place in range(len(results))]
+    blocks = []
+    for place in range(len(quantiles)):
+        block = pd.concat([table.iloc[[place]] for table in tables])
+        losses = np.column_stack([each.loss[:, place] for each in scored.scores])
+        excess = losses - losses[:, [block["loss"].argmin()]]
+        blocks.append(block.assign(delta_loss=scored.mean(excess), delta_se=scored.error(excess)))
+    return blocks
 
 
 def _by_criteria(results: Sequence[QuantileResults]) -> pd.DataFrame:

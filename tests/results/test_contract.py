@@ -216,6 +216,30 @@ def test_prediction(case):
     np.testing.assert_allclose(grid, np.sort([fit.predict(new) for fit in case.process], axis=0).T)
 
 
+def test_forecasts(case, tmp_path):
+    res, process, kept = case.res, case.process, case.data.dropna()
+    new = kept[kept.id.isin(kept.id.unique()[:4])].assign(id=lambda rows: "new " + rows.id)
+    options = {"history": new, "time": "t"} if case.effects else {}
+    process.save(tmp_path / "fit.qmix", remove_data=True)
+    bare = qmix.load(tmp_path / "fit.qmix")
+    for rows, given in ((case.data, {}), (new, {}), (new, options)):
+        table = process.forecast(rows, **given)
+        assert table.index.equals(rows.index) and list(table) == [0.3, 0.5, 0.7]
+        assert table[0.5].isna().equals(rows.x.isna())
+        assert (np.diff(table.dropna()) >= 0).all()
+        equal(bare.forecast(rows, **given), table)
+        equal(process.forecast(rows.iloc[:0], **given), table.iloc[:0])
+        # The tail's fit finds the median afresh, and a search need not end at the very same point.
+        assert (res.forecast(rows, **given) - table[0.7]).abs().mean() < 0.01 * kept.y.std()
+    centiles = process.centile(new, **options)
+    equal(bare.centile(new, **options), centiles)
+    np.testing.assert_allclose(centiles.centile, 100 * stats.norm.cdf(centiles.z))
+    apart = new.y != table[0.7]
+    assert (centiles.centile < 70)[apart].equals((new.y < table[0.7])[apart])
+    scores = case.model.cross_validate(0.7, folds=2).loc[0.7]
+    assert abs(scores.share_under - 0.7) < 4 * scores.share_se
+
+
 def test_simulation(case):
     res = case.res
     assert res.simulate(seed=1).equals(res.simulate(seed=1))

@@ -9,11 +9,12 @@ import pandas as pd
 
 from qmix.errors import DataError, listed
 from qmix.formula.design import Design, Layout
+from qmix.formula.tables.factors import Factor
 from qmix.formula.tables.lookup import column_of
 from qmix.formula.tables.times import as_times
 from qmix.inference.forecasts.calibration import FEW_GROUPS
 from qmix.inference.forecasts.forecaster import Forecaster, Laws, Part
-from qmix.inference.forecasts.lessons import AHEAD, OTHERS, POPULATION, Lessons, all_columns
+from qmix.inference.forecasts.lessons import AHEAD, OTHERS, POPULATION, Clock, Lessons, all_columns
 from qmix.inference.forecasts.working import Visits
 from qmix.results.forecasts.clocks import HOW_TO_KEEP, clock_of, likely_clocks
 from qmix.results.forecasts.reading import Question, Table, factors_of
@@ -79,17 +80,15 @@ def _of_part(part: Part, quantiles: Sequence[float]) -> str | None:
 
 def of_time(forecaster: Forecaster, asked: Table, laws: Laws, time: str) -> Iterator[str]:
     """Say if the fit could not learn from this time, or not as far ahead as is asked."""
-    if any(part.kind == OTHERS for part in laws.parts):
-        if time in forecaster.lessons.paces:
-            cause = f"{time} does not vary within any group of the fit"
-            cure = ""
-        else:
-            cause = f"The fit did not keep {time} for its own rows"
-            cure = f" {HOW_TO_KEEP}"
-        yield (
-            f"{cause}, so it cannot learn how one row follows another. Only earlier rows are used, "
-            f"but in no order, and the forecasts may not hold their share.{cure}"
-        )
+    paces = forecaster.lessons.paces
+    unordered = (
+        "so it cannot learn how one row follows another. Only earlier rows are used, but in no "
+        "order, and the forecasts may not hold their share."
+    )
+    if time in paces and paces[time] is None:
+        yield f"{time} does not vary within any group of the fit, {unordered}"
+    elif any(part.kind == OTHERS for part in laws.parts):
+        yield f"The fit did not keep {time} for its own rows, {unordered} {HOW_TO_KEEP}"
     if (far := laws.gaps > _FAR_AHEAD * laws.reach).any():
         yield (
             f"The history ends up to {laws.gaps.max():.3g} of {time} before {_where(asked, far)}, "
@@ -98,7 +97,31 @@ def of_time(forecaster: Forecaster, asked: Table, laws: Laws, time: str) -> Iter
         )
 
 
-def of_history(layout: Layout, lessons: Lessons, question: Question) -> Iterator[str]:
+def of_later_units(design: Design, lessons: Lessons, asked: Table, clock: Clock) -> Iterator[str]:
+    """Say if a forecast leans on the fit's later units, such as a patient's later visits."""
+    context = lessons.context
+    if context is None or len(context.chain) < 2 or clock.of_fit is None or design.rows is None:
+        return
+    assert design.rows.sample.levels is not None
+    known = np.isfinite(clock.of_fit)
+    times = pd.Series(clock.of_fit[known])
+    units, outer = design.rows.sample.levels[known][:, context.chain[:2]].T
+    in_unit, in_outer = (times - times.groupby(each).transform("mean") for each in (units, outer))
+    if (in_unit**2).sum() >= _MOSTLY * (in_outer**2).sum():
+        return  # The units run side by side, as a clinic's patients do on the days since entry.
+    last_starts = times.groupby(units).transform("min").groupby(outer).max()
+    rows = asked.visits
+    later = last_starts.reindex(rows.levels[:, context.chain[1]]).to_numpy() > rows.time
+    if later.any():
+        unit, holder = (factors_of(design.layout)[each].name for each in context.chain[:2])
+        yield (
+            f"For {_where(asked, later)}, the fit has later rows of the same {holder}, in another "
+            f"{unit}. They count whatever their {clock.name}, so these forecasts look better than "
+            f"real ones would. Leave that {holder} out of the fit, and pass its rows as history=."
+        )
+
+
+def of_history(design: Design, lessons: Lessons, question: Question) -> Iterator[str]:
     """Say if a history has nothing to do with the rows, and name what is far out in it."""
     asked, history = question
     if history is None or not len(asked.visits):
@@ -106,12 +129,60 @@ def of_history(layout: Layout, lessons: Lessons, question: Question) -> Iterator
     if not len(history.visits):
         if len(history.index):
             yield "Every row of the history lacks a value that the model needs, so none is used."
+        else:
+            yield "The history has no rows. Check the filter or file that made it, or leave it out."
         return
+    layout = design.layout
+    factor = factors_of(layout)[lessons.unit]
     pairs = zip(asked.visits.levels.T, history.visits.levels.T, strict=True)
-    if not any(np.isin(*pair).any() for pair in pairs):
-        name = factors_of(layout)[lessons.unit].name
-        yield f"No {name} of the new rows is in the history, so the history is not used."
+    if len(lost := _lost_groups(layout, factor, asked, history)):
+        yield (
+            f"Every row of {factor.name} {listed(lost)} in the history lacks a value that the "
+            "model needs, so none of those is used."
+        )
+    elif not any(np.isin(*pair).any() for pair in pairs):
+        yield f"No {factor.name} of the new rows is in the history, so the history is not used."
     yield from of_range(layout, lessons, history, "In the history, ")
+    yield from _of_units(layout, lessons, history)
+
+
+def _lost_groups(layout: Layout, factor: Factor, asked: Table, history: Table) -> pd.Index:
+    """Return the groups asked about that have responses in the history, but no complete row."""
+    if len(history.visits) == len(history.index):
+        return pd.Index([])
+    dropped = np.ones(len(history.index), dtype=bool)
+    dropped[history.places] = False
+    if (response := column_of(history.frame, layout.response)) is not None:
+        dropped &= response.notna().to_numpy()
+    past = _group_labels(factor, history)
+    new = _group_labels(factor, asked)
+    if past is None or new is None:
+        return pd.Index([])
+    lost = past[dropped].unique()
+    return lost[lost.isin(new[asked.places]) & ~lost.isin(past[history.places])]
+
+
+def _group_labels(factor: Factor, table: Table) -> pd.Index | None:
+    """Return the group of every row, complete or not, if plain columns give it."""
+    found = [column_of(table.frame, str(name)) for name in factor.labels.names]
+    columns = [column.astype(object) for column in found if column is not None]
+    if len(columns) < len(found):
+        return None
+    return pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
+
+
+def _of_units(layout: Layout, lessons: Lessons, table: Table) -> Iterator[str]:
+    """Say if most of a history's responses are unlike the fit's. One may just be extreme."""
+    y = table.visits.y
+    low, high = lessons.response.typical[[0, -1]]
+    margin = _FAR * (high - low)
+    far = (y < low - margin) | (y > high + margin)
+    if margin > 0 and far.sum() > max(_MOSTLY * len(y), 1):
+        yield (
+            f"In the history, {layout.response} is far outside the fit's usual range, about "
+            f"{low:.3g} to {high:.3g}, in {_where(table, far)}, as at {y[far][0]:.4g}. Check that "
+            "it is in the same units."
+        )
 
 
 def of_own_rows(lessons: Lessons, question: Question) -> Iterator[str]:
@@ -124,12 +195,14 @@ def of_own_rows(lessons: Lessons, question: Question) -> Iterator[str]:
         values = np.column_stack([rows.levels[:, lessons.unit], rows.y, rows.covariates.x])
         return pd.util.hash_pandas_object(pd.DataFrame(values), index=False)
 
-    # Tied responses match by chance, but not in most rows.
-    if (own := hashed(asked.visits).isin(hashed(history.visits)).to_numpy()).size and own.all():
+    # Rows match by chance, but not most of them. With counts, not all of them.
+    own = hashed(asked.visits).isin(hashed(history.visits)).to_numpy()
+    tied = lessons.response.whole
+    if own.size and (own.all() if tied else own.mean() > _MOSTLY):
         yield (
-            "These rows are in their own history, so each is judged against itself, and the "
-            "centiles lie too near 50. Give time=, so that only earlier rows count, or leave the "
-            "rows out of the history."
+            f"The history also holds {_where(asked, own)}, so each is judged against itself, and "
+            "the centiles lie too near 50. Give time=, so that only earlier rows count, or leave "
+            "the rows out of the history."
         )
 
 
@@ -191,7 +264,7 @@ def of_values(lessons: Lessons, asked: Table, values: np.ndarray) -> Iterator[st
             "Forecasts build on a fit at the median, which did not converge. Their level is still "
             "set by the data, but they may be wider than they need be."
         )
-    if (lost := ~np.isfinite(values.reshape(len(values), -1)).all(axis=1)).any():
+    if (lost := ~np.isfinite(np.column_stack([values])).all(axis=1)).any():
         yield (
             f"The curve is infinite or undefined in {_where(asked, lost)}. Look for values outside "
             "its domain."

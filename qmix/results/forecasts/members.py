@@ -11,13 +11,12 @@ import pandas as pd
 from scipy import special
 
 from qmix.core.quantiles import quantiles_of
-from qmix.errors import DataError, NotAvailableError, listed, refuse_unknown, warn
-from qmix.formula.tables.times import is_dated
+from qmix.errors import NotAvailableError, listed, refuse_unknown, warn
 from qmix.inference.forecasts.forecaster import Forecaster, Laws, RowsNeeded
 from qmix.inference.forecasts.lessons import Lessons
 from qmix.inference.forecasts.working import Working
 from qmix.results.forecasts import cautions
-from qmix.results.forecasts.clocks import HOW_TO_KEEP, clock_of, column_in_fit, likely_clocks
+from qmix.results.forecasts.clocks import HOW_TO_KEEP, clock_of, likely_clocks
 from qmix.results.forecasts.reading import Arrays, Question, factors_of, has_groups, read
 from qmix.results.protocols import Forecasting, Model
 from qmix.results.record import Fit
@@ -90,7 +89,8 @@ class Forecasts:
         """Return the value under which a share q of new responses will fall.
 
         A row of a group that is in the fit is forecast from that group's rows. Any other row, and
-        any row of a table with no groups, is forecast for the population.
+        any row of a table with no groups, is forecast for the population. For a new group, the mean
+        in ``within`` and ``between`` is over all its rows in the history, or else in `data`.
 
         Parameters
         ----------
@@ -177,15 +177,12 @@ class Forecasts:
         """Read the tables, find each row's law, and warn. With no quantiles, centiles are asked."""
         design = self.model.design
         layout = design.layout
-        in_fit = None if time is None else column_in_fit(design, time)
         forecaster = self.forecaster()
         lessons = forecaster.lessons
         question = read(
             self.model, lessons, data, arrays, history=history, time=time, responses=not quantiles
         )
         asked, past = question
-        if in_fit is not None and len(asked.visits) and is_dated(in_fit) != asked.dated:
-            raise DataError(f"time={time!r} must hold dates or numbers, as it did in the fit.")
         clock = None if time is None else clock_of(design, time)
         try:
             laws = forecaster.laws(asked.visits, None if past is None else past.visits, clock)
@@ -198,7 +195,7 @@ class Forecasts:
                 f"rows {cause}"
             ) from None
         for message in (
-            *cautions.of_history(layout, lessons, question),
+            *cautions.of_history(design, lessons, question),
             *cautions.of_range(layout, lessons, asked),
             *cautions.of_calibrations(laws, quantiles or []),
             *(
@@ -206,6 +203,7 @@ class Forecasts:
                 if clock is None
                 else cautions.of_time(forecaster, asked, laws, clock.name)
             ),
+            *(() if clock is None else cautions.of_later_units(design, lessons, asked, clock)),
         ):
             warn(message)
         return _Answer(question, laws)

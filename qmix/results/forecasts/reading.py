@@ -20,10 +20,11 @@ from qmix.formula.tables.columns import as_floats, as_frame, check_finite
 from qmix.formula.tables.factors import Factor
 from qmix.formula.tables.labels import check_labels, check_new_labels
 from qmix.formula.tables.lookup import column_of, no_column_message
-from qmix.formula.tables.times import as_times, is_dated
+from qmix.formula.tables.times import NUMBERS, as_times, time_kind
 from qmix.formula.tables.values import check_covariates, check_response
 from qmix.inference.forecasts.lessons import Lessons
 from qmix.inference.forecasts.working import UNKNOWN, Visits
+from qmix.results.forecasts.clocks import check_time_name, kind_in_fit
 from qmix.results.predictor import match
 from qmix.results.protocols import Forecasting
 
@@ -47,7 +48,7 @@ class Table(NamedTuple):
     places: np.ndarray  # Where each row is in the input.
     index: pd.Index  # Of the input.
     frame: pd.DataFrame  # The whole input, to look other columns up in.
-    dated: bool  # Whether its time holds dates.
+    time_kind: str | None = None  # What its time holds.
 
     @property
     def labels(self) -> pd.Index:
@@ -103,6 +104,8 @@ def read(
     layout = model.design.layout
     if data is None:
         raise OptionError("Give the rows to be forecast, as a table.")
+    if time is not None:
+        check_time_name(model.design, time)
     if not has_groups(layout) and (history is not None or time is not None):
         raise OptionError(
             "history= and time= need a model with random effects, and this one has no bar term. "
@@ -118,16 +121,27 @@ def read(
                 history = as_frame(history)
                 coding = coding.given(history)
             past = _table(layout, coding, *_unpacked(history, coding), time, True, True)
-            _check_history(model, lessons, past)
+            _check_history(model, lessons, past, time)
     asked = _table(layout, coding, data, arrays, time, responses, grouped)
     if responses:
         model.check_responses(asked.visits.y)
-    if past is not None and past.dated != asked.dated and len(past.visits) and len(asked.visits):
-        raise DataError(f"time={time!r} holds dates in one table, and numbers in the other.")
+    if time is not None:
+        kinds = {
+            "the new rows": asked.time_kind,
+            "the history": None if past is None else past.time_kind,
+            "the fit": kind_in_fit(model.design, time),
+        }
+        _check_same_kind(time, {where: kind for where, kind in kinds.items() if kind})
     question = _numbered(layout, Question(asked, past))
     if history is not None or time is not None:
         _check_groups_given(layout, question.asked, "The new rows do")
     return question
+
+
+def _check_same_kind(time: str, kinds: Mapping[str, str]) -> None:
+    if len(set(kinds.values())) > 1:
+        held = ", and ".join(f"{kind} in {where}" for where, kind in kinds.items())
+        raise DataError(f"time={time!r} holds {held}. Give it in the same way in each.")
 
 
 def _unpacked(history: Any, coding: Coding | None) -> tuple[Any, Arrays]:
@@ -166,13 +180,13 @@ def _table(
     assert new.z is not None
     levels = np.full((count, len(factors_of(layout))), UNKNOWN)
     visits = Visits(Covariates(new.x, new.z, extra), levels, y, np.zeros(count))
-    table = Table(visits, new.keys, np.flatnonzero(new.complete), new.labels, frame, False)
+    table = Table(visits, new.keys, np.flatnonzero(new.complete), new.labels, frame)
     if time is None:
         return table
     if (column := column_of(frame, time)) is None:
         raise DataError(f"time={time!r}: {no_column_message(time, frame)}")
     table = table._replace(
-        visits=visits.at(as_times(time, column)[table.places]), dated=is_dated(column)
+        visits=visits.at(as_times(time, column)[table.places]), time_kind=time_kind(column)
     )
     return _part(table, np.flatnonzero(np.isfinite(table.visits.time)))
 
@@ -198,6 +212,12 @@ def _of_arrays(
         return new, frame
     if np.shape(arrays.endog) != new.complete.shape:
         raise DataError("endog= must give the response of each row.")
+    indexed = isinstance(arrays.endog, pd.Series) and isinstance(exog, pd.DataFrame)
+    if indexed and not arrays.endog.index.equals(exog.index):
+        raise DataError(
+            "endog and exog have different indexes, so their rows may not match. Align them, or "
+            "pass plain arrays."
+        )
     given = pd.Series(np.asarray(arrays.endog))
     complete = new.complete & given.notna().to_numpy()
     y = as_floats(layout.response, given[complete])
@@ -224,7 +244,7 @@ def _check_groups_given(layout: Layout, table: Table, who: str) -> None:
         )
 
 
-def _check_history(model: Forecasting, lessons: Lessons, history: Table) -> None:
+def _check_history(model: Forecasting, lessons: Lessons, history: Table, time: str | None) -> None:
     """Make the checks that the fit's table had. Strays show beside values like the fit's."""
     layout = model.design.layout
     _check_groups_given(layout, history, "The rows do")
@@ -240,16 +260,17 @@ def _check_history(model: Forecasting, lessons: Lessons, history: Table) -> None
     copies = max(_STAND_IN_ROWS, len(history.visits) // len(lessons.response.typical))
     typical = np.repeat(lessons.response.typical, copies)
     if np.ptp(typical) > 0:
-        check_response(layout.response, np.r_[typical, history.visits.y])
+        check_response(f"{layout.response} in the history", np.r_[typical, history.visits.y])
     names = [*layout.x_names, *layout.z_names, *sorted(rows.extra)]
     ranges = dict(zip(names, lessons.ranges.T, strict=True))
     columns = measured_columns(layout.x_names, rows.x, rows.extra)
-    check_covariates(
-        {
-            name: np.r_[np.linspace(ranges[name][0], ranges[name][1], len(typical)), own]
-            for name, own in columns.items()
-        }
-    )
+    beside = {
+        name: np.r_[np.linspace(ranges[name][0], ranges[name][1], len(typical)), own]
+        for name, own in columns.items()
+    }
+    if time is not None and history.time_kind == NUMBERS:
+        beside.setdefault(time, history.visits.time)
+    check_covariates({f"In the history, {name}": values for name, values in beside.items()})
 
 
 def _as_index(columns: list[pd.Series], rows: np.ndarray) -> pd.Index:

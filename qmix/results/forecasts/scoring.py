@@ -23,7 +23,8 @@ from qmix.errors import (
 from qmix.formula.design import Design, Rows
 from qmix.inference.forecasts import histories, validation
 from qmix.inference.forecasts.validation import Fold, Scores, Trial
-from qmix.results.forecasts.clocks import HOW_TO_KEEP, clock_of, likely_clocks
+from qmix.results.forecasts.clocks import HOW_TO_KEEP, check_time_name, clock_of, likely_clocks
+from qmix.results.forecasts.reading import has_groups
 from qmix.results.protocols import Forecasting
 
 FOLDS = 5
@@ -108,15 +109,18 @@ def _matching(rows: Rows, leader: Rows) -> np.ndarray:
     )
 
 
-def _times(design: Design, name: str | None) -> np.ndarray:
-    """Return each row's time, in the input's order. With no name, it is its place in its group."""
-    assert design.rows is not None
+def _times(leader: Design, designs: Sequence[Design], name: str | None) -> np.ndarray:
+    """Return each row's time, in the leader's input. With no name, it is its place in its group."""
+    assert leader.rows is not None
     if name is None:
-        return pd.Series(units := design.unit_codes()).groupby(units).cumcount().to_numpy(float)
-    if (times := clock_of(design, name).of_fit) is None:
-        hint = suggestion(name, likely_clocks(design))
-        raise DataError(f"The model has no time {name!r}. {hint} {HOW_TO_KEEP}")
-    return design.rows.restore(times)
+        return pd.Series(units := leader.unit_codes()).groupby(units).cumcount().to_numpy(float)
+    check_time_name(leader, name)
+    for design in designs:
+        assert design.rows is not None
+        if (times := clock_of(design, name).of_fit) is not None:
+            return times[np.argsort(_matching(design.rows, leader.rows))]
+    hint = suggestion(name, likely_clocks(leader))
+    raise DataError(f"The model has no time {name!r}. {hint}".strip() + f" {HOW_TO_KEEP}")
 
 
 def _follows(units: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -134,6 +138,11 @@ def score(entries: Sequence[Entry], quantiles: Sequence[float], plan: Plan) -> S
     rows = leader.rows
     layout = leader.design.layout
     groups = rows.group_codes()
+    if plan.hold_out == "next" and layout.group_name is None:
+        raise OptionError(
+            "hold_out='next' needs groups, and the model has none. Add a bar term such as "
+            "(1 | id), or pass groups=."
+        )
     if plan.folds > rows.sample.n_groups:
         raise OptionError(
             f"folds={plan.folds} is more than the {rows.sample.n_groups} groups. Use at most that."
@@ -142,7 +151,7 @@ def score(entries: Sequence[Entry], quantiles: Sequence[float], plan: Plan) -> S
     times = None
     scored = np.ones(len(groups), dtype=bool)
     if plan.hold_out == "next":
-        times = _times(leader.design, plan.time)
+        times = _times(leader.design, [entry.model.design for entry in entries], plan.time)
         if not (scored := _follows(leader.design.unit_codes(), times)).any():
             raise DataError(
                 "hold_out='next' needs rows that come after others of their group, and there are "
@@ -151,6 +160,7 @@ def score(entries: Sequence[Entry], quantiles: Sequence[float], plan: Plan) -> S
     scores = []
     for model, settings in entries:
         places = _matching(model.rows, rows)
+        _check_kept_whole(model, fold[places], layout.group_name)
         own_times = None if times is None else times[places]
         setting = model.forecast_setting(plan.seed)
         sample = model.rows.sample
@@ -168,6 +178,19 @@ def score(entries: Sequence[Entry], quantiles: Sequence[float], plan: Plan) -> S
     weights = rows.sample.weights[groups[common]]
     kept = [Scores(*(values[common] for values in each)) for each in scores]
     return Scored(kept, groups[common], weights, layout.weighting == "frequency")
+
+
+def _check_kept_whole(model: Forecasting, fold: np.ndarray, dealt: str | None) -> None:
+    """Warn if the folds, which another model's groups set, cut through this one's."""
+    sample = model.rows.sample
+    layout = model.design.layout
+    if has_groups(layout) and (fold != sample.by_row(fold[sample.offsets[:-1]])).any():
+        warn(
+            f"The folds leave out levels of {dealt}, which cut across those of "
+            f"{layout.group_name}. So these scores are for a new {dealt}, and a model with effects "
+            f"of {layout.group_name} is given its other rows. They say nothing of a new "
+            f"{layout.group_name}."
+        )
 
 
 def _report(outcomes: Sequence[Fold | str]) -> None:

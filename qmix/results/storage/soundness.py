@@ -13,6 +13,8 @@ import numpy as np
 from qmix.core.options import CurveOptions
 from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Layout, Rows
+from qmix.inference.forecasts.lessons import Lessons
+from qmix.results.storage.rehearsal import level_counts, try_forecasts
 from qmix.results.storage.stored import StoredFit
 
 _KINDS = {"float": "f", "int": "iu", "bool": "b"}
@@ -45,6 +47,8 @@ class Shapes:
         for fit in fits:
             self._of_solution(fit)
             self._of_uncertainty(fit)
+            if isinstance(fit.lessons, Lessons):
+                self._of_lessons(fit.lessons, design)
         _require(len(self._byte_orders - {"|"}) < 2, "the arrays differ in their byte order")
 
     def _expect(self, name: str, array: Any, *shape: int | None, kind: str = "float") -> None:
@@ -78,6 +82,9 @@ class Shapes:
             self._expect("levels", sample.levels, n, len(layout.factors.each), kind="int")
         _require(len(rows.index) == n, "the index is not as long as the rows")
         _require(rows.frame is None or len(rows.frame) == n, "the frame is not as long as the rows")
+        _require(
+            rows.times is None or len(rows.times) == n, "the times are not as long as the rows"
+        )
 
     def _of_coding(self, coding: Coding) -> None:
         for matrix in (*coding.fixed, *coding.random):
@@ -124,6 +131,44 @@ class Shapes:
             covs, dfs = uncertainty.parts
             self._expect("the parts' df", dfs, None)
             self._expect("the parts' covariances", covs, len(dfs), p, p)
+
+    def _of_lessons(self, lessons: Lessons, design: Design) -> None:
+        p = self._p
+        k = self._k
+        law = lessons.law
+        n_extra = 0 if design.coding is None else len(design.coding.extra)
+        self._expect("the working params", law.params, p)
+        self._expect("the working cov_re", law.cov_re, k, k)
+        self._expect("the masses", law.masses, None)
+        self._expect(
+            "the locations", law.locations, None if law.masses is None else len(law.masses), k
+        )
+        self._expect("the typical responses", lessons.response.typical, None)
+        self._expect("the ranges", lessons.ranges, 2, p + k + n_extra)
+        for name, each in lessons.calibrations.items():
+            n_location = len(each.location_names)
+            n_spread = len(each.spread_names)
+            size = 1 + p + n_location + n_spread
+            self._expect(f"the location of {name}", each.location, 1 + p + n_location)
+            self._expect(f"the spread of {name}", each.spread, 1 + p + n_spread)
+            self._expect(f"the levels of {name}", each.levels, None)
+            self._expect(f"the knots of {name}", each.shape, size, len(each.levels))
+
+        counts = level_counts(design.layout)
+        units = counts[lessons.unit]
+        for own in lessons.units:
+            self._expect("the units' effects", own.effects, units, k)
+            self._expect("the units' evidence", own.evidence, units, k, k + 1)
+            self._expect("the units' residuals", own.mean_residual, units)
+            self._expect("the units' spreads", own.spread, units)
+            self._expect("the units' class effects", own.class_effects, units, k)
+            self._expect("the units' sizes", own.sizes, units, kind="int")
+        if (context := lessons.context) is not None:
+            self._expect("the owners", context.owners, k, kind="int")
+            self._expect("unit_levels", context.unit_levels, units, len(counts), kind="int")
+            self._expect("unit_evidence", context.unit_evidence, units, k, k + 1)
+            for factor, totals in zip(context.crossed, context.crossed_evidence, strict=True):
+                self._expect("crossed_evidence", totals, counts[factor], k, k + 1)
 
 
 @cache
@@ -174,6 +219,8 @@ def check_values(design: Design, fits: list[StoredFit]) -> None:
         _require(0 < fit.solution.estimates.q < 1, "a quantile is not between 0 and 1")
         _require(_within(fit.uncertainty.lonely, len(layout.x_names)), "lonely is out of range")
         _require(len(fit.solution.convergence.trace), "the trace is empty")
+        if isinstance(fit.lessons, Lessons):
+            _check_lessons(layout, fit.lessons)
 
 
 def check_curve(design: Design, options: CurveOptions) -> None:
@@ -233,6 +280,43 @@ def _check_rows(layout: Layout, rows: Rows) -> None:
     if layout.factors is not None and sample.levels is not None:
         for factor, levels in zip(layout.factors.each, sample.levels.T, strict=True):
             _require(_within(levels, len(factor.labels)), f"{factor.name} is out of range")
+    names = [] if rows.times is None else list(rows.times)
+    _require(names == list(layout.time_kinds or {}), "the times are not those that are named")
+    for _, times in () if rows.times is None else rows.times.items():
+        _require(times.dtype == float and not np.isinf(times).any(), "a time is not a number")
+
+
+def _check_lessons(layout: Layout, lessons: Lessons) -> None:
+    law = lessons.law
+    response = lessons.response
+    bounds = [bound for bound in (response.lower, response.upper) if bound]
+    sizes = [law.dispersion, law.power, law.overdispersion, response.least_amount]
+    sizes += [bound.margin for bound in bounds]
+    _require(all(0 <= size < np.inf for size in sizes), "a working variance or margin is damaged")
+    _require(np.isfinite([float(bound.value) for bound in bounds]).all(), "a bound is not finite")
+    _require(len(response.typical), "there is no typical response")
+    _require((law.masses is None) == (law.locations is None), "a mixture lacks a part")
+    for name, each in lessons.calibrations.items():
+        rising = (np.diff(np.r_[0, each.levels, 1]) > 0).all()
+        _require(rising and len(each.levels) > 1, f"the levels of {name} do not rise from 0 to 1")
+        low, high = each.spread_limits
+        _require(low <= high, f"the limits of {name} are out of order")
+    for name, pace in lessons.paces.items():
+        if pace is not None:
+            gaps = pace.usual_gap, pace.near_gap, pace.longest_gap, pace.usual_step
+            _require(all(0 < gap < np.inf for gap in gaps), f"the pace of {name} is damaged")
+    _require(all((own.sizes > 0).all() for own in lessons.units), "a unit has no rows")
+    counts = level_counts(layout)
+    _require((lessons.context is None) == (len(counts) == 1), "the factors lack their context")
+    if (context := lessons.context) is not None:
+        chain = context.chain
+        _require(
+            _within(chain, len(counts)) and len(set(chain)) == len(chain), "the chain is damaged"
+        )
+        _require(_within(context.owners, len(counts)), "an effect has no factor")
+        for factor in chain:
+            _require(_within(context.unit_levels[:, factor], counts[factor]), "a unit has no level")
+    try_forecasts(layout, lessons)
 
 
 def _check_coding(design: Design, coding: Coding) -> None:

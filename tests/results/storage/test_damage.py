@@ -244,3 +244,57 @@ def test_a_file_with_any_fault_is_refused_or_else_works(path, tmp_path):
                 failures.append(f"seed {seed}, {fault}: {error!r:.100}")
     assert not failures, "\n".join(failures)
     assert refused > ROUNDS / 2
+
+
+FORECASTING = {
+    "nested": lambda data: qmix.lqmm("y ~ x + (1 | site/id)", data).fit(),
+    "crossed": lambda data: qmix.lqmm("y ~ x + (1 | id) + (1 | rater)", data).fit(),
+    "mixture": lambda data: qmix.fmqr("y ~ x + (1 | id)", data).fit(cov_type="none", n_starts=2),
+    "times": lambda data: qmix.lqmm("y ~ x + (1 | id)", data).fit(),
+}
+
+
+def mutated_part(members, part, rng):
+    """Return the file with one fault in its lessons, or in its rows' times."""
+    document = json.loads(members["qmix.json"])
+    named = (node[key] for node, key in slots_of(document) if isinstance(node[key], dict))
+    top = next(each for each in named if each.get("type") == part)
+    top = top["times"] if part == "rows" else top
+    node, key = rng.choice([slot for slot in slots_of(top) if slot[1] != "type"])
+    fault = f"{key}: {node[key]!s:.60}"
+    if key == "number":
+        name = f"arrays/{node[key]}.npy"
+        array = rng.choice(ARRAY_CHANGES)(np.load(io.BytesIO(members[name])))
+        return packed(members | {name: npy(array)}, zipfile.ZIP_STORED), fault
+    if rng.random() < 0.25:
+        del node[key]
+    else:
+        node[key] = rng.choice(STRAYS)
+    return packed(members | {"qmix.json": json.dumps(document)}, zipfile.ZIP_STORED), fault
+
+
+@pytest.mark.parametrize("name", FORECASTING)
+def test_a_fault_in_what_forecasts_need_is_refused_or_else_works(name, tmp_path):
+    data = panel_data().eval("site = id // 3").eval("rater = (id + t) % 11")
+    data["y"] += data.site % 4 + data.rater % 3 + 10
+    path = tmp_path / "fit.qmix"
+    FORECASTING[name](data).save(path, remove_data=name != "times")
+    members = members_of(path)
+    new = data.iloc[:12].eval("id = id + 100")
+    refused = 0
+    failures = []
+    for seed in range(ROUNDS):
+        part = "rows" if name == "times" else "lessons"
+        content, fault = mutated_part(members, part, random.Random(f"{name} {seed}"))
+        path.write_bytes(content)
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                loaded = qmix.load(path)
+                loaded.forecast(pd.concat([data.iloc[:3], new]))
+                loaded.centile(new, history=new, time="t")
+            except qmix.StorageError:
+                refused += 1
+            except Exception as error:
+                failures.append(f"seed {seed}, {fault}: {error!r:.100}")
+    assert not failures, "\n".join(failures)
+    assert refused > ROUNDS / 2
