@@ -142,7 +142,7 @@ def population(
     levels = np.full((count, len(factors_of(layout))), UNKNOWN)
     covariates = Covariates(new.x, new.z, dict(new.extra))
     asked = Visits(covariates, levels, np.full(count, np.nan), np.zeros(count))
-    table = Table(asked, new.keys, np.flatnonzero(new.complete), new.labels, rows, False)
+    table = Table(asked, new.keys, np.flatnonzero(new.complete), new.labels, rows)
     forecaster = result.forecaster()
     laws = forecaster.laws(asked)
     values = laws.quantiles(quantiles)
