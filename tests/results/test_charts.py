@@ -232,7 +232,7 @@ def test_bad_input(error, message, method, options, simple, plt):
 
 
 @pytest.mark.parametrize("name", ["spline", "nested", "plain", "curve", "fmmq", "glqmm"])
-@pytest.mark.filterwarnings("ignore:For 2 of the rows .* later rows")  # Of the nested visits.
+@pytest.mark.filterwarnings("ignore:.* the fit has later rows")  # Of the nested visits.
 def test_every_kind_of_model(name, plt):
     case = CASES[name]
     result = case.res

@@ -216,23 +216,19 @@ def test_prediction(case):
     np.testing.assert_allclose(grid, np.sort([fit.predict(new) for fit in case.process], axis=0).T)
 
 
-def test_forecasts(case, tmp_path):
+def test_forecasts(case):
     res, process, kept = case.res, case.process, case.data.dropna()
     new = kept[kept.id.isin(kept.id.unique()[:4])].assign(id=lambda rows: "new " + rows.id)
     options = {"history": new, "time": "t"} if case.effects else {}
-    process.save(tmp_path / "fit.qmix", remove_data=True)
-    bare = qmix.load(tmp_path / "fit.qmix")
     for rows, given in ((case.data, {}), (new, {}), (new, options)):
         table = process.forecast(rows, **given)
         assert table.index.equals(rows.index) and list(table) == [0.3, 0.5, 0.7]
         assert table[0.5].isna().equals(rows.x.isna())
         assert (np.diff(table.dropna()) >= 0).all()
-        equal(bare.forecast(rows, **given), table)
         equal(process.forecast(rows.iloc[:0], **given), table.iloc[:0])
         # The tail's fit finds the median afresh, and a search need not end at the very same point.
         assert (res.forecast(rows, **given) - table[0.7]).abs().mean() < 0.01 * kept.y.std()
     centiles = process.centile(new, **options)
-    equal(bare.centile(new, **options), centiles)
     np.testing.assert_allclose(centiles.centile, 100 * stats.norm.cdf(centiles.z))
     apart = new.y != table[0.7]
     assert (centiles.centile < 70)[apart].equals((new.y < table[0.7])[apart])
@@ -372,3 +368,7 @@ def test_storage_of_a_grid(case, tmp_path):
     loaded = qmix.load(tmp_path / "grid.qmix")
     assert loaded.summary().as_text() == case.process.summary().as_text()
     assert loaded.test_equality(case.x).pvalue == case.process.test_equality(case.x).pvalue
+    new = case.data.dropna().assign(id=lambda rows: "new " + rows.id)
+    options = {"history": new, "time": "t"} if case.effects else {}
+    equal(loaded.forecast(case.data), case.process.forecast(case.data))
+    equal(loaded.centile(new, **options), case.process.centile(new, **options))
