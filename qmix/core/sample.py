@@ -39,6 +39,9 @@ class Sample:
     levels : ndarray, shape (rows, factors), or None
         With several grouping factors, each row's level of each. The groups are then the levels
         of the outermost, or of the finest if they are crossed.
+    reach : ndarray, shape (rows, 2), or None
+        If a response stands for an interval, how far under and over y the latent one may lie. A
+        censored row has an infinite reach on one side, and an exact one has zeros.
     """
 
     y: np.ndarray
@@ -48,6 +51,7 @@ class Sample:
     weights: np.ndarray
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     levels: np.ndarray | None = None
+    reach: np.ndarray | None = None
 
     @property
     def n_groups(self) -> int:
@@ -58,6 +62,11 @@ class Sample:
     def sizes(self) -> np.ndarray:
         """The number of rows in each group."""
         return np.diff(self.offsets)
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        """Whether each response is seen exactly."""
+        return np.ones(len(self.y), bool) if self.reach is None else self.reach.sum(axis=1) == 0
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Repeat each group's value for each of its rows."""
@@ -84,8 +93,10 @@ class Sample:
         rows = slice(offsets[0], offsets[-1])
         weights = self.weights[groups.start : groups.stop]
         extra = {name: values[rows] for name, values in self.extra.items()}
+        reach = None if self.reach is None else self.reach[rows]
+        offsets = offsets - offsets[0]
         return Sample(
-            self.y[rows], self.x[rows], self.z[rows], offsets - offsets[0], weights, extra
+            self.y[rows], self.x[rows], self.z[rows], offsets, weights, extra, None, reach
         )
 
     def thinned(self, rows: int) -> Sample:
@@ -112,4 +123,5 @@ class Sample:
             weights[kept].astype(float),
             {name: values[rows] for name, values in self.extra.items()},
             levels,
+            None if self.reach is None else self.reach[rows],
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from qmix.core.sample import Sample
 from qmix.errors import DataError, OptionError, check_choice, listed, warn
 from qmix.formula.checks import check_design
 from qmix.formula.design import Layout, Rows
+from qmix.formula.tables.censoring import censored
 from qmix.formula.tables.columns import as_floats, check_finite
 from qmix.formula.tables.factors import Factors, FactorTerms, build_factors, group_codes
 from qmix.formula.tables.size_and_rank import check_enough_rows
@@ -44,6 +45,8 @@ class Inputs:
     n_dropped: int
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     factors: list[FactorTerms] = field(default_factory=list)  # If there are several.
+    # left=, right= and rounding=, as numbers or as columns of these rows, if any was given.
+    limits: Mapping[str, float | pd.Series | None] | None = None
 
 
 def complete_rows(
@@ -192,6 +195,9 @@ def assemble(
     inputs: Inputs, weight_type: str | None, frame: pd.DataFrame | None = None
 ) -> tuple[Layout, Rows]:
     """Sort the rows by group, and check that they can support a model."""
+    known = None if inputs.limits is None else censored(inputs.response, inputs.y, inputs.limits)
+    if known is not None:
+        inputs = replace(inputs, y=known.y)
     _check_inputs(inputs, weight_type)
     grouping = _grouping(inputs)
     order = np.argsort(grouping.codes, kind="stable")
@@ -208,5 +214,10 @@ def assemble(
         inputs.y[order], inputs.x[order], inputs.z[order], offsets, weights, extra, levels
     )
     layout = _layout(inputs, grouping, sample, weighting)
+    rows = Rows(sample, order, inputs.index, frame)
+    if known is not None:
+        sample = replace(sample, reach=None if known.reach is None else known.reach[order])
+        rows = replace(rows, sample=sample, limits=known.limits[order])
+        layout = replace(layout, censoring=known.censoring)
     check_design(layout, sample, inputs.x_parts)
-    return layout, Rows(sample, order, inputs.index, frame)
+    return layout, rows

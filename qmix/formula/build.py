@@ -18,6 +18,7 @@ from qmix.formula.matrix import Matrix, evaluate, is_boolean
 from qmix.formula.scope import callers_names, resolve
 from qmix.formula.syntax.bars import Part, Plan
 from qmix.formula.syntax.text import quoted
+from qmix.formula.tables.censoring import Limits, is_number
 from qmix.formula.tables.columns import (
     as_floats,
     check_text_covariate,
@@ -85,6 +86,7 @@ def build_design(
     weight_type: str | None = None,
     groups: Any = None,
     given: Mapping[str, pd.Series] | None = None,
+    limits: Limits | None = None,
 ) -> Design:
     """Drop the incomplete rows once, for all parts together, and code the rest.
 
@@ -123,6 +125,7 @@ def build_design(
             name: as_floats(name, evaluate(text, frame, scope)) for name, text in plan.extra.items()
         },
         factors=_factor_terms(plan, random),
+        limits=_limits(limits or Limits(), table, variables.kept),
     )
     layout, rows = assemble(inputs, weight_type, frame)
     restarts = _restarts(plan, names, variables, inputs, rows, table)
@@ -138,6 +141,18 @@ def build_design(
         response=plan.response,
     )
     return _with_times(Design(layout, rows, coding), table, variables)
+
+
+def _limits(limits: Limits, table: pd.DataFrame, kept: np.ndarray) -> dict[str, Any] | None:
+    """Return each option as None, a number, or a column of the rows that are kept."""
+    if all(value is None for value in limits):
+        return None
+    return {
+        option: value
+        if value is None or is_number(value)
+        else option_column(option, value, table)[kept]
+        for option, value in limits._asdict().items()
+    }
 
 
 def _with_times(design: Design, table: pd.DataFrame, variables: _Variables) -> Design:

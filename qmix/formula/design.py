@@ -9,6 +9,7 @@ import pandas as pd
 
 from qmix.core.sample import Sample
 from qmix.formula.coding import Coding
+from qmix.formula.tables.censoring import Censoring
 from qmix.formula.tables.factors import Factors
 
 
@@ -36,6 +37,7 @@ class Layout:
     # For a grouping whose labels seem to start again, the covariates within which they do.
     restarts: dict[str, list[str]] | None = None
     time_kinds: dict[str, str] | None = None  # What each column of `Rows.times` held, by name.
+    censoring: Censoring | None = None  # If left=, right= or rounding= was given.
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,10 @@ class Rows:
     index: pd.Index  # Of the rows that were kept, in the input's order.
     frame: pd.DataFrame | None  # The variables of the formula, likewise.
     times: pd.DataFrame | None = None  # Other columns that look like a time, as floats.
+    times: pd.DataFrame | None = None  # Other columns that look like a time, for forecasts.
+    limits: np.ndarray | None = (
+        None  # (rows, 3): each row of the sample's left, right and rounding.
+    )
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Put values for the sample's rows back in the input's order."""

@@ -125,6 +125,11 @@ class GroupedModel(ModelForecasts, Model):
     def _effect_law(self) -> str:
         return "normal"
 
+    @property
+    def default_method(self) -> str:
+        """The method that `fit` takes unless told. Only deconvolution can honour a limit."""
+        return "deconvolution" if self.design.layout.censoring else next(iter(self.methods))
+
     def method(self, name: str) -> Method:
         """Return the method of this name, once it is shown to suit the model."""
         check_choice("method", name, self.methods)
@@ -135,7 +140,7 @@ class GroupedModel(ModelForecasts, Model):
     def solver(self, settings: Settings | Mapping[str, Any]) -> Solver:
         """Return the solver for these options of `fit`, by default of the model's first method."""
         if not isinstance(settings, Settings):
-            settings = Settings.from_names({"method": next(iter(self.methods)), **settings})
+            settings = Settings.from_names({"method": self.default_method, **settings})
         method = self.method(settings.method)
         return method.solver(self, method, settings)
 

@@ -39,7 +39,7 @@ class ModelForecasts(ModelData):
 
     def median_settings(self: Any, like: Settings | None = None) -> Settings:
         """Return the settings of that fit, with any start and seed that `like` has."""
-        name = self.method(next(iter(self.methods))).name
+        name = self.method(self.default_method).name
         settings = Settings(name, errors=False)
         return settings if like is None else replace(settings, start=like.start, seed=like.seed)
 

@@ -16,6 +16,7 @@ from qmix.formula.arrays import array_design
 from qmix.formula.build import build_design
 from qmix.formula.checks import check_replication
 from qmix.formula.syntax.bars import linear_plan
+from qmix.formula.tables.censoring import Limits
 from qmix.formula.tables.columns import as_frame
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
@@ -90,6 +91,9 @@ class LinearQuantileMixed(GroupedModel):
         groups: Any = None,
         cov_struct: str = "unstructured",
         re_dist: str = "normal",
+        left: Any = None,
+        right: Any = None,
+        rounding: Any = None,
         **unknown: Any,
     ) -> Self:
         """Make a linear quantile mixed model from a formula.
@@ -115,6 +119,11 @@ class LinearQuantileMixed(GroupedModel):
             with one variance and one correlation.
         re_dist : {"normal", "laplace"}
             The law of the effects. Laplace effects must be independent.
+        left, right : float or str, optional
+            A limit, or a column of them, on the scale of the formula's left side. A response at or
+            under `left`, or at or over `right`, is censored. A row whose limit is missing has none.
+        rounding : float or str, optional
+            Each response stands for the interval of this width around it.
 
         Returns
         -------
@@ -130,7 +139,13 @@ class LinearQuantileMixed(GroupedModel):
         table = as_frame(data)
         plan = linear_plan(formula, table.columns, several=True)
         design = build_design(
-            plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
+            plan,
+            table,
+            missing=missing,
+            weights=weights,
+            weight_type=weight_type,
+            groups=groups,
+            limits=Limits(left, right, rounding),
         )
         return cls._checked(design, LinearOptions(cov_struct, re_dist))
 
@@ -182,7 +197,7 @@ class LinearQuantileMixed(GroupedModel):
         self,
         q: Any = 0.5,
         *,
-        method: str = "ml",
+        method: str | None = None,
         cov_type: str | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
@@ -243,6 +258,7 @@ class LinearQuantileMixed(GroupedModel):
         QuantileResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
+        method = self.default_method if method is None else method
         settings = Settings(method, maxiter, nodes=nodes, draws=draws, cut=cut, stop=stop, tol=tol)
         run = Run(n_boot, seed, n_jobs, progress)
         return self._fit(q, self.method(method), settings, cov_type, start_params, run)

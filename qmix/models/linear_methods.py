@@ -176,6 +176,7 @@ METHODS = methods_by_name(
         own_estimates=NormalMixtureLines,
         details=DeconvolutionDetails,
         warns_of_piles=True,
+        takes_intervals=True,
         checks=(with_leftover,),
     ),
 )

@@ -82,6 +82,8 @@ class Method:
         From the model, the settings and any estimates to the log-likelihood that it climbs.
     warns_of_piles : bool
         Whether the solver itself warns of responses that pile up.
+    takes_intervals : bool
+        Whether it honours ``left=``, ``right=`` and ``rounding=``.
     checks : tuple of callable
         Of a fit with one grouping factor against its rows.
     """
@@ -103,6 +105,7 @@ class Method:
     details: type | None = None
     loglike: Callable[[Any, Settings, Estimates], float] | None = None
     warns_of_piles: bool = False
+    takes_intervals: bool = False
     checks: tuple[Check, ...] = WORKING_LAW
 
     def check_model(self, layout: Layout, effect_law: str = "normal") -> None:
@@ -110,6 +113,11 @@ class Method:
         k = len(layout.z_names)
         if self.needs_effects and not k:
             raise OptionError(f"method={self.name!r} needs random effects, and the model has none.")
+        if layout.censoring is not None and not self.takes_intervals:
+            raise OptionError(
+                f"method={self.name!r} cannot honour left=, right= or rounding=, and would take a "
+                "limit for a measured value. Use method='deconvolution', which is then the default."
+            )
         if effect_law not in self.effect_laws:
             raise OptionError(f"method={self.name!r} does not apply to {effect_law} effects.")
         if self.most_effects is not None and k > self.most_effects:

@@ -96,6 +96,7 @@ def _subset(sample: Sample, kept: np.ndarray, levels: np.ndarray) -> Sample:
         sample.weights[sizes > 0],
         {name: values[kept] for name, values in sample.extra.items()},
         None if sample.levels is None else levels[kept],
+        None if sample.reach is None else sample.reach[kept],
     )
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from qmix.integrals.normal_mixture.lattice import Placements, lattice
 from qmix.integrals.normal_mixture.likelihood import group_moments
-from qmix.integrals.normal_mixture.rows import Parameters
-from qmix.integrals.shared.group import Moments, Panel
+from qmix.integrals.normal_mixture.rows import Panel, Parameters
+from qmix.integrals.shared.group import Moments
 
 
 class Integrals(NamedTuple):

@@ -17,12 +17,13 @@ import numpy as np
 from qmix.core.posterior import Nodes
 from qmix.integrals.normal_mixture.lattice import Lattice, Placements, follow_posterior
 from qmix.integrals.normal_mixture.rows import (
+    Panel,
     Parameters,
     RowTerms,
-    exp_of_negative,
     row_log_probability,
 )
-from qmix.integrals.shared.group import LOG_2PI, Moments, Panel
+from qmix.integrals.shared.group import LOG_2PI, Moments
+from qmix.integrals.shared.normal_interval import exp_of_negative
 from qmix.runtime import threads
 from qmix.runtime.compiled import kernel, step
 

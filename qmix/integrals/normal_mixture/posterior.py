@@ -7,8 +7,7 @@ import numpy as np
 from qmix.core.posterior import Nodes
 from qmix.integrals.normal_mixture.lattice import Placements, lattice
 from qmix.integrals.normal_mixture.likelihood import group_moments, group_nodes, split_groups
-from qmix.integrals.normal_mixture.rows import Parameters
-from qmix.integrals.shared.group import Panel
+from qmix.integrals.normal_mixture.rows import Panel, Parameters
 
 # A chunk's nodes are read as soon as they are written, so they should stay in the processor's
 # cache. They get this many times less memory than `threads.split` would allow.

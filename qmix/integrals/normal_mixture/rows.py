@@ -11,12 +11,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.integrals.shared.group import Panel
 from qmix.integrals.shared.nodes import subtract_effects
+from qmix.integrals.shared.normal_interval import (
+    OPEN,
+    exp_of_negative,
+    nearest_to_zero,
+    normal_interval,
+)
 from qmix.runtime.compiled import inlined
 
-_LEAST_EXPONENT = -40.0  # exp(-40) is lost in rounding beside the largest term, which is one.
+_NARROW = 1e-4  # In floors. An interval this narrow is a point, and its closed form would cancel.
 _BELOW_ANY_LOG = -1e300  # Finite, so that a difference from it is never NaN.
+
+
+class Panel(NamedTuple):
+    """Rows sorted by group: group g has rows ``offsets[g]:offsets[g + 1]``."""
+
+    y: np.ndarray  # (rows,)
+    x: np.ndarray  # (rows, p)
+    z: np.ndarray  # (rows, k)
+    offsets: np.ndarray  # (groups + 1,)
+    reach: np.ndarray = np.zeros((0, 2))  # As `finite_reach` gives it.
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups."""
+        return len(self.offsets) - 1
+
+
+def finite_reach(reach: np.ndarray | None, unit: float = 1.0) -> np.ndarray:
+    """Return a `Sample`'s reach in this unit, as the kernels take it. With none, it has no rows."""
+    return np.zeros((0, 2)) if reach is None else np.where(np.isinf(reach), OPEN, reach / unit)
 
 
 class Parameters(NamedTuple):
@@ -35,7 +60,9 @@ class RowTerms(NamedTuple):
     errors: np.ndarray  # (nodes,)
     log_scale: np.ndarray  # (nodes,): the log of the largest component's term
     scaled: np.ndarray  # (nodes,): the sum of the terms, over the largest
-    distance: np.ndarray  # (components, nodes): d
+    distance: np.ndarray  # (components, nodes): d, or its mean within an interval
+    excess: np.ndarray  # (components, nodes): the mean of d^2 - 1 within an interval
+    mass: np.ndarray  # (components, nodes): the interval's probability, over its highest density
     terms: np.ndarray  # (components, nodes): each term, over the largest
     inverse_sd: np.ndarray  # (components,)
     sd_slope: np.ndarray  # (components,): the derivative of the SD by x' s
@@ -50,6 +77,8 @@ class RowTerms(NamedTuple):
             log_scale=np.zeros(nodes),
             scaled=np.zeros(nodes),
             distance=np.zeros((components, nodes)),
+            excess=np.zeros((components, nodes)),
+            mass=np.zeros((components, nodes)),
             terms=np.zeros((components, nodes)),
             inverse_sd=np.zeros(components),
             sd_slope=np.zeros(components),
@@ -64,20 +93,6 @@ def floored_sd(linear: np.ndarray, floor: float) -> np.ndarray:
     sd(t) = (t + floor + sqrt((t - floor)^2 + floor^2)) / 2
     """
     return 0.5 * (linear + floor + np.sqrt((linear - floor) ** 2 + floor**2))
-
-
-@inlined
-def exp_of_negative(x: float) -> float:
-    """Return ``exp(x)`` for x <= 0, as ``exp(x / 128)^128``, in arithmetic that vectorizes."""
-    t = (x if x > _LEAST_EXPONENT else _LEAST_EXPONENT) / 128.0
-    t = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * (1 / 720))))))
-    t *= t
-    t *= t
-    t *= t
-    t *= t
-    t *= t
-    t *= t
-    return t * t
 
 
 @inlined
@@ -103,7 +118,8 @@ def row_log_probability(
         by_location[n] = w_n sum_c r_c d_c / sd_c
         by_component[c] = sum_n w_n r_c (d_c, d_c^2 - 1, 1)
 
-    Taking derivatives overwrites `scaled`.
+    For an interval, a component's density becomes its probability, and d and d^2 their means
+    within it. Taking derivatives overwrites `scaled`.
     """
     errors = out.errors
     log_scale = out.log_scale
@@ -111,6 +127,10 @@ def row_log_probability(
     terms = out.terms
     distance = out.distance
     floor = parameters.floor
+    under = panel.reach[row, 0] if len(panel.reach) else 0.0
+    over = panel.reach[row, 1] if len(panel.reach) else 0.0
+    is_interval = under + over > _NARROW * floor
+    log_width = math.log(under + over) if under + over > 0.0 else 0.0
     subtract_effects(panel.y[row], panel.z, row, parameters.root, u, errors)
     for n in range(len(errors)):
         log_scale[n] = _BELOW_ANY_LOG
@@ -125,7 +145,22 @@ def row_log_probability(
         inverse_sd = 1.0 / (floor + 0.5 * (above_floor + hypotenuse))  # As in `floored_sd`.
         out.inverse_sd[c] = inverse_sd
         out.sd_slope[c] = 0.5 * (1.0 + above_floor / hypotenuse)
-        log_height = parameters.log_masses[c] + math.log(inverse_sd)
+        if is_interval:
+            for n in range(len(errors)):
+                a = (errors[n] - mean - under) * inverse_sd
+                b = (errors[n] - mean + over) * inverse_sd
+                mass, first_moment, excess = normal_interval(a, b)
+                out.mass[c, n] = mass
+                distance[c, n] = first_moment / mass
+                out.excess[c, n] = excess / mass
+            for n in range(len(errors)):
+                a = (errors[n] - mean - under) * inverse_sd
+                d = nearest_to_zero(a, (errors[n] - mean + over) * inverse_sd)
+                log_term = parameters.log_masses[c] - 0.5 * d * d
+                terms[c, n] = log_term
+                log_scale[n] = log_term if log_term > log_scale[n] else log_scale[n]
+            continue
+        log_height = parameters.log_masses[c] + math.log(inverse_sd) + log_width
         for n in range(len(errors)):
             d = (errors[n] - mean) * inverse_sd
             log_term = log_height - 0.5 * d * d
@@ -135,6 +170,7 @@ def row_log_probability(
     for c in range(len(terms)):
         for n in range(len(errors)):
             term = exp_of_negative(terms[c, n] - log_scale[n])
+            term *= out.mass[c, n] if is_interval else 1.0
             terms[c, n] = term
             scaled[n] += term
     if not derivatives:
@@ -155,6 +191,10 @@ def row_log_probability(
             first_moment += moment
             second_moment += moment * distance[c, n]
             by_location[n] += moment * inverse_sd
+        if is_interval:
+            second_moment = mass
+            for n in range(len(errors)):
+                second_moment += terms[c, n] * scaled[n] * out.excess[c, n]
         out.by_component[c, 0] = first_moment
         out.by_component[c, 1] = second_moment - mass
         out.by_component[c, 2] = mass

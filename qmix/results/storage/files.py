@@ -21,6 +21,7 @@ from qmix.formula.coding import Coding, Probe
 from qmix.formula.design import Design, Layout, Rows
 from qmix.formula.matrix import Matrix
 from qmix.formula.scope import StandIn, stand_in
+from qmix.formula.tables.censoring import Censoring
 from qmix.formula.tables.factors import Factor, Factors
 from qmix.inference.covariance import Replicates, Uncertainty
 from qmix.inference.forecasts.calibration import Calibration
@@ -59,6 +60,7 @@ _RECORDS: dict[str, type] = {
     "uncertainty": Uncertainty,
     "replicates": Replicates,
     "share": Share,
+    "censoring": Censoring,
     "lessons": Lessons,
     "working law": WorkingLaw,
     "response": Response,

@@ -11,8 +11,7 @@ from qmix.core.records import Estimates
 from qmix.core.sample import Sample
 from qmix.integrals.normal_mixture.lattice import FINEST_LEVEL
 from qmix.integrals.normal_mixture.posterior import LatticePosterior
-from qmix.integrals.normal_mixture.rows import Parameters, floored_sd
-from qmix.integrals.shared.group import Panel
+from qmix.integrals.normal_mixture.rows import Panel, Parameters, finite_reach, floored_sd
 from qmix.solvers.deconvolution.normal_mixture import NormalMixture
 
 
@@ -78,7 +77,6 @@ def posterior_given(estimates: Estimates, rows: Sample) -> Posterior:
         np.ascontiguousarray(np.column_stack([np.ones(len(rows.y)), rows.x])),
         np.array(rows.z, dtype=float, order="C"),
         np.array(rows.offsets, dtype=np.int64),
-        entries=np.zeros((0, 2), dtype=np.int64),
-        normal=True,
+        finite_reach(rows.reach),
     )
     return LatticePosterior.from_prior(panel, parameters, FINEST_LEVEL)

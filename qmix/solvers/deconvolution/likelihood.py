@@ -10,10 +10,11 @@ from qmix.core.covariance import Structure
 from qmix.core.posterior import Posterior
 from qmix.core.records import Estimates
 from qmix.core.sample import Sample
+from qmix.integrals.check_loss import EXACT, Latent
 from qmix.integrals.normal_mixture.integrator import Integrals, Integrator
 from qmix.integrals.normal_mixture.lattice import Placements
 from qmix.integrals.normal_mixture.posterior import LatticePosterior
-from qmix.integrals.normal_mixture.rows import Parameters
+from qmix.integrals.normal_mixture.rows import Panel, Parameters, finite_reach, floored_sd
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.deconvolution.family import Family
 from qmix.solvers.deconvolution.responses import pulled_in, rounding_step
@@ -51,12 +52,14 @@ class PenalizedLikelihood:
         self._adds_constant = not _spans_constant(sample.x)
         x = np.column_stack([np.ones(len(sample.x)), sample.x]) if self._adds_constant else sample.x
         self.coordinates = Coordinates(replace(sample, y=pulled_in(sample), x=x), structure, True)
-        self.panel = self.coordinates.panel
+        reach = finite_reach(sample.reach, self.coordinates.unit)
+        self.panel = Panel(*self.coordinates.panel[:4], reach)
         self.weights = self.coordinates.weights
         self.row_weights = sample.by_row(self.weights)
+        self._intervals = float(self.row_weights @ ~sample.is_exact)
         self.error_sd = _typical_sd(self.coordinates.mean_fit.errors, self.row_weights)
         # Components half a rounding step wide gain nothing by sitting on the rounded values.
-        step = rounding_step(sample.y) / self.coordinates.unit
+        step = rounding_step(sample.y[sample.is_exact]) / self.coordinates.unit
         self.floor = float(np.clip(0.5 * step, _LEAST_FLOOR * self.error_sd, self.error_sd))
         zx = sample.cross(self.panel.z, self.panel.x)
         self._integrator = Integrator(self.panel, self.coordinates.z_cross, zx, self.error_sd**-2)
@@ -94,7 +97,11 @@ class PenalizedLikelihood:
 
     def llf(self, integrals: Integrals) -> float:
         """Return the log-likelihood in the data's units, with no penalty."""
-        return self.coordinates.llf(self.weights @ integrals.moments.loglik)
+        return self.in_data_units(self.weights @ integrals.moments.loglik)
+
+    def in_data_units(self, total: float) -> float:
+        """Convert a log-likelihood. Unlike a density, an interval's probability has no unit."""
+        return self.coordinates.llf(total + self._intervals * np.log(self.coordinates.unit))
 
     def posterior(self, integrals: Integrals, level: int) -> Posterior:
         """Return the groups' posterior at the point of these integrals, in standard form."""
@@ -105,6 +112,15 @@ class PenalizedLikelihood:
         """Return it at other `parameters`. It is smooth in them, and so can be differenced."""
         placements = self._integrator.placements_for(parameters, near)
         return LatticePosterior(self.panel, parameters, level, placements)
+
+    def latent(self, parameters: Parameters) -> Latent:
+        """Return what the second step needs of responses that stand for intervals."""
+        panel = self.panel
+        if not len(panel.reach):
+            return EXACT
+        gaps = panel.y[:, None] - panel.x @ parameters.means.T
+        sds = floored_sd(panel.x @ parameters.spreads.T, parameters.floor)
+        return Latent(panel.reach, gaps, sds, parameters.log_masses)
 
     def to_data_units(
         self, family: Family, theta: np.ndarray

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
@@ -16,6 +17,15 @@ _AT_FLOOR = 1.5  # Times the floor, which an SD approaches but never reaches.
 _MOST_MASS_AT_FLOOR = 0.1  # Less may be a few rows that happen to agree.
 _MOST_PULLED_IN_SHARE = 0.2  # Of the rows beyond the quantile. With more, it comes near them.
 
+_MOST_CENSORED = 0.5  # Of the curvature. With more, a typical group's quantile is past the limit.
+_MOST_CENSORED_IN_PART = 0.65
+_DENSITY_RIDGE = 1e-3  # Of the mean density. It keeps the curvature positive definite.
+
+_AMONG_CENSORED = (
+    "{where} lies among the censored values, where only the fitted law of the errors "
+    "speaks for it. No data can check that law there, and the standard errors do not allow for it "
+    "being wrong. Prefer a q that is clear of the limit."
+)
 _COLLAPSED = (
     "Part of the errors' law is as narrow as is allowed, as happens when responses are tied or "
     "pile up at a limit. Check the standard errors with bootstrap()."
@@ -33,6 +43,23 @@ _SPIKY = (
     "The errors' law has peaks too narrow to integrate well, so the sandwich errors may be far "
     "out. Use bootstrap(), and compare the fit with method='ml'."
 )
+
+
+def among_censored(sample: Sample, density: np.ndarray, x: np.ndarray) -> tuple[str, ...]:
+    """Warn if censored rows decide the quantile, overall or in some part of the design.
+
+    The loss's curvature is ``sum_j density_j x_j x_j'``, for weighted densities at the quantile.
+    The censored rows' share of it is how far the fitted law speaks in place of the data.
+    """
+    if sample.reach is None or not (censored := np.isinf(sample.reach).any(axis=1)).any():
+        return ()
+    density = density + _DENSITY_RIDGE * density.mean() + np.finfo(float).tiny
+    parts = linalg.eigvalsh((x.T * (density * censored)) @ x, (x.T * density) @ x)
+    if density @ censored > _MOST_CENSORED * density.sum():
+        return (_AMONG_CENSORED.format(where="This quantile"),)
+    if parts[-1] > _MOST_CENSORED_IN_PART:
+        return (_AMONG_CENSORED.format(where="At some values of the covariates, this quantile"),)
+    return ()
 
 
 class Remarks:
@@ -60,7 +87,9 @@ class Remarks:
 
     @cached_property
     def _piles(self) -> list[Pile]:
-        return find_piles(self._sample.y)
+        exact = self._sample.is_exact
+        piles = find_piles(self._sample.y[exact])
+        return [each._replace(share=each.share * exact.mean()) for each in piles]
 
     def _collapsed(self, lines: NormalMixtureLines) -> bool:
         """Tell whether many of the rows' errors fall in components that the floor holds open."""

@@ -19,7 +19,7 @@ from qmix.core.error_law import CheckLoss
 from qmix.core.posterior import Posterior
 from qmix.core.records import OnIteration
 from qmix.core.sample import Sample
-from qmix.integrals.check_loss import Residuals, expected_check_loss
+from qmix.integrals.check_loss import EXACT, Latent, Residuals, expected_check_loss
 from qmix.solvers.shared.ascent import Log, Outcome, Value, ascend
 from qmix.solvers.shared.residuals import bandwidth, stretch, weighted_quantile
 
@@ -67,9 +67,14 @@ class ExpectedCheckLoss:
     q : float
     error_sd : float
         The errors' typical SD.
+    latent : Latent
+        Given if responses stand for intervals. The expectation is then over the latent y too.
     """
 
-    def __init__(self, posterior: Posterior, rows: Sample, q: float, error_sd: float) -> None:
+    def __init__(
+        self, posterior: Posterior, rows: Sample, q: float, error_sd: float, latent: Latent = EXACT
+    ) -> None:
+        self.latent = latent
         self.posterior = posterior
         self.rows = rows
         self.q = float(q)
@@ -85,10 +90,16 @@ class ExpectedCheckLoss:
         return float(self.row_weights @ losses.loss), gradient
 
     def by_row(
-        self, resid: np.ndarray, least_blur: np.ndarray, posterior: Posterior | None = None
+        self,
+        resid: np.ndarray,
+        least_blur: np.ndarray,
+        posterior: Posterior | None = None,
+        latent: Latent | None = None,
     ) -> CheckLoss:
-        """Return each row's loss at ``resid = y - x' beta``, under this posterior or another."""
-        residuals = Residuals(resid, self.rows.z, self.rows.offsets, least_blur)
+        """Return each row's loss at ``resid = y - x' beta``, under this first step or another."""
+        residuals = Residuals(
+            resid, self.rows.z, self.rows.offsets, least_blur, latent or self.latent
+        )
         return expected_check_loss(posterior or self.posterior, residuals, self.q)
 
     def curvature(self, density: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from qmix.core.records import Convergence, Derivatives, Estimates, OnIteration, 
 from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.first_step import SELECTION, FirstFit, FirstStep
 from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
-from qmix.solvers.deconvolution.remarks import Remarks
+from qmix.solvers.deconvolution.remarks import Remarks, among_censored
 from qmix.solvers.deconvolution.second_step import ExpectedCheckLoss, Minimum, minimize
 from qmix.solvers.deconvolution.standard_errors import (
     FirstStepInfluence,
@@ -84,7 +84,8 @@ class DeconvolutionProblem:
         The loss is convex, so only the first step has a use for `start`.
         """
         fit = self.fit_first_step(start, on_iteration)
-        loss = ExpectedCheckLoss(self._posterior, self.rows, q, self.likelihood.error_sd)
+        latent = self.likelihood.latent(fit.integrals.parameters)
+        loss = ExpectedCheckLoss(self._posterior, self.rows, q, self.likelihood.error_sd, latent)
         maxiter = self.solver.maxiter
         minimum = minimize(loss, loss.start_from_posterior_means(), maxiter, on_iteration)
         return self._solution(fit, loss, minimum)
@@ -123,6 +124,9 @@ class DeconvolutionProblem:
         scale = minimum.mean_loss * coordinates.unit
         estimates = Estimates(loss.q, params, root @ root.T, scale, lines)
         notes, alarms = self._remarks.on(fit, lines, loss.q)
+        alarms += among_censored(
+            self.sample, loss.row_weights * minimum.losses.density, loss.rows.x
+        )
         mean_row = loss.row_weights @ self.sample.x / loss.row_weights.sum()
         return Solution(
             estimates,
@@ -169,7 +173,7 @@ class DeconvolutionProblem:
         roots = coordinates.to_effects @ np.tensordot(spreads, structure.basis, 1)
         params_and_scale = ((0, 0), (len(estimates.params), 1))
         first_rows = np.pad((roots**2).sum(axis=2), params_and_scale, constant_values=np.nan)
-        first_totals = [coordinates.llf(total) for total in fit.log.totals]
+        first_totals = [self.likelihood.in_data_units(total) for total in fit.log.totals]
         params = (self.origin + np.array(minimum.log.thetas)) @ self.to_params.T
         held = np.tile([*np.diag(estimates.cov_re), estimates.scale], (len(params), 1))
         joined = Log(

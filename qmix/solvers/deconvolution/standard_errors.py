@@ -111,7 +111,8 @@ def _second_step_influence(
     def totals_after(step: np.ndarray) -> np.ndarray:
         parameters = fit.family.parameters(fit.value.theta + step)
         posterior = likelihood.posterior_near(fit.integrals, fit.level, parameters)
-        return totals(loss.by_row(resid, minimum.bandwidth, posterior))
+        latent = likelihood.latent(parameters)
+        return totals(loss.by_row(resid, minimum.bandwidth, posterior, latent))
 
     steps = _DIFFERENCE_STEP * influence.axes
     changes = np.array([totals_after(step) - totals_after(-step) for step in steps])

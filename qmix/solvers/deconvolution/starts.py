@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from qmix.integrals.normal_mixture.integrator import Integrals
 from qmix.integrals.normal_mixture.rows import Parameters, floored_sd
@@ -12,6 +13,8 @@ from qmix.solvers.shared.residuals import weighted_quantile
 _LEAST_EFFECT_SD = 0.1  # In the errors' SDs. No gradient would lead out of zero.
 _LEAST_RESIDUAL_SHARE = 0.3  # Of the errors' variance: it bounds how far residuals are stretched.
 _SD_PER_MEAN_SIZE = 1.25  # Of a normal law.
+
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 # EM runs on quantiles of the residuals, so that its cost does not grow with the rows.
 _BINS = 120
@@ -75,10 +78,26 @@ def _standardized_errors(
     root = fit.parameters.root
     by_row = likelihood.coordinates.sample.by_row
     effects = (panel.z * by_row(fit.moments.mean @ root.T)).sum(axis=1)
-    errors = (panel.y - panel.x @ mean - effects) / floored_sd(panel.x @ spread, likelihood.floor)
+    sds = floored_sd(panel.x @ spread, likelihood.floor)
+    errors = (panel.y - panel.x @ mean - effects) / sds
+    if len(panel.reach):
+        errors = _drawn_within(errors, panel.reach / sds[:, None])
     used = likelihood.weights @ (len(root) - np.einsum("gii->g", fit.moments.cov))
     residual_share = np.clip(1 - used / likelihood.row_weights.sum(), _LEAST_RESIDUAL_SHARE, 1)
     return errors / np.sqrt(residual_share)
+
+
+def _drawn_within(errors: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Spread errors that stand for intervals over them, as a normal law would, lest they pile up.
+
+    The shares follow the golden ratio in the errors' order, so they are even and need no seed.
+    """
+    shares = (0.5 + np.argsort(np.argsort(errors)) * _GOLDEN_RATIO) % 1
+    low = errors - reach[:, 0]
+    high = errors + reach[:, 1]
+    under = special.ndtr(low)
+    drawn = special.ndtri(under + shares * (special.ndtr(high) - under))
+    return np.where(np.isfinite(drawn), drawn.clip(low, high), errors)
 
 
 def _rough_mixture(errors: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:

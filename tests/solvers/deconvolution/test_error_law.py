@@ -7,9 +7,15 @@ import pytest
 from scipy import integrate, special, stats
 
 from qmix.core.error_law import Interval
-from qmix.integrals.check_loss import Residuals, row_check_loss
-from qmix.integrals.normal_mixture.rows import Parameters, RowTerms, floored_sd, row_log_probability
-from qmix.integrals.shared.group import Panel
+from qmix.integrals.check_loss import Latent, Residuals, interval_check_loss, row_check_loss
+from qmix.integrals.normal_mixture.rows import (
+    Panel,
+    Parameters,
+    RowTerms,
+    finite_reach,
+    floored_sd,
+    row_log_probability,
+)
 from qmix.solvers.deconvolution.normal_mixture import NormalMixture
 
 MEANS = np.array([-0.5, 0.4, 2.0])
@@ -118,7 +124,11 @@ def test_expected_check_loss_against_integration(lower, upper, place):
     np.testing.assert_allclose(np.ravel(losses), [loss, score, density], rtol=1e-7)
 
 
-def test_the_kernels_row_is_the_law():
+REACHES = [(0.3, 0.1), (0.002, 0.002), (np.inf, 0.0), (0.5, np.inf), (9.0, 4.0)]
+
+
+@pytest.mark.parametrize("reach", [(0.0, 0.0), *REACHES])
+def test_the_kernels_row_is_the_law(reach):
     rng = np.random.default_rng(0)
     x = np.array([[1.0, 0.6]])
     z = np.array([[1.0, -0.4]])
@@ -126,23 +136,41 @@ def test_the_kernels_row_is_the_law():
     spreads = np.array([[0.5, 0.4], [0.3, -0.4], [1.5, 0.1]])  # The second is held by the floor.
     root = np.array([[1.0, 0.0], [0.5, 0.8]])
     parameters = Parameters(means, spreads, np.log(MASSES), 0.2, root)
-    panel = Panel(np.array([0.7]), x, z, np.array([0, 1]), np.zeros((0, 2), dtype=int), True)
+    panel = Panel(np.array([0.7]), x, z, np.array([0, 1]), finite_reach(np.array([reach])))
     u = np.column_stack([rng.normal(size=(2, 6)), [200.0, 0.0]])
     weights = rng.dirichlet(np.ones(7))
-    errors = Interval.point(0.7 - (z @ root @ u)[0])
+    seen = 0.7 - (z @ root @ u)[0]
+    errors = Interval(seen - reach[0], seen + reach[1])
     sds = floored_sd(x @ spreads.T, 0.2)
     law = NormalMixture(np.tile(x @ means.T, (7, 1)), np.tile(sds, (7, 1)), MASSES)
     terms = RowTerms.empty(3, 7)
 
     row_log_probability(panel, parameters, 0, u, weights, False, terms)
     logs = terms.log_scale + np.log(terms.scaled / np.sqrt(2 * np.pi))
-    np.testing.assert_allclose(logs, law.log_probability(errors), rtol=1e-9)
+    np.testing.assert_allclose(logs, law.log_probability(errors), rtol=1e-9, atol=1e-8)
 
     row_log_probability(panel, parameters, 0, u, weights, True, terms)
     scores = law.scores(errors)
-    np.testing.assert_allclose(terms.by_location, weights * scores.by_location, rtol=1e-7)
+    np.testing.assert_allclose(
+        terms.by_location, weights * scores.by_location, rtol=1e-7, atol=1e-12
+    )
     by_component = terms.by_component.T / np.vstack([sds, sds, np.ones(3)])
-    np.testing.assert_allclose(by_component.ravel(), weights @ scores.by_parameters, rtol=1e-7)
+    np.testing.assert_allclose(
+        by_component.ravel(), weights @ scores.by_parameters, rtol=1e-7, atol=1e-11
+    )
+
+
+@pytest.mark.parametrize("reach", REACHES)
+@pytest.mark.parametrize("resid", [-3.0, -0.2, 0.001, 0.6, 40.0])
+def test_the_kernels_loss_within_an_interval_is_the_laws(reach, resid):
+    y, shifts, weights = 0.7, np.array([-1.1, 0.0, 0.4, 30.0]), np.array([0.3, 0.4, 0.2, 0.1])
+    latent = Latent(finite_reach(np.array([reach])), y - MEANS[None], SDS[None], np.log(MASSES))
+    rows = Residuals(np.array([resid]), np.ones((1, 1)), np.array([0, 1]), np.zeros(1), latent)
+    law = NormalMixture(np.tile(MEANS, (4, 1)), np.tile(SDS, (4, 1)), MASSES)
+    errors = Interval(y + shifts - reach[0], y + shifts + reach[1])
+    expected = np.array(law.expected_check_loss(errors, np.full(4, y - resid), 0.1)) @ weights
+    actual = interval_check_loss(rows, 0, 0.1, shifts, weights, np.zeros((6, 4)))
+    np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-9)
 
 
 def test_the_kernels_check_loss_is_the_laws():
