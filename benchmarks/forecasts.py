@@ -36,6 +36,7 @@ def costs(name, data, formula, q):
         start = time.perf_counter()
         forecast(res)
         firsts.append(time.perf_counter() - start)
+    res.forecast(data)  # Each kind of forecast is calibrated at its first use.
     later = [
         timed(call, budget=2.0)[0]
         for call in (lambda: forecast(res), lambda: res.forecast(data), lambda: res.forecast(new))

@@ -49,10 +49,7 @@ class Rows:
     index: pd.Index  # Of the rows that were kept, in the input's order.
     frame: pd.DataFrame | None  # The variables of the formula, likewise.
     times: pd.DataFrame | None = None  # Other columns that look like a time, as floats.
-    times: pd.DataFrame | None = None  # Other columns that look like a time, for forecasts.
-    limits: np.ndarray | None = (
-        None  # (rows, 3): each row of the sample's left, right and rounding.
-    )
+    limits: np.ndarray | None = None  # (rows, 3): the sample's left, right and rounding.
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Put values for the sample's rows back in the input's order."""
