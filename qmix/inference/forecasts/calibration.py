@@ -35,6 +35,7 @@ _SHAPE_PRIOR = 0.1
 _LEAST_SD = 0.15  # A summary that varies less in the fit is not magnified to look as if it did.
 _COLLINEAR = 1e-12  # An eigenvalue of the fixed columns' correlations that is rounding error.
 _CONSTANT = 1e-10  # Likewise, a column's SD over its size.
+_SUMMARY_MARGIN = 0.15  # Of its range, how far a summary may pass those that the fit's rows had.
 _SPREAD_MARGIN = 0.3  # How far the log of a spread may pass those that the fit's rows had.
 
 
@@ -48,6 +49,9 @@ class Calibration:
         The summaries used.
     location, spread : ndarray
         Of the fixed columns, and then of those summaries.
+    ranges : ndarray, shape (2, summaries)
+        Of the location's summaries and then the spread's. A new row's are held within them, lest a
+        stray value in a history be extrapolated.
     spread_limits : list of float
         The least and the greatest log of a spread over the working SD.
     shape : ndarray, shape (coefficients, levels)
@@ -62,6 +66,7 @@ class Calibration:
     spread_names: list[str]
     location: np.ndarray
     spread: np.ndarray
+    ranges: np.ndarray
     spread_limits: list[float]
     shape: np.ndarray
     levels: np.ndarray
@@ -78,6 +83,9 @@ class Calibration:
         fixed = np.column_stack([np.ones(len(summaries.sd)), summaries.fixed])
         for_location = _stacked(summaries.location, self.location_names, len(fixed))
         for_spread = _stacked(summaries.spread, self.spread_names, len(fixed))
+        count = len(self.location_names)
+        for_location = for_location.clip(self.ranges[0, :count], self.ranges[1, :count])
+        for_spread = for_spread.clip(self.ranges[0, count:], self.ranges[1, count:])
         centre = summaries.centre + np.hstack([fixed, for_location]) @ self.location
         log_spread = (np.hstack([fixed, for_spread]) @ self.spread).clip(*self.spread_limits)
         knots = np.hstack([fixed, for_location, for_spread]) @ self.shape
@@ -154,7 +162,9 @@ def uncalibrated(p: int, n_groups: int, n_rows: int) -> Calibration:
     shape = np.zeros((1 + p, len(_LEVELS)))
     shape[0] = special.ndtri(_LEVELS)
     zeros = np.zeros(1 + p)
-    return Calibration([], [], zeros, zeros, [0.0, 0.0], shape, _LEVELS, n_groups, n_rows)
+    return Calibration(
+        [], [], zeros, zeros, np.zeros((2, 0)), [0.0, 0.0], shape, _LEVELS, n_groups, n_rows
+    )
 
 
 def calibrate(
@@ -179,8 +189,10 @@ def calibrate(
     location_names = [] if simple else list(summaries.location)
     spread_names = [LEVEL] if simple else list(summaries.spread)
     fixed = _Block.whitened(summaries.fixed, weights)
-    for_location = _Block.scaled(_stacked(summaries.location, location_names, count), weights)
-    for_spread = _Block.scaled(_stacked(summaries.spread, spread_names, count), weights)
+    raw_location = _stacked(summaries.location, location_names, count)
+    raw_spread = _stacked(summaries.spread, spread_names, count)
+    for_location = _Block.scaled(raw_location, weights)
+    for_spread = _Block.scaled(raw_spread, weights)
 
     unit = float(np.median(summaries.sd))
     low, high = ((end - summaries.centre) / unit for end in response.interval(evidence.y))
@@ -216,12 +228,20 @@ def calibrate(
         spread_names,
         _for_raw(location_blocks, fitted.location) * unit,
         _for_raw(spread_blocks, fitted.spread),
+        _widened_ranges(np.hstack([raw_location, raw_spread])),
         [float(log_spread.min()) - _SPREAD_MARGIN, float(log_spread.max()) + _SPREAD_MARGIN],
         _for_raw(shape_blocks, shape),
         levels,
         n_groups,
         evidence.n_rows,
     )
+
+
+def _widened_ranges(columns: np.ndarray) -> np.ndarray:
+    low = columns.min(axis=0)
+    high = columns.max(axis=0)
+    margin = _SUMMARY_MARGIN * (high - low)
+    return np.array([low - margin, high + margin])
 
 
 def _towards_student(errors: np.ndarray, weights: np.ndarray, independent: float) -> np.ndarray:

@@ -18,6 +18,7 @@ from qmix.inference.forecasts.working import Visits, Working, take
 
 MEAN_ABS_NORMAL = float(np.sqrt(2 / np.pi))  # E|e| of a standard normal e.
 _HUBER = 1.345  # In SDs: 95% efficient under normal errors.
+_WILD = 4.0  # In SDs. A larger residual moves the mean of the residuals no more than this would.
 _PRIOR_ROWS = 2  # A group's own spread is shrunk to the common one, as if by this many rows.
 _LINE_STEPS = 4
 _CURVE_STEPS = 10
@@ -134,7 +135,7 @@ class _Chunk:
         df = self.sizes - working.k + np.einsum("hii->h", posterior_cov(evidence))
         own = self._total(np.abs(resid)) * np.sqrt(df.clip(0) / self.sizes) / MEAN_ABS_NORMAL
         spread = (own + _PRIOR_ROWS) / (df + _PRIOR_ROWS)
-        mean = self._total(resid) / self.sizes
+        mean = self._total(resid.clip(-_WILD, _WILD)) / self.sizes
         return Fitted(effects, evidence, mean, spread, self._class_effects(), self.sizes)
 
     def _of_line(self) -> tuple[np.ndarray, np.ndarray]:

@@ -128,6 +128,8 @@ class Learner:
         several = len(setting.widths) > 1
         hierarchy = Hierarchy(rows.levels, setting.widths, setting.names) if several else None
         self._order = sorting(working, rows, hierarchy.chain[0] if hierarchy else 0)
+        if sample.sizes.max() == 1 and not several:  # Such units are numbered in the table's order.
+            self._order = np.lexsort([rows.y, working.value(rows.covariates)])
         self._rows = rows.take(self._order)
         self._weights = sample.by_row(sample.weights)[self._order]
         self._others: Surroundings | None = None

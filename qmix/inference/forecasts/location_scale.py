@@ -11,14 +11,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
 from qmix.inference.forecasts.effects import MEAN_ABS_NORMAL
 
-FOLDS = 20  # Of groups, each left out in turn for its residuals.
+_MOST_LEVERAGE = 0.75  # Of a group that is left out. One Newton step is no guide beyond that.
 _STEPS = 12
 _STEPS_WITH_DRAWS = 32  # Drawing within intervals is EM, which is slow where many are open,
 _OVERSHOOT = 1.8  # so its steps in a are lengthened. Under two, each still lowers the loss.
@@ -43,11 +43,27 @@ class Clusters:
     def _sum(self) -> sparse.csr_array:
         return sparse.csr_array((self.weights, (self.codes, np.arange(len(self.codes)))))
 
-    @cached_property
-    def folds(self) -> list[np.ndarray]:
-        """The rows of each fold."""
-        fold = self.codes % FOLDS
-        return np.split(np.argsort(fold, kind="stable"), np.cumsum(np.bincount(fold))[:-1])
+    def own_part(
+        self, columns: np.ndarray, score: np.ndarray, curvature: np.ndarray, prior: np.ndarray
+    ) -> np.ndarray:
+        """Return how far each row's own group moved its fit, given rows' scores and curvatures.
+
+        Without group i, the coefficients move by ``(H - H_i)^-1 s_i``. That is taken along
+        ``d = H^-1 s_i``, where it is ``d / (1 - d' H_i d / d' H d)``.
+        """
+        hessian = (columns.T * (self.weights * curvature)) @ columns + prior
+        return self.own_part_given(columns, score, curvature, np.linalg.inv(hessian))
+
+    def own_part_given(
+        self, columns: np.ndarray, score: np.ndarray, curvature: Any, inverse: np.ndarray
+    ) -> np.ndarray:
+        """Return the same from the inverse of H."""
+        scores = self._sum @ (columns * score[:, None])
+        steps = scores @ inverse
+        moved = np.einsum("ni,ni->n", columns, steps[self.codes])
+        whole = np.einsum("gi,gi->g", scores, steps).clip(np.finfo(float).tiny)
+        leverage = (self._sum @ (curvature * moved**2)) / whole
+        return moved / (1 - leverage.clip(max=_MOST_LEVERAGE))[self.codes]
 
     def design_effect(self, score: np.ndarray) -> float:
         """Return the variance of a weighted mean of the score, over that among independent rows."""
@@ -181,33 +197,9 @@ def fit_location_scale(
         scale = targets.sd * np.exp((by_spread @ g).clip(g[0] - _WIDEST, g[0] + _WIDEST))
 
     errors = (latent - centre) / scale
-    curvature = row_weights * np.average(np.abs(errors) < _HUBER, weights=row_weights) / scale**2
-    score = row_weights * errors.clip(-_HUBER, _HUBER) / scale
-    centre = centre - _own_part(by_location, curvature, score, location_prior, clusters)
-    score = row_weights * (np.minimum(np.abs(errors), _LARGEST_ERROR) - 1)
-    scale = scale / np.exp(
-        _own_part(by_spread, row_weights, score, spread_prior, clusters).clip(-1, 1)
-    )
-    return LocationScale(a, g, (latent - centre) / scale)
-
-
-def _own_part(
-    columns: np.ndarray,
-    curvature: np.ndarray,
-    score: np.ndarray,
-    prior: np.ndarray,
-    clusters: Clusters,
-) -> np.ndarray:
-    """Return how far each row's own fold moved its fit, by one Newton step.
-
-    W_f (H - H_f)^-1 W_f' score_f
-    """
-    moved = np.zeros(len(columns))
-    if len(clusters.folds) < 2:
-        return moved
-    hessian = (columns.T * curvature) @ columns + prior
-    for rows in clusters.folds:
-        own = columns[rows]
-        others = hessian - (own.T * curvature[rows]) @ own
-        moved[rows] = own @ np.linalg.solve(others, own.T @ score[rows])
-    return moved
+    curvature = np.average(np.abs(errors) < _HUBER, weights=row_weights) / scale**2
+    score = errors.clip(-_HUBER, _HUBER) / scale
+    centre = centre - clusters.own_part(by_location, score, curvature, location_prior)
+    score = np.minimum(np.abs(errors), _LARGEST_ERROR) - 1
+    widened = clusters.own_part(by_spread, score, np.ones(len(score)), spread_prior)
+    return LocationScale(a, g, (latent - centre) / scale * np.exp(widened.clip(-1, 1)))

@@ -73,11 +73,9 @@ def fit_shape(
         value = np.minimum(value, new_value)
         length[~fell] /= 2
 
-    resid = errors[:, None] - design @ coefficients
-    for rows in clusters.folds if len(clusters.folds) > 1 else ():
-        own = design[rows, 1:]
-        left, turn = np.linalg.eigh(np.diag(sizes) - weighted[1:, rows] @ own)
-        moved = turn.T @ weighted[1:, rows] @ score[rows]
-        resid[rows] += own @ (turn @ (moved / (left.clip(0)[:, None] / sparsity + penalty)))
-    offsets = [weighted_quantiles(own, weights, q) for own, q in zip(resid.T, levels, strict=True)]
-    return np.vstack([coefficients[0] + offsets, basis @ coefficients[1:]])
+    for level, q in enumerate(levels):
+        inverse = np.diag(1 / hessian[1:, level])
+        own = clusters.own_part_given(design[:, 1:], score[:, level], 1 / sparsity[level], inverse)
+        resid = errors - design @ coefficients[:, level] + own
+        coefficients[0, level] += weighted_quantiles(resid, weights, q)
+    return np.vstack([coefficients[0], basis @ coefficients[1:]])

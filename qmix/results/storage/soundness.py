@@ -151,6 +151,7 @@ class Shapes:
             size = 1 + p + n_location + n_spread
             self._expect(f"the location of {name}", each.location, 1 + p + n_location)
             self._expect(f"the spread of {name}", each.spread, 1 + p + n_spread)
+            self._expect(f"the ranges of {name}", each.ranges, 2, n_location + n_spread)
             self._expect(f"the levels of {name}", each.levels, None)
             self._expect(f"the knots of {name}", each.shape, size, len(each.levels))
 

@@ -132,6 +132,29 @@ def test_the_share_holds_at_each_horizon_and_for_calm_and_restless_groups():
         assert high - low == pytest.approx(0.8, abs=0.05)
 
 
+@pytest.mark.parametrize("visit", [0, 3])
+def test_one_stray_value_in_a_history_has_a_bounded_effect(visit):
+    rng = np.random.default_rng(5)
+    res = qmix.lqmm(LINE, normal(rng, 200)).fit()
+    person = normal(rng, 1, 1000)
+    medians = []
+    for stray in (0, 40, 4000):
+        history = person.assign(y=person.y + stray * (person.t == visit))
+        with warnings.catch_warnings(action="ignore"):
+            medians.append(res.forecast(person[4:], history=history, time="t").item())
+    assert np.ptp(medians) < 1.5  # The errors' SD is one.
+
+
+def test_forecasts_do_not_depend_on_how_groups_are_labelled_or_rows_ordered():
+    data = normal(np.random.default_rng(6), 40)
+    other = data.assign(id=-data.id * 7 % 41).sample(frac=1, random_state=0)
+    for formula in (LINE, "y ~ x + t"):
+        one, two = (
+            qmix.lqmm(formula, each).fit().forecast(data[["x", "t"]], q=Q) for each in (data, other)
+        )
+        assert_allclose(one, two, atol=2e-3)
+
+
 def test_little_is_lost_where_the_normal_model_is_true():
     ratios = []
     for seed in range(4):
