@@ -14,6 +14,7 @@ from qmix.core.sample import Sample
 from qmix.errors import OptionError
 from qmix.formula.design import Design
 from qmix.integrals.fixed_grid import Grid
+from qmix.integrals.normal_mixture.lattice import MOST_EFFECTS
 from qmix.models.examination import with_leftover
 from qmix.models.methods import Method, methods_by_name, simulated
 from qmix.results.deconvolution import DeconvolutionResults
@@ -171,7 +172,7 @@ METHODS = methods_by_name(
         _deconvolution,
         cov_types=("sandwich", "bootstrap", "none"),
         no_start="method='deconvolution'",
-        most_effects=2,
+        most_effects=MOST_EFFECTS,
         results=DeconvolutionResults,
         own_estimates=NormalMixtureLines,
         details=DeconvolutionDetails,

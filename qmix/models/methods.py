@@ -121,9 +121,8 @@ class Method:
         if effect_law not in self.effect_laws:
             raise OptionError(f"method={self.name!r} does not apply to {effect_law} effects.")
         if self.most_effects is not None and k > self.most_effects:
-            most = "one or two" if self.most_effects == 2 else f"up to {self.most_effects}"
             raise OptionError(
-                f"method={self.name!r} takes {most} random effects, such as "
+                f"method={self.name!r} takes up to {self.most_effects} random effects, such as "
                 f"an intercept and a slope, and the model has {k}."
             )
 

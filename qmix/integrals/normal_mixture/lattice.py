@@ -15,11 +15,13 @@ import numpy as np
 from qmix.integrals.shared.group import cholesky
 from qmix.runtime.compiled import step
 
-FINEST_LEVEL = 2  # Of a fit. Each level has over 1.6^k times the nodes of the last.
+FINEST_LEVEL = 2  # Of a fit. Each level has two to four times the nodes of the last.
+MOST_EFFECTS = 4  # The coarsest lattice then has about 900 nodes, and the finest about 10,000.
 
 # Lengths are in units of t, which are about a posterior SD.
-_COARSEST_GAP = (0.45, 0.68)  # For one effect and for two. The nodes grow as gap^-k.
-_REFINEMENT = 1.6  # Each level divides the gap by this.
+# The nodes grow as gap^-k, so these two have an entry for each number of effects.
+_COARSEST_GAP = (0.45, 0.68, 0.9, 1.0)  # Between the planes of nodes that lie furthest apart.
+_REFINEMENT = (1.6, 1.6, 1.35, 1.25)  # Each level divides the gap by this.
 _LEAST_RADIUS = 6.0  # A normal posterior has next to no mass beyond. Each level adds one.
 _EVEN_WITHIN = 3.0  # Further out, where there is little mass, the gaps grow.
 
@@ -43,14 +45,25 @@ class Lattice(NamedTuple):
 
 @cache
 def lattice(k: int, level: int) -> Lattice:
-    """Return the trapezoid rule in v, within a ball, where ``t = a sinh(v / a)``."""
-    gap = _COARSEST_GAP[k - 1] / _REFINEMENT**level
+    """Return the trapezoid rule in v, within a ball, where ``t = a sinh(|v| / a) v / |v|``.
+
+    The rule's error depends on the gap between planes of nodes. With three or four effects, cubes
+    with a node at their centre too reach a gap with 0.7 or 0.5 of the nodes of plain cubes.
+    """
+    if not 1 <= k <= MOST_EFFECTS:
+        raise ValueError(f"A lattice takes from 1 to {MOST_EFFECTS} effects, not {k}.")
+    gap = _COARSEST_GAP[k - 1] / _REFINEMENT[k - 1] ** level
     radius = _EVEN_WITHIN * np.arcsinh((_LEAST_RADIUS + level) / _EVEN_WITHIN)
-    axis = gap * np.arange(-int(radius / gap), int(radius / gap) + 1)
-    even = np.stack(np.meshgrid(*[axis] * k)).reshape(k, -1)
+    shifts = (0.0, 0.5) if k > 2 else (0.0,)
+    side = gap * np.sqrt(len(shifts))
+    axis = np.arange(-int(radius / side) - 1, int(radius / side) + 1)
+    corners = np.stack(np.meshgrid(*[axis] * k)).reshape(k, -1)
+    even = side * np.hstack([corners + shift for shift in shifts])
     even = even[:, np.linalg.norm(even, axis=0) <= radius]
-    log_volumes = np.log(gap * np.cosh(even / _EVEN_WITHIN)).sum(axis=0)
-    return Lattice(np.ascontiguousarray(_EVEN_WITHIN * np.sinh(even / _EVEN_WITHIN)), log_volumes)
+    angle = np.linalg.norm(even, axis=0) / _EVEN_WITHIN
+    stretch = np.divide(np.sinh(angle), angle, out=np.ones_like(angle), where=angle > 0)
+    volumes = side**k / len(shifts) * np.cosh(angle) * stretch ** (k - 1)
+    return Lattice(np.ascontiguousarray(even * stretch), np.log(volumes))
 
 
 class Placements(NamedTuple):
@@ -78,11 +91,9 @@ def follow_posterior(
     misshapen = False
     for r in range(k):
         squared_mean += mean[r] * mean[r]
-        misshapen = (
-            misshapen
-            or not _LEAST_VARIANCE < cov[r, r] < _MOST_VARIANCE
-            or (r > 0 and abs(cov[r, 0]) > _MOST_COVARIANCE)
-        )
+        misshapen = misshapen or not _LEAST_VARIANCE < cov[r, r] < _MOST_VARIANCE
+        for c in range(r):
+            misshapen = misshapen or abs(cov[r, c]) > _MOST_COVARIANCE
     if not (misshapen or squared_mean > _MOST_SQUARED_MEAN) or not math.isfinite(squared_mean):
         return False
     for r in range(k):

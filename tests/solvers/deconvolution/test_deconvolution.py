@@ -191,9 +191,9 @@ def test_frequency_weights_are_copies():
 
 
 def test_refusals_and_an_early_stop():
-    data = drawn(groups=40).eval("t = x ** 2")
+    data = drawn(groups=40, rows=8).eval("t = x ** 2")
     for options, message in [
-        ({"bar": "(x + t | id)"}, "one or two random effects"),
+        ({"bar": "(x + t + I(x**3) + I(x**4) | id)"}, "up to 4 random effects"),
         ({"bar": "1"}, "needs random effects"),
         ({"cov_type": "louis"}, "'sandwich', 'bootstrap'"),
         ({"start_params": [1, 1]}, "does not apply"),
