@@ -1,9 +1,12 @@
 """The count model beside a GEE of the mean: python benchmarks/counts.py"""
 
+import numpy as np
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 
 import qmix
 
+from designs import overdispersed
 from timing import seconds, show, timed
 
 FIXED = "y ~ Base + Trt + Age + Visit + Base:Trt"
@@ -31,5 +34,18 @@ def times():
     show(["Two levels, q = 0.5", "qmix", "In fits of statsmodels' GEE"], table)
 
 
+def deconvolution():
+    table = []
+    for groups in (200, 2000):
+        data = overdispersed(np.random.default_rng(0), 2.5, groups)
+        own, _ = timed(
+            lambda d=data: qmix.glqmm("y ~ x + (1 | id)", d).fit(0.9, method="deconvolution")
+        )
+        peer, _ = timed(lambda d=data: smf.mixedlm("y ~ x", d, groups="id").fit(reml=False), 1)
+        table.append([f"{len(data):,} counts", seconds(own), f"{own / peer:.2f}"])
+    show(["Deconvolution with errors, q = 0.9", "qmix", "In MixedLM fits"], table)
+
+
 if __name__ == "__main__":
     times()
+    deconvolution()

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from scipy import stats
+from scipy import optimize, stats
 
 import qmix
 
@@ -176,6 +176,45 @@ def count_spread(seed, g, levels, q):
     return watched("gee", model, q, {"x": overdispersed_slope(g, q)}, n_boot=N_BOOT)
 
 
+def _spread_counts(x, effects, mean, g):
+    centre = mean * np.exp(0.3 * (x - 0.5) + effects)
+    size = 20 * np.exp(-g * x)
+    return stats.nbinom(size, size / (size + centre))
+
+
+@cache
+def _count_line(mean, covariate, g, q):
+    """Return the slope of the log-linear quantile regression of y + U, at an effect of zero.
+
+    U is uniform, so the law of y + U joins the steps of the count's own. The line solves
+    ``E[(1, x) (P(y + U < exp(a + b x) | x) - q)] = 0``.
+    """
+    x = (np.arange(400) + 0.5) / 400 if covariate == "uniform" else np.array([0.0, 1.0])
+    law = _spread_counts(x, 0.0, mean, g)
+
+    def equations(line):
+        whole, part = np.divmod(np.exp(line[0] + line[1] * x), 1)
+        miss = law.cdf(whole - 1) + part * law.pmf(whole) - q
+        return miss.mean(), (x * miss).mean()
+
+    start = np.polyfit(x, np.log(law.ppf(q) + 0.5), 1)[::-1]
+    return optimize.fsolve(equations, start)[1]
+
+
+def count_tails(seed, mean, covariate):
+    """Draw 200 groups of 5, with normal effects of SD 0.35 and a size that falls with x."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(200), 5)
+    x, g = (rng.random(1000), 2.5) if covariate == "uniform" else (rng.integers(2, size=1000), 2.0)
+    y = _spread_counts(x, rng.normal(0, 0.35, 200)[group], mean, g).rvs(random_state=rng)
+    model = qmix.glqmm("y ~ x + (1 | id)", pd.DataFrame({"id": group, "x": x, "y": y}))
+    found = []
+    for fit in model.fit(TAILS, method="deconvolution"):
+        found += outcomes("deconvolution", fit, {"x": _count_line(mean, covariate, g, fit.q)})
+        found.append(("deconvolution", fit.q, "warned", float(bool(fit.warnings)), np.nan))
+    return found
+
+
 def group_level(seed, model, groups, q):
     """Test an arm that is given to whole groups of six, and has no effect on any quantile."""
     rng = np.random.default_rng(seed)
@@ -272,6 +311,7 @@ STUDIES = {
         ),
     ),
     "count-spread": (60, cells(count_spread, g=(0, 2.5), levels=(1, 2), q=TAILS)),
+    "count-tails": (400, cells(count_tails, covariate=("uniform", "binary"), mean=(20, 3))),
     "factors": (
         1000,
         [

@@ -126,4 +126,9 @@ CASES = {
         marginal=False,
         quantile=False,
     ),
+    "glqmm-deconvolution": Case(
+        lambda d: qmix.glqmm("y ~ t + x + arm + (1 | id)", d),
+        LINEAR.assign(y=np.exp(LINEAR.y / 4 + 4).round()),
+        {"method": "deconvolution"},
+    ),
 }

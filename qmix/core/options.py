@@ -72,6 +72,7 @@ class CountOptions(Named):
     corr: str
     timed: bool = True  # Whether the lags come from times, not from the rows' order.
     step: float = 1.0  # The time of a lag of one.
+    whole: bool | None = None  # Whether the responses are counts. Files of 0.2 do not say.
 
     @property
     def two_levels(self) -> bool:

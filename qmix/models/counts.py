@@ -28,52 +28,30 @@ from qmix.formula.tables.columns import as_floats, as_frame
 from qmix.inference.covariance import Uncertainty, lonely_in_design
 from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
-from qmix.models.methods import Method, methods_by_name
+from qmix.models.count_methods import DECONVOLUTION, GEE, METHODS, are_counts, fractions, log_scale
+from qmix.models.methods import Method
 from qmix.models.options import Run
-from qmix.results.counts import CountResults
+from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
+from qmix.solvers.counts import draws
 from qmix.solvers.counts.mean_model import Dispersions
 from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
 from qmix.solvers.counts.solver import CountProblem, CountSolver
 from qmix.solvers.counts.working_correlation import BY_LAG, CORRELATIONS
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines
+from qmix.solvers.shared import marginal
 
-_WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
-
-
-def _gee(model: TweedieQuantileMixed, method: Method, settings: Settings) -> CountSolver:
-    options = model.specification
-    layout = model.design.layout
-    return CountSolver(
-        options.power,
-        options.two_levels,
-        options.corr,
-        options.step,
-        settings.density_weights,
-        layout.weighting != "sampling",
-        layout.x_names,
-        method.iterations(settings),
-    )
-
-
-METHODS = methods_by_name(
-    Method(
-        "gee",
-        _gee,
-        cov_types=("bootstrap", "sandwich"),
-        results=CountResults,
-        own_estimates=MeanEstimates,
-        details=CountDetails,
-        checks=(),
-    )
-)
+_MOST_LATENT_SD = 1.5  # For forecasts. Beyond it, the law's spread is mostly among the zeros.
 
 
 class TweedieQuantileMixed(GroupedModel):
     """Lu and Fan's (2020) quantile model for counts and positive responses.
 
     A Tweedie mixed model of the mean predicts a positive effect U for each subject, or each row.
-    The q-th quantile is then ``U * exp(x @ params)``. Make one with `glqmm` or `from_formula`.
+    The q-th quantile is then ``U * exp(x @ params)``. Deconvolution fits that
+    quantile without the predicted effects' bias, and with random slopes too. Make one with `glqmm`
+    or `from_formula`.
     """
 
     kind = "glqmm"
@@ -108,7 +86,8 @@ class TweedieQuantileMixed(GroupedModel):
         Parameters
         ----------
         formula : str
-            With one random intercept, as in ``"y ~ x + (1 | subject)"``.
+            With one grouping factor, as in ``"y ~ x + (1 | subject)"``. Random slopes are fitted by
+            deconvolution.
         data : DataFrame or other table
         power : float
             Of the mean in the variance: 1 for Poisson, between 1 and 2 for positive values with
@@ -139,9 +118,9 @@ class TweedieQuantileMixed(GroupedModel):
             raise OptionError(f"power must be a number of at least 1, not {power!r}.")
         table = as_frame(data)
         plan = linear_plan(formula, table.columns)
-        if [part.text for part in plan.random] != ["1"]:
+        if not plan.random:
             raise FormulaError(
-                "This model needs one random intercept, (1 | subject), and takes no random slopes."
+                "This model needs one random intercept or more, as in (1 | subject)."
             )
         given = {}
         names = {}
@@ -188,7 +167,7 @@ class TweedieQuantileMixed(GroupedModel):
     def check_responses(self, y: np.ndarray) -> None:
         """Refuse new responses that the model could not have been fitted to."""
         self._check_sign(y)
-        for message in self._of_fractions(y):
+        for message in self._of_fractions(y) if self.specification.whole is not False else ():
             warn(message)
 
     def _check(self) -> None:
@@ -196,6 +175,8 @@ class TweedieQuantileMixed(GroupedModel):
         layout = self.design.layout
         self._check_sign(sample.y)
         check_replication(layout, sample)
+        whole = are_counts(sample.y, self.specification.power)
+        self.specification = replace(self.specification, whole=whole)
         if "time" in sample.extra and self.specification.corr in BY_LAG:
             group = sample.by_row(np.arange(sample.n_groups))
             within = np.diff(group) == 0
@@ -218,14 +199,14 @@ class TweedieQuantileMixed(GroupedModel):
         return sample
 
     @overload
-    def fit(self, q: float = 0.5, **options: Any) -> CountResults: ...
+    def fit(self, q: float = 0.5, **options: Any) -> QuantileResults: ...
     @overload
     def fit(self, q: Sequence[float] | np.ndarray, **options: Any) -> QuantileProcess: ...
     def fit(  # type: ignore[misc]
         self,
         q: Any = 0.5,
         *,
-        method: str = "gee",
+        method: str | None = None,
         cov_type: str | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
@@ -236,34 +217,62 @@ class TweedieQuantileMixed(GroupedModel):
         progress: bool | None = None,
         **unknown: Any,
     ) -> Any:
-        """Fit the mean model once, and then each quantile.
+        """Fit the model at one quantile or several.
 
         Parameters
         ----------
         q : float or list of float
-            A quantile that is zero has no logarithm. It is left out of a list, with a warning.
-        method : {"gee"}
-        cov_type : {"bootstrap", "sandwich"}, optional
-            The default resamples both stages. The paper's sandwich is conditional on the effects.
+            A quantile that is zero has no logarithm. The paper's method leaves it out of a list,
+            and both warn.
+        method : {"gee", "deconvolution"}, optional
+            Lu and Fan's estimating equations, or deconvolution of the latent logarithm, whose
+            slopes are right where the spread changes with the covariates. The first is the default
+            for a random intercept, and the second for anything more.
+        cov_type : {"bootstrap", "sandwich", "none"}, optional
+            For ``"gee"`` the default resamples both stages, since the paper's sandwich is
+            conditional on the effects. For deconvolution it is the sandwich of both steps.
         density_weights : bool
-            Whether to weigh each row by its estimated density at the quantile.
+            For ``"gee"``, whether to weigh each row by its estimated density at the quantile.
         start_params, maxiter, n_boot, seed, n_jobs, progress
             As in `LinearQuantileMixed.fit`.
 
         Returns
         -------
-        CountResults, or QuantileProcess if `q` is a list
+        CountResults or DeconvolutionResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
-        settings = Settings(method, maxiter, density_weights=bool(density_weights))
+        chosen = self.method(self.default_method if method is None else method)
+        if density_weights and chosen is not GEE:
+            raise OptionError("density_weights= applies only to method='gee'.")
+        settings = Settings(chosen.name, maxiter, density_weights=bool(density_weights))
         start_params = getattr(start_params, "fe_params", start_params)
         run = Run(n_boot, seed, n_jobs, progress)
-        return self._fit(q, self.method(method), settings, cov_type, start_params, run)
+        return self._fit(q, chosen, settings, cov_type, start_params, run)
+
+    @property
+    def _has_slopes(self) -> bool:
+        return self.design.layout.z_names != ["Intercept"]
+
+    @property
+    def default_method(self) -> str:
+        """The paper's method where it applies, and otherwise deconvolution."""
+        return DECONVOLUTION.name if self._has_slopes else GEE.name
+
+    def method(self, name: str) -> Method:
+        """Return the method of this name, once it is shown to suit the model."""
+        method = super().method(name)
+        if method is GEE and self._has_slopes:
+            raise OptionError(
+                "method='gee' needs one random intercept, (1 | subject), and takes no random "
+                "slopes. Use method='deconvolution', which is then the default."
+            )
+        return method
 
     def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
         """Return the solver that keeps the levels and the correlations that these fits chose."""
         solver = self.solver(fits[0].settings)
-        assert isinstance(solver, CountSolver)
+        if not isinstance(solver, CountSolver):
+            return solver
         details = {fit.solution.estimates.q: CountDetails.of(fit.solution) for fit in fits}
         return replace(
             solver,
@@ -272,11 +281,20 @@ class TweedieQuantileMixed(GroupedModel):
         )
 
     def working_law(self, solution: Solution) -> WorkingLaw:
-        """Return the mean model, which is the same at every quantile."""
+        """Return the mean model, the same at every quantile, or one like the fitted law."""
         estimates = solution.estimates
+        if _is_deconvolved(estimates):
+            return self._law_of_logs(super().working_law(solution))
         mean = MeanEstimates.of(estimates)
         dispersions = Dispersions(estimates.cov_re[0, 0], mean.observation, estimates.scale)
         return self._law_of_mean(mean.params, dispersions)
+
+    def _law_of_logs(self, law: WorkingLaw) -> WorkingLaw:
+        """Give the response a lognormal's variance, and a count Poisson's too."""
+        squared_cv = float(np.expm1(min(law.dispersion, _MOST_LATENT_SD**2)))
+        if self.specification.whole:
+            return replace(law, dispersion=1.0, power=1.0, overdispersion=squared_cv)
+        return replace(law, dispersion=squared_cv, power=2.0)
 
     def _law_of_mean(self, params: np.ndarray, dispersions: Dispersions) -> WorkingLaw:
         """Take log U as normal, with the variance log(1 + sigma^2) that gives U its own."""
@@ -289,13 +307,17 @@ class TweedieQuantileMixed(GroupedModel):
         )
 
     def gives_working_law(self, fit: Fit) -> bool:
-        """Tell whether a fit's mean model is known to have settled."""
-        return fit.solution.convergence.converged
+        """Tell whether a fit's mean model is known to have settled, or else is the default's."""
+        if self._has_slopes:
+            return super().gives_working_law(fit)
+        return fit.settings.method == GEE.name and fit.solution.convergence.converged
 
     def fit_working_law(
         self, sample: Sample, settings: Settings, rough: bool
     ) -> tuple[WorkingLaw, bool]:
         """Fit the mean model alone. A median of zero would have no fit."""
+        if self._has_slopes:
+            return super().fit_working_law(sample, settings, rough)
         problem = self.solver(settings).prepare(sample)
         assert isinstance(problem, CountProblem)
         mean = problem.mean
@@ -306,6 +328,8 @@ class TweedieQuantileMixed(GroupedModel):
         return has_two_levels(self.specification, CountDetails.of(fit.solution))
 
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
+        if _is_deconvolved(solution.estimates):
+            return super()._errors(solution, cov_type)
         assert solution.derivatives is not None
         influence = solution.derivatives.scores @ solution.derivatives.jacobian.T
         cov = np.full((len(solution.estimates.vector()),) * 2, np.nan)
@@ -315,48 +339,49 @@ class TweedieQuantileMixed(GroupedModel):
         return Uncertainty(cov_type, cov, influence, lonely=lonely)
 
     def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:
-        """Return each row's quantile, given the log of its effect."""
-        return np.exp(rows.x @ estimates.params + effects[:, 0] + rows.extra.get("offset", 0.0))
+        """Return each row's quantile, given its effects on the log scale."""
+        return np.exp(super().curve(estimates, rows, effects))
 
     def slopes(
         self, estimates: Estimates, rows: Covariates, effects: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the derivatives of `curve` by the fixed effects and by the random effect."""
+        """Return the derivatives of `curve` by the fixed effects and by the random effects."""
         value = self.curve(estimates, rows, effects)[:, None]
-        return value * rows.x, value
+        return value * rows.x, value * rows.z
 
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
-        """Refuse: the model has no law of the response to integrate."""
-        raise OptionError(
-            "level='marginal' needs a law for the response, and the count model assumes only its "
-            "moments. Use level='fixed' or 'group'."
-        )
+        """Return each row's quantile over the population of subjects, if a law was fitted."""
+        if not _is_deconvolved(estimates):
+            raise OptionError(
+                "level='marginal' needs a law for the response, and method='gee' assumes only its "
+                "moments. Use forecast(), or fit with method='deconvolution'."
+            )
+        variance = np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
+        law = NormalMixtureLines.of(estimates).error_law(rows.x).plus_normal(variance)
+        return np.exp(marginal.of_law(estimates.q, law) + rows.extra.get("offset", 0.0))
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
-        """Draw the log of a gamma effect for every subject."""
-        return np.log(_gamma(np.ones(solution.effects.shape), solution.estimates.cov_re[0, 0], rng))
+        """Draw new effects for every subject. In the mean model they are logs of gamma ones."""
+        if _is_deconvolved(solution.estimates):
+            return super().draw_effects(solution, rng)
+        return draws.log_effects(solution.estimates, solution.effects.shape, rng)
 
     def draw_response(
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Draw a response for each row from the mean model, with a new effect of its own."""
+        """Draw a response for each row, from the fitted law of the errors or the mean model."""
         sample = self.sample
         estimates = solution.estimates
-        power = self.specification.power
-        own = _gamma(np.exp(effects[:, 0]), MeanEstimates.of(estimates).observation, rng)
-        mu = np.exp(sample.x @ MeanEstimates.of(estimates).params + sample.extra.get("offset", 0.0))
-        shape = own * mu ** (2 - power) / estimates.scale  # The squared mean over the variance.
-        if power == 1:
-            return rng.poisson(own * mu).astype(float)
-        if power == 2:
-            return rng.gamma(shape, own * mu / shape)
-        if power > 2:  # Tweedie's law at 3. At other powers, one with its first two moments.
-            return rng.wald(own * mu, own * mu * shape)
-        events = rng.poisson(shape / (2 - power))
-        return rng.gamma(events * (2 - power) / (power - 1), (power - 1) * own * mu / shape)
+        if not _is_deconvolved(estimates):
+            return draws.responses(estimates, sample, self.specification.power, effects[:, 0], rng)
+        errors = NormalMixtureLines.of(estimates).draw(sample.x, rng)
+        logs = errors + np.einsum("ij,ij->i", sample.z, effects) + sample.extra.get("offset", 0.0)
+        return log_scale(self).observed(logs)
 
     def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
+        if _is_deconvolved(fit.solution.estimates):
+            return [("Response", "counts" if self.specification.whole else "amounts")]
         return [
             ("Tweedie Power", f"{self.specification.power:g}"),
             ("Effects", "subject and row" if self._has_two_levels(fit) else "subject"),
@@ -369,10 +394,13 @@ class TweedieQuantileMixed(GroupedModel):
         return f"{note}statement about the population." if cov_type == "sandwich" else None
 
     def _with_alarms(self, solutions: list[Solution], settings: Settings) -> list[Solution]:
-        alarms = self._response_alarms()
-        return [replace(each, alarms=(*alarms, *each.alarms)) for each in solutions]
+        return solutions  # Ties are what counts have.
 
-    def _response_alarms(self) -> tuple[str, ...]:
+    def _examined(self, solution: Solution, method: Method) -> Solution:
+        solution = super()._examined(solution, method)
+        return replace(solution, alarms=(*self._response_alarms(method), *solution.alarms))
+
+    def _response_alarms(self, method: Method) -> tuple[str, ...]:
         """Return the doubts that the response itself raises."""
         y = self.sample.y
         name = self.design.layout.response
@@ -381,23 +409,21 @@ class TweedieQuantileMixed(GroupedModel):
                 f"The response {name} is only ever 0 or 1, and so is each of its quantiles. A "
                 "curve between the two means nothing. Use a logistic model.",
             )
-        return self._of_fractions(y)
+        return self._of_fractions(y) if method is GEE else ()
 
     def _of_fractions(self, y: np.ndarray) -> tuple[str, ...]:
         name = self.design.layout.response
-        fractions = np.abs(y - y.round()) > _WHOLE * np.abs(y)
-        if self.specification.power == 1 and fractions.any():
+        if self.specification.power == 1 and (odd := fractions(y)).any():
             return (
-                f"power=1 is for counts, but {name} has fractions, such as {y[fractions][0]:g}. "
+                f"power=1 is for counts, but {name} has fractions, such as {y[odd][0]:g}. "
                 "The fit then depends on its units. For a rate, give the count and exposure=. For "
                 "an amount, give a power over 1.",
             )
         return ()
 
 
-def _gamma(mean: np.ndarray, dispersion: float, rng: np.random.Generator) -> np.ndarray:
-    """Draw positive values whose variance is `dispersion` times their mean."""
-    return rng.gamma(mean / dispersion, dispersion).clip(1e-100) if dispersion > 0 else mean
+def _is_deconvolved(estimates: Estimates) -> bool:
+    return isinstance(estimates.own, NormalMixtureLines)
 
 
 glqmm = TweedieQuantileMixed.from_formula

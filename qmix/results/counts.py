@@ -9,11 +9,14 @@ from scipy import stats
 from qmix.core.options import CountOptions
 from qmix.errors import NotAvailableError, listed
 from qmix.results.base import QuantileResults
+from qmix.results.deconvolution import DeconvolutionResults
 from qmix.results.reports import summary
+from qmix.results.reports.notes import of_covariance
 from qmix.solvers.counts.mean_model import Dispersions, predict_effects
 from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
 from qmix.solvers.counts.working_correlation import BY_LAG
 
+_CURE = "method='deconvolution' does not take the effects as known, and avoids this."
 _MOST_SHARE_MISS = 0.07  # A curve through small counts misses by up to 0.06 under the true model.
 _MOST_TAIL_MISS = 0.4  # Of the share that should lie beyond the quantile.
 _CHANCE = 1.5  # Binomial errors. A share that was fitted varies less than a binomial one.
@@ -159,7 +162,7 @@ class CountResults(QuantileResults):
             )
         return [
             f"The share of the responses under the fit is {self.share_under:.0%}, so it is not "
-            f"their {q:g} quantile. {cause}"
+            f"their {q:g} quantile. {cause} {_CURE}"
         ]
 
     def _of_slopes(self) -> list[str]:
@@ -180,7 +183,7 @@ class CountResults(QuantileResults):
             "The spread changes with the covariates, but the predicted effects hide much of that, "
             f"so the quantile follows the mean too closely. The coefficient of "
             f"{listed(self.params.index[biased])} is biased towards the mean model's, which "
-            f"its standard error does not allow for. {cure}"
+            f"its standard error does not allow for. {cure} {_CURE}"
         ]
 
     def _own_notes(self) -> list[str]:
@@ -224,3 +227,29 @@ class CountResults(QuantileResults):
             "Working correlation": self.working_correlation.to_frame("estimate"),
         }
         return {title: table for title, table in tables.items() if len(table)}
+
+
+class LogDeconvolutionResults(DeconvolutionResults):
+    """A fit of counts or amounts by deconvolution. Its effects and errors are of the logarithm."""
+
+    def _error_note(self) -> str | None:
+        return None  # The model's own note is of the paper's sandwich.
+
+    def _own_notes(self) -> list[str]:
+        options = self.model.specification
+        assert isinstance(options, CountOptions)
+        notes = [*of_covariance(self.model, self._fit), *super()._own_notes()]
+        if options.whole:
+            notes.append(
+                "A count is taken as the whole part of a continuous value, whose quantile this is. "
+                "So exp(coef) is a ratio of such quantiles, and a prediction rounded down is the "
+                "count's."
+            )
+        asked = {
+            "corr=": options.corr != "stationary",
+            "time=": options.timed,
+            "observation_effects=": not options.observation_effects,
+        }
+        if unused := [name for name, given in asked.items() if given]:
+            notes.append(f"Only method='gee' has a use for {' or '.join(unused)}.")
+        return notes

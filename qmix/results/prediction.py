@@ -231,7 +231,7 @@ class MarginalCheck:
 
     def _keep_marginal_share(self) -> None:
         """Find the share while there are rows, if the model can give it."""
-        # A count model has no marginal quantile, and a user's curve may raise anything at effects
+        # method="gee" has no marginal quantile, and a user's curve may raise anything at effects
         # far out. Whoever asks for that quantile is told; it must not stop others from saving.
         with warnings.catch_warnings(action="ignore"), suppress(Exception):
             self.marginal_miss()
@@ -244,6 +244,8 @@ def _marginal_share(model: Model, fit: Fit) -> Share | None:
     extra = {name: values[rows] for name, values in sample.extra.items()}
     estimates = fit.solution.estimates
     curve = model.marginal(estimates, Covariates(sample.x[rows], sample.z[rows], extra))
+    if model.specification.by_name().get("whole"):
+        curve = np.floor(curve)  # That is the count's own quantile.
     # Copies of a group are thinned together, and are then no longer independent.
     frequency = model.design.layout.weighting == "frequency" and len(rows) == len(sample.y)
     finite = np.isfinite(curve)

@@ -339,7 +339,7 @@ def assert_alike(ours, theirs, new):
     assert ours.summary().as_text() == theirs.summary().as_text()
     equal(ours.tidy(effects="all"), theirs.tidy(effects="all"), check_exact=True)
     equal(ours.wald_test_terms().table, theirs.wald_test_terms().table)
-    for level in ("fixed", "group", "marginal")[: 2 + (ours.model.kind != "glqmm")]:
+    for level in ("fixed", "group", "marginal")[: 2 + (ours.method != "gee")]:
         equal(*(fit.get_prediction(new, level=level).summary_frame() for fit in (ours, theirs)))
 
 

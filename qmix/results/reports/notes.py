@@ -58,7 +58,7 @@ def of_fit(model: Described, fit: Fit, own: Remarks) -> list[str]:
         *warnings_of(layout, fit, own),
         *model.notes_on_groups(),
         _of_errors(layout, fit, own),
-        *(_of_covariance(model, fit) if model.continuous_effects else ()),
+        *(of_covariance(model, fit) if model.continuous_effects else ()),
         *([] if solution.groups_differ else [_NO_CLUSTERING]),
         *solution.notes,
         *own.notes,
@@ -137,7 +137,8 @@ def _of_errors(layout: Layout, fit: Fit, own: Remarks) -> str:
     return text
 
 
-def _of_covariance(model: Described, fit: Fit) -> list[str]:
+def of_covariance(model: Described, fit: Fit) -> list[str]:
+    """Say where the effects' covariance is on a boundary, or is left open."""
     solution = fit.solution
     names = model.design.layout.z_names
     notes = []

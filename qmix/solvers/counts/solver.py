@@ -110,7 +110,8 @@ class CountProblem:
             if share >= q:
                 raise NoQuantile(
                     f"{share:.1%} of the responses{where} are zero, which is at least q={q:g}. "
-                    "That quantile is then zero, and its logarithm does not exist. Raise q."
+                    "That quantile is then zero, and its logarithm does not exist. Raise q, or "
+                    "use forecast()."
                 )
 
     def _start(self, q: float, start: Estimates | None) -> np.ndarray:

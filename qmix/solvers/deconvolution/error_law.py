@@ -52,6 +52,12 @@ class NormalMixtureLines(NamedTuple):
         spreads = self.spreads[:, 0] + x @ self.spreads[:, 1:].T
         return means, floored_sd(spreads, self.floor)
 
+    def draw(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw an error for each of these rows."""
+        picked = np.arange(len(x)), rng.choice(len(self.masses), len(x), p=self.masses)
+        means, sds = self.at(x)
+        return rng.normal(means[picked], sds[picked])
+
     def error_law(self, x: np.ndarray) -> NormalMixture:
         """Return the law of these rows' errors."""
         means, sds = self.at(x)

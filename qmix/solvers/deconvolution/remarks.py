@@ -21,6 +21,12 @@ _MOST_CENSORED = 0.5  # Of the curvature. With more, a typical group's quantile 
 _MOST_CENSORED_IN_PART = 0.65
 _DENSITY_RIDGE = 1e-3  # Of the mean density. It keeps the curvature positive definite.
 
+_EVERYWHERE = "This quantile"
+_SOMEWHERE = "At some values of the covariates, this quantile"
+_AMONG_ZEROS = (
+    "{where} lies among the zeros. The response's quantile is then zero, and the coefficients only "
+    "extend the fitted law of the errors below all that is seen. Prefer a higher q."
+)
 _AMONG_CENSORED = (
     "{where} lies among the censored values, where only the fitted law of the errors "
     "speaks for it. No data can check that law there, and the standard errors do not allow for it "
@@ -56,10 +62,19 @@ def among_censored(sample: Sample, density: np.ndarray, x: np.ndarray) -> tuple[
     density = density + _DENSITY_RIDGE * density.mean() + np.finfo(float).tiny
     parts = linalg.eigvalsh((x.T * (density * censored)) @ x, (x.T * density) @ x)
     if density @ censored > _MOST_CENSORED * density.sum():
-        return (_AMONG_CENSORED.format(where="This quantile"),)
+        return (_AMONG_CENSORED.format(where=_EVERYWHERE),)
     if parts[-1] > _MOST_CENSORED_IN_PART:
-        return (_AMONG_CENSORED.format(where="At some values of the covariates, this quantile"),)
+        return (_AMONG_CENSORED.format(where=_SOMEWHERE),)
     return ()
+
+
+def in_words_of_zeros(alarms: tuple[str, ...]) -> tuple[str, ...]:
+    """Reword the warning of `among_censored` for counts and amounts, where those rows are zeros."""
+    reworded = {
+        _AMONG_CENSORED.format(where=where): _AMONG_ZEROS.format(where=where)
+        for where in (_EVERYWHERE, _SOMEWHERE)
+    }
+    return tuple(reworded.get(alarm, alarm) for alarm in alarms)
 
 
 class Remarks:

@@ -265,7 +265,6 @@ def test_many_zeros():
         ({"data": TRIAL.assign(y=TRIAL.y - 1)}, "cannot be negative, but has -1"),
         ({"power": 2}, "must be positive for power=2"),
         ({"power": 0.5}, "at least 1"),
-        ({"formula": "y ~ Visit + (Visit | subject)"}, "no random slopes"),
         ({"formula": "y ~ Visit"}, "needs one random intercept"),
         ({"corr": "toeplitz"}, "'stationary'"),
         ({"time": "Trt"}, "two rows at the same time"),
