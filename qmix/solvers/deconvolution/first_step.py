@@ -7,16 +7,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from qmix.core.records import Estimates, OnIteration
-from qmix.integrals.normal_mixture.integrator import Integrals
 from qmix.integrals.normal_mixture.lattice import FINEST_LEVEL
-from qmix.integrals.normal_mixture.rows import Parameters
 from qmix.solvers.deconvolution import starts
-from qmix.solvers.deconvolution.family import Family, reordered
-from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
+from qmix.solvers.deconvolution.protocols import Likelihood, Starts
 from qmix.solvers.shared.ascent import Log, Outcome, Value, ascend, outer_inverse
 
 MOST_COMPONENTS = 6
@@ -40,11 +38,11 @@ _LEAST_BIC_GROUPS = 20  # With fewer, BIC would ask too little of a parameter.
 
 @dataclass(frozen=True)
 class FirstFit:
-    """One family's fit."""
+    """One family's fit. The family and the integrals are the model's own: see `protocols`."""
 
-    family: Family
+    family: Any
     value: Value
-    integrals: Integrals
+    integrals: Any
     level: int  # Of the lattice.
     log: Log
     outcome: Outcome
@@ -55,7 +53,8 @@ class FirstFit:
 class FirstStep:
     """The search for the best law on one sample."""
 
-    def __init__(self, likelihood: PenalizedLikelihood, maxiter: int) -> None:
+    def __init__(self, likelihood: Likelihood, maxiter: int, starts: Starts = starts) -> None:
+        self.starts = starts
         self.likelihood = likelihood
         self.maxiter = maxiter
 
@@ -63,13 +62,13 @@ class FirstStep:
         """Add components while BIC falls. Return the best fit, and a table of all."""
         likelihood = self.likelihood
         family = likelihood.family(1, False, likelihood.floor)
-        best = self._fit_roughly(family, starts.one_component(likelihood), None, on_iteration)
+        best = self._fit_roughly(family, self.starts.one_component(likelihood), None, on_iteration)
         tried = [best]
         for count in range(2, MOST_COMPONENTS + 1):
             family = replace(family, n_components=count)
-            if family.size > len(likelihood.panel.y) / _LEAST_ROWS_PER_PARAMETER:
+            if family.size > len(likelihood.row_weights) / _LEAST_ROWS_PER_PARAMETER:
                 break
-            start = starts.more_components(likelihood, best.integrals, count)
+            start = self.starts.more_components(likelihood, best.integrals, count)
             shared = self._fit_roughly(family, start, best.integrals, on_iteration)
             tried.append(shared)
             if self._worth_freeing(shared):
@@ -93,9 +92,9 @@ class FirstStep:
 
     def _fit_roughly(
         self,
-        family: Family,
-        start: Parameters,
-        near: Integrals | None,
+        family: Any,
+        start: Any,
+        near: Any,
         on_iteration: OnIteration | None,
     ) -> FirstFit:
         """Come near the maximum, on the coarsest lattice."""
@@ -120,9 +119,9 @@ class FirstStep:
 
     def _maximize(
         self,
-        family: Family,
-        parameters: Parameters,
-        near: Integrals,
+        family: Any,
+        parameters: Any,
+        near: Any,
         level: int,
         tolerance: float,
         log: Log,
@@ -141,7 +140,7 @@ class FirstStep:
             return value
 
         while True:
-            value = objective(family.theta(reordered(parameters)))
+            value = objective(family.theta(self.starts.reordered(parameters)))
             inverse = outer_inverse(value, likelihood.weights)
             restart = partial(_has_run, log, len(log.totals) + _RESTART_ITERATIONS + family.size)
             value, _, outcome = ascend(objective, value, inverse, tolerance, log, restart)
@@ -182,7 +181,7 @@ class FirstStep:
         added = free.size - fit.family.size
         most_parameters = min(
             len(likelihood.weights) / _LEAST_GROUPS_PER_FREE_PARAMETER,
-            len(likelihood.panel.y) / _LEAST_ROWS_PER_PARAMETER,
+            len(likelihood.row_weights) / _LEAST_ROWS_PER_PARAMETER,
         )
         if not added or free.size > most_parameters:
             return False

@@ -20,6 +20,7 @@ from qmix.core.posterior import Posterior
 from qmix.core.records import OnIteration
 from qmix.core.sample import Sample
 from qmix.integrals.check_loss import EXACT, Latent, Residuals, expected_check_loss
+from qmix.solvers.deconvolution.protocols import Loss
 from qmix.solvers.shared.ascent import Log, Outcome, Value, ascend
 from qmix.solvers.shared.residuals import bandwidth, stretch, weighted_quantile
 
@@ -89,6 +90,10 @@ class ExpectedCheckLoss:
         gradient = -((self.row_weights * losses.score) @ self.rows.x)
         return float(self.row_weights @ losses.loss), gradient
 
+    def losses_at(self, beta: np.ndarray) -> CheckLoss:
+        """Return each row's loss, with its response as it is."""
+        return self.by_row(self.rows.y - self.rows.x @ beta, self.least_blur)
+
     def by_row(
         self,
         resid: np.ndarray,
@@ -133,9 +138,7 @@ class ExpectedCheckLoss:
         return mean + weighted_quantile(ratios, self.row_weights, np.array([self.q]))[0] * spread
 
 
-def minimize(
-    loss: ExpectedCheckLoss, start: Start, maxiter: int, on_iteration: OnIteration | None
-) -> Minimum:
+def minimize(loss: Loss, start: Start, maxiter: int, on_iteration: OnIteration | None) -> Minimum:
     """Minimize the loss by BFGS.
 
     Divided by ``q (1 - q) / mean(density)``, it curves as minus a log-likelihood does, so that
@@ -152,6 +155,6 @@ def minimize(
     inverse = np.linalg.inv(loss.curvature(start.density) / unit)
     log = Log(maxiter, on_iteration)
     value, _, outcome = ascend(objective, objective(start.beta), inverse, _TOLERANCE, log)
-    losses = loss.by_row(loss.rows.y - loss.rows.x @ value.theta, loss.least_blur)
+    losses = loss.losses_at(value.theta)
     mean_loss = float(np.average(losses.loss, weights=loss.row_weights))
     return Minimum(value.theta, losses, mean_loss, start.bandwidth, log, outcome)

@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qmix.core.covariance import Structure
 from qmix.core.posterior import KeptPosterior, Posterior
 from qmix.core.qr import orthonormalizer
-from qmix.core.records import Convergence, Derivatives, Estimates, OnIteration, Solution
+from qmix.core.records import Convergence, Estimates, OnIteration, Problem, Solution
 from qmix.core.sample import Sample
+from qmix.solvers.deconvolution import starts
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.deconvolution.first_step import SELECTION, FirstFit, FirstStep
 from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
+from qmix.solvers.deconvolution.protocols import Likelihood, Starts
 from qmix.solvers.deconvolution.remarks import Remarks, among_censored
 from qmix.solvers.deconvolution.second_step import ExpectedCheckLoss, Minimum, minimize
 from qmix.solvers.deconvolution.standard_errors import (
     FirstStepInfluence,
+    SecondStepTerms,
     first_step_influence,
     stacked_derivatives,
+    terms_of_lines,
 )
 from qmix.solvers.shared.ascent import MAXITER, Log
 
@@ -45,50 +50,29 @@ class DeconvolutionSolver:
     maxiter: int = MAXITER
     errors: bool = True  # Whether to find what the sandwich needs.
 
-    def prepare(self, sample: Sample, replicate: bool = False) -> DeconvolutionProblem:
+    def prepare(self, sample: Sample, replicate: bool = False) -> Problem:
         """Return the problem for this sample."""
         return DeconvolutionProblem(self, sample, replicate)
 
 
-class DeconvolutionProblem:
-    """The estimator on one sample. The first step is taken once, for every quantile.
+class TwoSteps:
+    """The estimator on one sample, for any model. The first step is taken once, for every quantile.
 
-    The second step has a standard form of its own, since the first may add a constant to x and
-    pull responses in. There ``params = to_params @ (origin + beta)``.
+    A model's subclass sets the attributes below, and supplies `solve`, `_remarks_on` and `_terms`.
+    In the second step's standard form, ``params = to_params @ (origin + beta)``.
     """
+
+    likelihood: Likelihood
+    to_params: np.ndarray
+    origin: np.ndarray
+    starts: Starts = starts
 
     def __init__(self, solver: DeconvolutionSolver, sample: Sample, replicate: bool) -> None:
         self.solver = solver
         self.sample = sample
         self.replicate = replicate
-        self.likelihood = PenalizedLikelihood(sample, solver.structure)
-        coordinates = self.likelihood.coordinates
-        panel = coordinates.panel
-        to_x = orthonormalizer(sample.x)
-        x = sample.x @ to_x
-        self.to_params = to_x * coordinates.unit
-        self.origin = x.T @ coordinates.sample.y / len(x) / coordinates.unit
-        y = sample.y / coordinates.unit - x @ self.origin
-        self.rows = Sample(y, x, panel.z, panel.offsets, coordinates.weights)
-        self._remarks = Remarks(sample, coordinates.sample.y)
         self._fit: FirstFit | None = None
         self._selection = np.zeros((0, len(SELECTION)))
-
-    def solve(
-        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
-    ) -> Solution:
-        """Minimize the expected check loss over each group's posterior.
-
-            beta = argmin sum_ij w_i E[rho_q(y_ij - x_ij' beta - z_ij' b_i) | y_i]
-
-        The loss is convex, so only the first step has a use for `start`.
-        """
-        fit = self.fit_first_step(start, on_iteration)
-        latent = self.likelihood.latent(fit.integrals.parameters)
-        loss = ExpectedCheckLoss(self._posterior, self.rows, q, self.likelihood.error_sd, latent)
-        maxiter = self.solver.maxiter
-        minimum = minimize(loss, loss.start_from_posterior_means(), maxiter, on_iteration)
-        return self._solution(fit, loss, minimum)
 
     def fit_first_step(
         self, start: Estimates | None, on_iteration: OnIteration | None = None
@@ -98,7 +82,7 @@ class DeconvolutionProblem:
         A bootstrap replicate keeps the family of its `start`. Any other fit ignores `start`.
         """
         if self._fit is None:
-            first_step = FirstStep(self.likelihood, self.solver.maxiter)
+            first_step = FirstStep(self.likelihood, self.solver.maxiter, self.starts)
             with np.errstate(all="ignore"):  # A trial step may overflow; the search then backs off.
                 if self.replicate and start is not None:
                     self._fit = first_step.refit(start, on_iteration)
@@ -106,27 +90,35 @@ class DeconvolutionProblem:
                     self._fit, self._selection = first_step.select(on_iteration)
         return self._fit
 
-    @cached_property
-    def _posterior(self) -> Posterior:
-        fit = self.fit_first_step(None)
-        return KeptPosterior(self.likelihood.posterior(fit.integrals, fit.level))
+    def _remarks_on(
+        self, fit: FirstFit, estimates: Estimates, loss: Any, minimum: Minimum
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Return the notes and the alarms."""
+        raise NotImplementedError
+
+    def _terms(self, fit: FirstFit, loss: Any, minimum: Minimum) -> SecondStepTerms:
+        """Return the second step's part in the sandwich."""
+        raise NotImplementedError
 
     @cached_property
     def _influence(self) -> FirstStepInfluence:
         return first_step_influence(self.likelihood, self.fit_first_step(None))
 
-    def _solution(self, fit: FirstFit, loss: ExpectedCheckLoss, minimum: Minimum) -> Solution:
+    def _solution(self, fit: FirstFit, loss: Any, minimum: Minimum) -> Solution:
         """Return both steps' results in the data's units."""
         coordinates = self.likelihood.coordinates
         moments = fit.integrals.moments
-        root, lines = self.likelihood.to_data_units(fit.family, self._without_negligible(fit))
+        root, law = self.likelihood.to_data_units(fit.family, self._without_negligible(fit))
         params = self.to_params @ (self.origin + minimum.beta)
         scale = minimum.mean_loss * coordinates.unit
-        estimates = Estimates(loss.q, params, root @ root.T, scale, lines)
-        notes, alarms = self._remarks.on(fit, lines, loss.q)
-        alarms += among_censored(
-            self.sample, loss.row_weights * minimum.losses.density, loss.rows.x
-        )
+        estimates = Estimates(loss.q, params, root @ root.T, scale, law)
+        notes, alarms = self._remarks_on(fit, estimates, loss, minimum)
+        derivatives = None
+        if self.solver.errors and not self.replicate:
+            terms = self._terms(fit, loss, minimum)
+            derivatives = stacked_derivatives(
+                self.likelihood, self._influence, terms, self.to_params
+            )
         mean_row = loss.row_weights @ self.sample.x / loss.row_weights.sum()
         return Solution(
             estimates,
@@ -136,21 +128,11 @@ class DeconvolutionProblem:
             effects=moments.mean @ root.T,
             effects_cov=root @ moments.cov @ root.T,
             convergence=self._convergence(fit, minimum, estimates),
-            derivatives=self._derivatives(fit, loss, minimum),
+            derivatives=derivatives,
             undetermined=coordinates.undetermined,
             notes=notes,
             alarms=alarms,
             details=DeconvolutionDetails(self._selection, mean_row),
-        )
-
-    def _derivatives(
-        self, fit: FirstFit, loss: ExpectedCheckLoss, minimum: Minimum
-    ) -> Derivatives | None:
-        """Return what the sandwich needs, if it is wanted."""
-        if self.replicate or not self.solver.errors:
-            return None
-        return stacked_derivatives(
-            self.sample, self.likelihood, fit, self._influence, loss, minimum, self.to_params
         )
 
     def _without_negligible(self, fit: FirstFit) -> np.ndarray:
@@ -185,3 +167,57 @@ class DeconvolutionProblem:
         )
         outcome = minimum.outcome if fit.outcome == "converged" else fit.outcome
         return joined.convergence(outcome, np.asarray)
+
+
+class DeconvolutionProblem(TwoSteps):
+    """The estimator for a linear model.
+
+    The second step has a standard form of its own, since the first may add a constant to x and
+    pull responses in.
+    """
+
+    likelihood: PenalizedLikelihood
+
+    def __init__(self, solver: DeconvolutionSolver, sample: Sample, replicate: bool) -> None:
+        super().__init__(solver, sample, replicate)
+        self.likelihood = PenalizedLikelihood(sample, solver.structure)
+        coordinates = self.likelihood.coordinates
+        panel = coordinates.panel
+        to_x = orthonormalizer(sample.x)
+        x = sample.x @ to_x
+        self.to_params = to_x * coordinates.unit
+        self.origin = x.T @ coordinates.sample.y / len(x) / coordinates.unit
+        y = sample.y / coordinates.unit - x @ self.origin
+        self.rows = Sample(y, x, panel.z, panel.offsets, coordinates.weights)
+        self._remarks = Remarks(sample, coordinates.sample.y)
+
+    def solve(
+        self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
+    ) -> Solution:
+        """Minimize the expected check loss over each group's posterior.
+
+            beta = argmin sum_ij w_i E[rho_q(y_ij - x_ij' beta - z_ij' b_i) | y_i]
+
+        The loss is convex, so only the first step has a use for `start`.
+        """
+        fit = self.fit_first_step(start, on_iteration)
+        latent = self.likelihood.latent(fit.integrals.parameters)
+        loss = ExpectedCheckLoss(self._posterior, self.rows, q, self.likelihood.error_sd, latent)
+        maxiter = self.solver.maxiter
+        minimum = minimize(loss, loss.start_from_posterior_means(), maxiter, on_iteration)
+        return self._solution(fit, loss, minimum)
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        fit = self.fit_first_step(None)
+        return KeptPosterior(self.likelihood.posterior(fit.integrals, fit.level))
+
+    def _remarks_on(
+        self, fit: FirstFit, estimates: Estimates, loss: ExpectedCheckLoss, minimum: Minimum
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        notes, alarms = self._remarks.on(fit, NormalMixtureLines.of(estimates), loss.q)
+        density = loss.row_weights * minimum.losses.density
+        return notes, alarms + among_censored(self.sample, density, loss.rows.x)
+
+    def _terms(self, fit: FirstFit, loss: ExpectedCheckLoss, minimum: Minimum) -> SecondStepTerms:
+        return terms_of_lines(self.sample, self.likelihood, fit, self._influence, loss, minimum)

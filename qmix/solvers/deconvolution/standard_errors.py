@@ -22,6 +22,7 @@ from qmix.core.records import Derivatives, invert_information
 from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.first_step import FirstFit
 from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
+from qmix.solvers.deconvolution.protocols import Likelihood
 from qmix.solvers.deconvolution.second_step import MOST_RESIDUAL, ExpectedCheckLoss, Minimum
 from qmix.solvers.shared.ascent import outer_inverse
 from qmix.solvers.shared.residuals import kink_information
@@ -38,7 +39,7 @@ class FirstStepInfluence(NamedTuple):
     jacobian: np.ndarray  # The derivative along the axes of the estimates that follow `params`.
 
 
-def first_step_influence(likelihood: PenalizedLikelihood, fit: FirstFit) -> FirstStepInfluence:
+def first_step_influence(likelihood: Likelihood, fit: FirstFit) -> FirstStepInfluence:
     """Return each group's ``H^-1 s_i``, and how the estimates move with theta."""
     theta = fit.value.theta
     axes = np.linalg.cholesky(outer_inverse(fit.value, likelihood.weights)).T
@@ -60,48 +61,56 @@ def first_step_influence(likelihood: PenalizedLikelihood, fit: FirstFit) -> Firs
     return FirstStepInfluence(axes, by_group, changes.T / _DIFFERENCE_STEP)
 
 
+class SecondStepTerms(NamedTuple):
+    """What a model gives the sandwich. Scores have a column for each of beta, then the loss."""
+
+    direct: np.ndarray  # (groups, p + 1): g_i, and the group's loss less its share of the mean
+    changes: np.ndarray  # (P, p + 1): the derivative of their smoothed totals along each axis
+    gradient: np.ndarray  # (p,): the smoothed G
+    curvature: np.ndarray  # (p, p): C
+    # The mean model's information, in total and by group. It serves only to measure leverage.
+    information: tuple[np.ndarray, np.ndarray | None]
+
+
 def stacked_derivatives(
+    likelihood: Likelihood,
+    influence: FirstStepInfluence,
+    terms: SecondStepTerms,
+    to_params: np.ndarray,
+) -> Derivatives:
+    """Return the derivatives in the coordinates beta, the mean loss, and the first step's axes.
+
+    The mean loss is the fit's `scale`.
+    """
+    coordinates = likelihood.coordinates
+    p = len(to_params)
+    n_axes = len(influence.axes)
+    both = terms.direct + influence.by_group @ terms.changes
+    on_beta = both[:, :p] @ invert_information(terms.curvature, p, 0.0)
+    on_scale = (both[:, p] - on_beta @ terms.gradient) / likelihood.row_weights.sum()
+    jacobian = np.zeros((p + len(influence.jacobian), p + 1 + n_axes))
+    jacobian[:p, :p] = to_params
+    jacobian[p:, p + 1 :] = influence.jacobian
+    jacobian[p + coordinates.k**2, p] = coordinates.unit
+    # These are influences already, so any information serves if the scores are multiplied by it.
+    # The mean model's lets the sandwich measure each group's leverage.
+    total, by_group = terms.information
+    count = coordinates.sample.weights.sum()
+    scores = np.column_stack([on_beta @ total, on_scale * count, influence.by_group * count])
+    information = linalg.block_diag(total, count * np.eye(1 + n_axes))
+    return Derivatives(scores / coordinates.mean_weight, information, jacobian, by_group)
+
+
+def terms_of_lines(
     sample: Sample,
     likelihood: PenalizedLikelihood,
     fit: FirstFit,
     influence: FirstStepInfluence,
     loss: ExpectedCheckLoss,
     minimum: Minimum,
-    to_params: np.ndarray,
-) -> Derivatives:
-    """Return the derivatives in the coordinates beta, the mean loss, and the first step's axes."""
-    p = len(minimum.beta)
-    k = sample.z.shape[1]
-    n_axes = len(influence.axes)
-    on_beta, on_scale = _second_step_influence(likelihood, fit, influence, loss, minimum)
-    jacobian = np.zeros((p + len(influence.jacobian), p + 1 + n_axes))
-    jacobian[:p, :p] = to_params
-    jacobian[p:, p + 1 :] = influence.jacobian
-    jacobian[p + k * k, p] = likelihood.coordinates.unit
-    # These are influences already, so any information serves if the scores are multiplied by it.
-    # The mean model's lets the sandwich measure each group's leverage.
-    root = fit.integrals.parameters.root
-    total, by_group = _mean_model_information(sample, likelihood, loss.rows.x, root)
-    count = sample.weights.sum()
-    scores = np.column_stack([on_beta @ total, on_scale * count, influence.by_group * count])
-    information = linalg.block_diag(total, count * np.eye(1 + n_axes))
-    return Derivatives(scores / likelihood.coordinates.mean_weight, information, jacobian, by_group)
-
-
-def _second_step_influence(
-    likelihood: PenalizedLikelihood,
-    fit: FirstFit,
-    influence: FirstStepInfluence,
-    loss: ExpectedCheckLoss,
-    minimum: Minimum,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each group's influence on beta and on the mean loss, through both steps.
-
-    The mean loss is the fit's `scale`. Below, `direct` holds g_i, and `changes` holds the
-    differences that give dG / dtheta. The last column of each is the same for the loss.
-    """
+) -> SecondStepTerms:
+    """Return the second step's terms for a linear model."""
     x = loss.rows.x
-    p = x.shape[1]
     weights = loss.row_weights
     resid = (loss.rows.y - x @ minimum.beta).clip(-MOST_RESIDUAL, MOST_RESIDUAL)
 
@@ -117,26 +126,29 @@ def _second_step_influence(
     steps = _DIFFERENCE_STEP * influence.axes
     changes = np.array([totals_after(step) - totals_after(-step) for step in steps])
     row_scores = [x * minimum.losses.score[:, None], minimum.losses.loss - minimum.mean_loss]
-    direct = loss.rows.by_group(np.column_stack(row_scores))
-    scores = direct + influence.by_group @ changes / (2 * _DIFFERENCE_STEP)
     smoothed = loss.by_row(resid, minimum.bandwidth)
-    on_beta = scores[:, :p] @ invert_information(loss.curvature(smoothed.density), p, 0.0)
-    on_scale = (scores[:, p] - on_beta @ totals(smoothed)[:p]) / weights.sum()
-    return on_beta, on_scale
+    root = fit.integrals.parameters.root
+    return SecondStepTerms(
+        direct=loss.rows.by_group(np.column_stack(row_scores)),
+        changes=changes / (2 * _DIFFERENCE_STEP),
+        gradient=totals(smoothed)[:-1],
+        curvature=loss.curvature(smoothed.density),
+        information=mean_model_information(sample, likelihood, x, likelihood.panel.z @ root),
+    )
 
 
-def _mean_model_information(
-    sample: Sample, likelihood: PenalizedLikelihood, x: np.ndarray, root: np.ndarray
+def mean_model_information(
+    sample: Sample, likelihood: Likelihood, x: np.ndarray, z: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the information of a normal mixed model, times the errors' variance.
 
-    It is given in total, and by group if that is small. A group's is
+    It is given in total, and by group if that is small. With `z` for Z L, a group's is
 
         X'X - X'Z L (L' Z'Z L + error_sd^2 I)^-1 L' Z'X.
     """
     total, by_group = kink_information(sample, x, np.ones(len(x)))
-    zx = root.T @ sample.cross(likelihood.panel.z, x)
-    zz = root.T @ likelihood.coordinates.z_cross @ root
-    shrunk = np.linalg.solve(zz + likelihood.error_sd**2 * np.eye(len(root)), zx)
+    zx = sample.cross(z, x)
+    zz = sample.cross(z, z)
+    shrunk = np.linalg.solve(zz + likelihood.error_sd**2 * np.eye(z.shape[1]), zx)
     total -= np.tensordot(zx * sample.weights[:, None, None], shrunk, ([0, 1], [0, 1]))
     return total, None if by_group is None else by_group - zx.mT @ shrunk

@@ -7,8 +7,19 @@ from scipy import special
 
 from qmix.integrals.normal_mixture.integrator import Integrals
 from qmix.integrals.normal_mixture.rows import Parameters, floored_sd
+from qmix.solvers.deconvolution.family import reordered
 from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
+from qmix.solvers.deconvolution.protocols import Likelihood
 from qmix.solvers.shared.residuals import weighted_quantile
+
+__all__ = [
+    "drawn_within",
+    "more_components",
+    "one_component",
+    "reordered",
+    "root_off_zero",
+    "shape_of",
+]
 
 _LEAST_EFFECT_SD = 0.1  # In the errors' SDs. No gradient would lead out of zero.
 _LEAST_RESIDUAL_SHARE = 0.3  # Of the errors' variance: it bounds how far residuals are stretched.
@@ -47,24 +58,30 @@ def more_components(likelihood: PenalizedLikelihood, fit: Integrals, count: int)
     mean = masses @ parameters.means
     spread = masses @ parameters.spreads
     errors = _standardized_errors(likelihood, fit, mean, spread)
-    size = np.abs(errors).mean() * _SD_PER_MEAN_SIZE
-    shifts, sds, masses = _rough_mixture(errors / size, likelihood.row_weights, count)
+    shifts, sds, masses = shape_of(errors, likelihood.row_weights, count)
     return Parameters(
-        means=mean + np.outer(shifts * size, spread),
-        spreads=np.outer(sds * size, spread),
+        means=mean + np.outer(shifts, spread),
+        spreads=np.outer(sds, spread),
         log_masses=np.log(masses / masses.sum()),
         floor=likelihood.floor,
         root=root_off_zero(likelihood, parameters.root),
     )
 
 
-def root_off_zero(likelihood: PenalizedLikelihood, root: np.ndarray) -> np.ndarray:
+def shape_of(errors: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Return rows of the means, SDs and masses of a rough mixture for standardized errors."""
+    size = np.abs(errors).mean() * _SD_PER_MEAN_SIZE
+    return _rough_mixture(errors / size, weights, count) * np.array([[size], [size], [1]])
+
+
+def root_off_zero(likelihood: Likelihood, root: np.ndarray) -> np.ndarray:
     """Move the effects' spreads away from zero."""
-    params = likelihood.structure.params_of_root(root)
-    spreads = likelihood.structure.is_spread
+    structure = likelihood.coordinates.structure
+    params = structure.params_of_root(root)
+    spreads = structure.is_spread
     sizes = np.abs(params[spreads]).clip(_LEAST_EFFECT_SD * likelihood.error_sd)
     params[spreads] = np.copysign(sizes, params[spreads])
-    return likelihood.structure.root(params)
+    return structure.root(params)
 
 
 def _standardized_errors(
@@ -81,13 +98,13 @@ def _standardized_errors(
     sds = floored_sd(panel.x @ spread, likelihood.floor)
     errors = (panel.y - panel.x @ mean - effects) / sds
     if len(panel.reach):
-        errors = _drawn_within(errors, panel.reach / sds[:, None])
+        errors = drawn_within(errors, panel.reach / sds[:, None])
     used = likelihood.weights @ (len(root) - np.einsum("gii->g", fit.moments.cov))
     residual_share = np.clip(1 - used / likelihood.row_weights.sum(), _LEAST_RESIDUAL_SHARE, 1)
     return errors / np.sqrt(residual_share)
 
 
-def _drawn_within(errors: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def drawn_within(errors: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Spread errors that stand for intervals over them, as a normal law would, lest they pile up.
 
     The shares follow the golden ratio in the errors' order, so they are even and need no seed.
