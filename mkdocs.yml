@@ -30,6 +30,7 @@ nav:
   - Models:
       - linear.md
       - tails.md
+      - limits.md
       - factors.md
       - nonlinear.md
       - mixtures.md

@@ -146,6 +146,8 @@ def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> 
             hint = "New data go first, as in predict(new)."
         elif name in ("random", "group", "groups", "re_formula", "vc_formula"):
             hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
+        elif name in ("left", "right", "rounding"):
+            hint = f"Limits and rounding go to lqmm or nlqmm, as in lqmm(formula, data, {name}=1)."
         else:
             hint = suggestion(_R_NAMES.get(name, name), known)
         owner = "The model" if function.__name__ == "from_formula" else f"{function.__name__}()"

@@ -78,6 +78,7 @@ def curve(bar, **options):
 
 
 LINEAR = labelled(panel_data(groups=50))
+FLOOR = round(LINEAR.y.quantile(0.08), 2)
 GROWTH = labelled(growth(panel_data(groups=50)))
 CLASSES = labelled(
     panel_data(groups=50, slope=0, intercept=0).eval("y = y - id % 3 + 4 * (id % 2)")
@@ -96,6 +97,10 @@ CASES = {
         lambda d: qmix.lqmm("y ~ t + x + arm + (1 + t | id)", d),
         LINEAR.assign(y=LINEAR.y + np.random.default_rng(0).exponential(2, len(LINEAR))),
         {"method": "deconvolution"},
+    ),
+    "censored": Case(
+        lambda d: qmix.lqmm("y ~ t + x + arm + (1 | id)", d, left=FLOOR),
+        LINEAR.assign(y=LINEAR.y.clip(FLOOR)),
     ),
     "nested": Case(
         lambda d: qmix.lqmm("y ~ t + x + arm + (1 | id) + (1 | id:visit)", d),

@@ -68,6 +68,11 @@ class Sample:
         """Whether each response is seen exactly."""
         return np.ones(len(self.y), bool) if self.reach is None else self.reach.sum(axis=1) == 0
 
+    @property
+    def is_censored(self) -> np.ndarray:
+        """Whether each response is known only to lie beyond a limit."""
+        return np.zeros(len(self.y), bool) if self.reach is None else np.isinf(self.reach).any(1)
+
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Repeat each group's value for each of its rows."""
         return np.repeat(values, self.sizes, axis=0)

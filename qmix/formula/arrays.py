@@ -13,6 +13,7 @@ from qmix.formula.assembly import Inputs, assemble, complete_rows
 from qmix.formula.coding import NewRows
 from qmix.formula.design import Design, Layout
 from qmix.formula.engine import unwrapped
+from qmix.formula.tables.censoring import Limits, is_number
 from qmix.formula.tables.columns import as_floats, check_finite, is_list_of_names, simplify_dtype
 from qmix.formula.tables.restarts import find_restarts
 
@@ -89,6 +90,7 @@ def array_design(
     weights: Any,
     weight_type: str | None,
     by_row: bool = False,
+    limits: Limits | None = None,
 ) -> Design:
     """Return the design. With groups and no `exog_re`, each group has a random intercept.
 
@@ -131,6 +133,7 @@ def array_design(
         weights=None if weight is None else weight[kept],
         index=index[kept],
         n_dropped=n_dropped,
+        limits=_limits(limits or Limits(), endog, kept),
     )
     layout, rows = assemble(inputs, weight_type)
     if layout.group_name is not None and layout.z_names:
@@ -138,6 +141,25 @@ def array_design(
         if arms := find_restarts(rows.group_codes(), inputs.y, inputs.x, covariates):
             layout = replace(layout, restarts={layout.group_name: arms})
     return Design(layout, rows, coding=None)
+
+
+def _limits(limits: Limits, endog: Any, kept: np.ndarray) -> dict[str, Any] | None:
+    """Return each option as None, a number, or a column of the rows that are kept."""
+    if all(value is None for value in limits):
+        return None
+    options = limits._asdict()
+    for option, value in options.items():
+        if isinstance(value, str):
+            raise DataError(
+                f"{option}={value!r} names a column, but a model from arrays has no table. Pass a "
+                "number, or a value for each row."
+            )
+        if value is not None and not is_number(value):
+            table = _tables({"endog": endog, option: value})[0][option]
+            if table.shape[1] != 1:
+                raise DataError(f"{option} must be one column, not {table.shape[1]}.")
+            options[option] = table.iloc[:, 0].rename(option)[kept]
+    return options
 
 
 def array_rows(layout: Layout, exog: Any, exog_re: Any, groups: Any, effects: bool) -> NewRows:

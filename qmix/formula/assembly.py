@@ -18,6 +18,7 @@ from qmix.formula.design import Layout, Rows
 from qmix.formula.tables.censoring import censored
 from qmix.formula.tables.columns import as_floats, check_finite
 from qmix.formula.tables.factors import Factors, FactorTerms, build_factors, group_codes
+from qmix.formula.tables.limit_checks import check_limits
 from qmix.formula.tables.size_and_rank import check_enough_rows
 
 _WEIGHT_TOLERANCE = 1e-12  # A group's weights that differ by less differ only by rounding.
@@ -196,9 +197,12 @@ def assemble(
 ) -> tuple[Layout, Rows]:
     """Sort the rows by group, and check that they can support a model."""
     known = None if inputs.limits is None else censored(inputs.response, inputs.y, inputs.limits)
+    given = inputs.y
     if known is not None:
         inputs = replace(inputs, y=known.y)
     _check_inputs(inputs, weight_type)
+    if known is not None:
+        check_limits(inputs.response, given, known)
     grouping = _grouping(inputs)
     order = np.argsort(grouping.codes, kind="stable")
     offsets = np.concatenate([[0], np.cumsum(np.bincount(grouping.codes))])
@@ -218,6 +222,7 @@ def assemble(
     if known is not None:
         sample = replace(sample, reach=None if known.reach is None else known.reach[order])
         rows = replace(rows, sample=sample, limits=known.limits[order])
-        layout = replace(layout, censoring=known.censoring)
+        ties = _chance_of_tie(np.sort(sample.y[sample.is_exact])) * sample.is_exact.mean() ** 2
+        layout = replace(layout, censoring=known.censoring, ties=float(ties))
     check_design(layout, sample, inputs.x_parts)
     return layout, rows

@@ -28,6 +28,7 @@ from qmix.formula.tables.columns import (
 )
 from qmix.formula.tables.factors import FactorTerms
 from qmix.formula.tables.labels import check_labels
+from qmix.formula.tables.limit_checks import check_scale
 from qmix.formula.tables.lookup import aligned, check_rows, column_of, no_column_message
 from qmix.formula.tables.restarts import find_restarts
 from qmix.formula.tables.times import as_times, likely_times, time_kind
@@ -127,6 +128,7 @@ def build_design(
         factors=_factor_terms(plan, random),
         limits=_limits(limits or Limits(), table, variables.kept),
     )
+    _check_scale_of_limits(plan, names, variables, inputs)
     layout, rows = assemble(inputs, weight_type, frame)
     restarts = _restarts(plan, names, variables, inputs, rows, table)
     layout = replace(layout, cluster_column=_column_name(groups, table), restarts=restarts or None)
@@ -150,9 +152,29 @@ def _limits(limits: Limits, table: pd.DataFrame, kept: np.ndarray) -> dict[str, 
     return {
         option: value
         if value is None or is_number(value)
-        else option_column(option, value, table)[kept]
+        else option_column(option, value, table).rename(_column_name(value, table) or option)[kept]
         for option, value in limits._asdict().items()
     }
+
+
+def _check_scale_of_limits(
+    plan: Plan, names: _Names, variables: _Variables, inputs: Inputs
+) -> None:
+    """Check the limits of a response that is a transform of one column."""
+    read = [name for name in variables.frame if name in names.in_response.read]
+    if inputs.limits is None or len(read) != 1:
+        return
+    raw = variables.frame[read[0]]
+    if kind_of(raw) != "number" or np.array_equal(raw, inputs.y):
+        return
+
+    def transform(value: float) -> float:
+        frame = pd.DataFrame({raw.name: np.r_[value, raw]})
+        return float(evaluate(plan.response, frame, variables.scope).iloc[0])
+
+    for option in ("left", "right"):
+        if (value := inputs.limits[option]) is not None:
+            check_scale(names.response, inputs.y, raw, option, value, transform)
 
 
 def _with_times(design: Design, table: pd.DataFrame, variables: _Variables) -> Design:
@@ -353,7 +375,9 @@ def ready_for_new_data(design: Design) -> Design:
     assert rows.frame is not None
     sample = rows.sample
     values = {text: rows.restore(sample.extra[name]) for name, text in coding.extra.items()}
-    values[str(coding.response)] = rows.restore(sample.y)
+    as_given = design.layout.censoring is None  # Otherwise some were moved to their limits.
+    y = rows.restore(sample.y) if as_given else coding.responses(rows.frame)
+    values[str(coding.response)] = y
     for matrices, columns in ((coding.fixed, sample.x), (coding.random, sample.z)):
         ends = np.cumsum([len(matrix.names) for matrix in matrices])
         for matrix, end in zip(matrices, ends, strict=True):

@@ -13,6 +13,7 @@ from qmix.formula.design import Layout
 from qmix.formula.tables.factors import check_replicated
 from qmix.formula.tables.size_and_rank import check_rank
 from qmix.formula.tables.values import check_covariates, check_response
+from qmix.solvers.shared.piles import find_piles
 
 _MOST_EFFECTS = 12  # Their covariance's parameters grow as the square of this.
 _HEAVY_TIES = 0.2  # The chance that two rows have the same response.
@@ -22,7 +23,8 @@ def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None
     """Raise a `DataError` or `FormulaError` unless the design can be fitted."""
     if not layout.x_names:
         raise FormulaError("The model has no fixed effect. Keep at least the intercept.")
-    check_response(layout.response, sample.y)
+    measured = sample.y[~sample.is_censored]
+    check_response(layout.response, measured if np.ptp(measured) > 0 else sample.y)
     if layout.group_name is not None and sample.n_groups < 2:
         raise DataError(
             f"{layout.group_name} has only the group {listed(layout.labels)}. Random effects and "
@@ -76,9 +78,13 @@ def check_response_varies(layout: Layout, sample: Sample, continuous: bool) -> N
             "errors have no spread to fit. Keep one row of each group, and leave out the bar term."
         )
     elif continuous and layout.ties > _HEAVY_TIES:
-        values, counts = np.unique(y, return_counts=True)
+        values, counts = np.unique(y[sample.is_exact], return_counts=True)
+        commonest = values[counts.argmax()]
+        cure = f"If they are rounded, pass rounding={np.diff(values).min(initial=np.inf):g} to lqmm"
+        if piles := [each for each in find_piles(y) if each.at_end and each.value == commonest]:
+            cure = f"If that is a limit, pass {piles[0].option} to lqmm"
         warn(
-            f"The response {name} is {values[counts.argmax()]:g} in {counts.max() / len(y):.0%} of "
+            f"The response {name} is {commonest:g} in {counts.max() / len(y):.0%} of "
             "the rows, but the model is for a continuous one. Estimates can stick at tied values, "
-            "with too small an error. For counts or amounts with zeros, use glqmm."
+            f"with too small an error. {cure}. For counts or amounts with zeros, use glqmm."
         )

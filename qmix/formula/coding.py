@@ -177,6 +177,10 @@ class Coding:
     def _resolved_scope(self, needed: Iterable[str]) -> dict[str, Any]:
         return resolve_stand_ins({name: self.scope[name] for name in needed if name in self.scope})
 
+    def responses(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return the formula's left side in the fit's own rows, before any limit."""
+        return _numeric_term(str(self.response), frame, self._resolved_scope(self.scope))
+
     def with_response(self) -> Coding:
         """Return a coding that also needs the response, and gives it among the extra values."""
         return replace(self, extra={**self.extra, RESPONSE: str(self.response)})
@@ -190,8 +194,11 @@ class Coding:
         matrices = [*self.fixed, *(self.random if effects else ())]
         return [*(matrix.text for matrix in matrices), *self.extra.values()]
 
-    def code(self, data: Any, effects: bool, groups: bool) -> NewRows:
-        """Code new data: the fixed part, and if asked the effects' design and the groups."""
+    def code(self, data: Any, effects: bool, groups: bool, limited: bool = False) -> NewRows:
+        """Code new data: the fixed part, and if asked the effects' design and the groups.
+
+        If `limited`, a response may be infinite, and the caller must move it to its limit.
+        """
         table = as_frame(data)
         texts = self._texts(effects)
         given = [
@@ -220,7 +227,8 @@ class Coding:
         }
         for name, values in extra.items():
             shown = {"offset": f"offset ({self.extra[name]})", RESPONSE: self.extra[name]}
-            check_finite(values, [shown.get(name, name)], table.index[complete])
+            if not (limited and name == RESPONSE):
+                check_finite(values, [shown.get(name, name)], table.index[complete])
         labels = [evaluate(text, frame, scope) if text in given else None for text in self.group]
         z = stacked(self.random) if effects else None
         return NewRows(stacked(self.fixed), z, extra, labels, complete, table.index)

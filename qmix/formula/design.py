@@ -30,7 +30,7 @@ class Layout:
     group_sizes: list[int]  # The least and the greatest.
     weighting: str | None  # "frequency" or "sampling"
     df: float  # The degrees of freedom of t tests.
-    ties: float  # The chance that two rows have the same response.
+    ties: float  # The chance that two rows have the same response, and both are exact.
     fingerprint: str  # Of the responses and weights, in any order.
     factors: Factors | None = None  # If there are several. The fields above are then of one.
     cluster_column: str | None = None  # The column that groups= named or held, if it was one.

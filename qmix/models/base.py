@@ -17,7 +17,7 @@ from qmix.core.covariance import STRUCTURES, Structure
 from qmix.core.options import Named, Settings
 from qmix.core.quantiles import quantiles_of
 from qmix.core.records import Estimates, Solution, Solver
-from qmix.core.sample import Covariates
+from qmix.core.sample import Covariates, Sample
 from qmix.distributions import ald, asymmetric_laplace_cdf
 from qmix.errors import (
     OptionError,
@@ -186,7 +186,8 @@ class GroupedModel(ModelForecasts, Model):
         )
         if not method.warns_of_piles:
             solutions = self._with_alarms(solutions, settings)
-        solutions = with_note_on_slopes(self, solutions)
+        latent = self._latent_sample(solutions[len(solutions) // 2], settings)
+        solutions = with_note_on_slopes(self, solutions, latent)
         fits = [
             Fit(
                 replace(each, derivatives=None),
@@ -194,7 +195,7 @@ class GroupedModel(ModelForecasts, Model):
                 settings,
                 missing=missing,
             )
-            for each in (self._examined(solution, method) for solution in solutions)
+            for each in (self._examined(solution, method, latent) for solution in solutions)
         ]
         for fit in fits:
             if not (search := fit.solution.convergence).converged:
@@ -232,9 +233,16 @@ class GroupedModel(ModelForecasts, Model):
             with_reached_limits(each, layout, limits, fitted(each), classes) for each in solutions
         ]
 
-    def _examined(self, solution: Solution, method: Method) -> Solution:
-        """Return the solution with what the method's checks find in the rows."""
+    def _latent_sample(self, solution: Solution, settings: Settings) -> Sample:
+        """Return the rows, with a draw in place of each response that stands for an interval."""
         sample = self.rows.sample
+        if self.design.layout.censoring is None:
+            return sample
+        fit = Fit(solution, self._errors(solution, "none"), settings)
+        return replace(sample, y=self.results(fit).latent_responses())
+
+    def _examined(self, solution: Solution, method: Method, sample: Sample) -> Solution:
+        """Return the solution with what the method's checks find in the rows."""
         if sample.sizes.max() == 1 or not solution.effects_cov.any():
             return solution
         rows = Covariates(sample.x, sample.z, sample.extra)

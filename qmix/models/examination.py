@@ -19,7 +19,10 @@ _MOST_LEFT = 0.25  # The variance between groups that the effects may leave, ove
 
 
 class Examined(NamedTuple):
-    """The rows of a fit, and its curve there as a function of each row's effects."""
+    """The rows of a fit, and its curve there as a function of each row's effects.
+
+    A censored or rounded response is replaced by a draw within its interval.
+    """
 
     sample: Sample
     curve: Callable[[np.ndarray], np.ndarray]

@@ -34,8 +34,8 @@ def with_limits(solution: Solution, layout: Layout, limits: list[Limit]) -> Solu
     """Add a warning of each pile at a limit. It bends a whole curve, so no quantile is clear."""
     alarms = [
         f"{_at_limit(layout, limit)} The fit takes those for measured values, which can move the "
-        "estimates by several standard errors. Leaving out just those rows biases it too. Compare "
-        "with a fit to the times or doses that are clear of the limit."
+        "estimates by several standard errors. Leaving out just those rows biases it too. To fit "
+        f"them as censored, pass {limit.option} to the model, or the limit that they stand for."
         for limit in limits
     ]
     return replace(solution, alarms=(*solution.alarms, *alarms))
@@ -47,9 +47,12 @@ def with_reached_limits(
     """Add a note, or a warning, of each pile at a limit that a linear fit runs into."""
     for limit in limits:
         share = limit.reached(fitted).mean()
+        where = "lqmm, since a mixture takes no limit" if classes else "the model"
+        where += "" if layout.z_names else ", which then needs a bar term"
         remark = (
             f"{_at_limit(layout, limit)} The fitted quantile runs into that limit, which flattens "
-            "the slopes and shrinks the effects. Prefer a q further from it."
+            "the slopes and shrinks the effects. Prefer a q further from it. Or, to fit those rows "
+            f"as censored, pass {limit.option} to {where}."
         )
         if share >= (_CLASSES_FAR_INTO_LIMIT if classes else _FAR_INTO_LIMIT):
             solution = replace(solution, alarms=(*solution.alarms, remark))

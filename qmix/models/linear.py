@@ -49,6 +49,8 @@ class LinearQuantileMixed(GroupedModel):
         ordinary quantile regression with errors clustered by `groups`.
     missing, weights, weight_type, cov_struct, re_dist
         As in `from_formula`.
+    left, right, rounding : float or array, optional
+        Likewise, as a number or a value for each row.
 
     See Also
     --------
@@ -72,9 +74,19 @@ class LinearQuantileMixed(GroupedModel):
         weight_type: str | None = None,
         cov_struct: str = "unstructured",
         re_dist: str = "normal",
+        left: Any = None,
+        right: Any = None,
+        rounding: Any = None,
     ) -> None:
         self.design = array_design(
-            endog, exog, groups, exog_re, missing=missing, weights=weights, weight_type=weight_type
+            endog,
+            exog,
+            groups,
+            exog_re,
+            missing=missing,
+            weights=weights,
+            weight_type=weight_type,
+            limits=Limits(left, right, rounding),
         )
         self.specification = LinearOptions(cov_struct, re_dist)
         self._check()
@@ -167,6 +179,21 @@ class LinearQuantileMixed(GroupedModel):
                 "'unstructured' or 'diagonal'."
             )
         check_replication(self.design.layout, self.sample)
+        if self.design.layout.censoring is not None:
+            self._check_takes_limits()
+
+    def _check_takes_limits(self) -> None:
+        """Refuse limits that the one method that honours them could not fit."""
+        try:
+            self.method(self.default_method)
+        except OptionError as error:
+            cure = "" if self._mixed else " Add a bar term, such as (1 | id)."
+            reason = str(error).removesuffix(
+                " With several, use the default, which is then expectation propagation."
+            )
+            raise OptionError(
+                f"left=, right= and rounding= need deconvolution, but {reason}{cure}"
+            ) from None
 
     @property
     def _cov_struct(self) -> str:
@@ -274,6 +301,7 @@ class LinearQuantileMixed(GroupedModel):
                 f"method={name!r} takes one grouping factor. With several, use the default, "
                 "which is then expectation propagation."
             )
+        SEVERAL_FACTORS[name].check_model(self.design.layout)
         return SEVERAL_FACTORS[name]
 
     def loglike(
@@ -299,6 +327,11 @@ class LinearQuantileMixed(GroupedModel):
             The exact value, or one of its approximations.
         nodes : int, optional
         """
+        if self.design.layout.censoring is not None:
+            raise OptionError(
+                "loglike() is the asymmetric Laplace likelihood, which cannot honour left=, right= "
+                "or rounding=. A fit's llf is the likelihood of its own law, with the limits."
+            )
         check_choice("method", method, [name for name, each in METHODS.items() if each.loglike])
         chosen = self.method(method)
         settings = chosen.completed(Settings(method, nodes=nodes), self.sample.n_groups)

@@ -12,6 +12,7 @@ from scipy import stats
 
 from qmix.core.options import CurveOptions, Named
 from qmix.core.records import Solution
+from qmix.core.sample import Sample
 from qmix.errors import (
     NotAvailableError,
     OptionError,
@@ -260,14 +261,18 @@ def _table(layout: Layout, fit: Fit, blocks: list[_Block]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="covariate"), COLUMNS)
 
 
-def with_note_on_slopes(model: Refittable, solutions: list[Solution]) -> list[Solution]:
-    """Add a note if a covariate's slopes within and between the finest groups clearly differ."""
+def with_note_on_slopes(
+    model: Refittable, solutions: list[Solution], sample: Sample
+) -> list[Solution]:
+    """Add a note if a covariate's slopes within and between the finest groups clearly differ.
+
+    `sample` has the model's rows, with latent responses in place of any that are censored.
+    """
     layout = model.design.layout
     factors = layout.factors
     crossed = factors is not None and factors.outermost is None  # No units are then independent.
     if crossed or not (model.is_linear and layout.z_names and layout.group_name):
         return solutions
-    sample = model.rows.sample
     if len(sample.y) > _MOST_SCREENED_ROWS:
         sample = sample.thinned(_MOST_SCREENED_ROWS)
     finest = None if factors is None else factors.finest

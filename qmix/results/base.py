@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -14,6 +15,8 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from qmix.errors import NotAvailableError, check_choice, check_seed, refuse_unknown, warn
 from qmix.formula.design import Layout
+from qmix.formula.tables.censoring import recorded, sides
+from qmix.inference import latent
 from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
 from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.inference.forecasts.lessons import Lessons
@@ -99,12 +102,32 @@ class QuantileResults(
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
+        """The response less `fittedvalues`.
+
+        For a censored row it is the limit less the fit, which is only a bound: the true residual
+        is under it at a left limit, and over it at a right one. `censored` marks those rows.
+        """
         fitted = self.fittedvalues
         return pd.Series(
             self.model.rows.restore(self.model.rows.sample.y) - fitted.to_numpy(),
             index=fitted.index,
         )
+
+    @property
+    def censored(self) -> pd.Series:
+        """For each row used, -1 at or under its left limit, 1 at or over its right one, else 0."""
+        rows = self.model.rows
+        return pd.Series(rows.restore(sides(rows.sample.reach, len(rows.index))), index=rows.index)
+
+    def latent_responses(self) -> np.ndarray:
+        """Draw each of the sample's responses within its interval. It is for qmix's own use."""
+        solution = self._fit.solution
+        rng = np.random.default_rng(0)  # Notes and plots must not change from run to run.
+        effects = latent.drawn_effects(solution, rng)
+        by_row = self.predictor.by_row(effects, self.predictor.fitted_groups())
+        draw = partial(self.model.draw_response, solution, by_row, rng)
+        with np.errstate(all="ignore"):
+            return latent.within_intervals(self.model.rows.sample, draw, rng)
 
     def bootstrap(
         self,
@@ -184,7 +207,7 @@ class QuantileResults(
         return located.with_errors()
 
     def simulate(self, seed: int | None = None, *, effects: str = "new") -> pd.Series:
-        """Draw a response for each row from the fitted model.
+        """Draw a response for each row from the fitted model, with its limits and rounding.
 
         Parameters
         ----------
@@ -202,6 +225,9 @@ class QuantileResults(
         drawn = self.model.draw_effects(solution, rng) if effects == "new" else solution.effects
         by_row = self.predictor.by_row(drawn, self.predictor.fitted_groups())
         values = self.model.draw_response(solution, by_row, rng)
+        if (censoring := self._layout.censoring) is not None and rows.limits is not None:
+            origin = rows.sample.y if censoring.origin is None else censoring.origin
+            values = recorded(values, rows.limits, origin)
         return pd.Series(rows.restore(values), index=rows.index, name=self._layout.response)
 
     def tidy(self, alpha: float = 0.05, *, effects: str = "fixed") -> pd.DataFrame:

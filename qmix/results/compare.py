@@ -12,6 +12,7 @@ import pandas as pd
 
 from qmix.core.quantiles import SAME_Q
 from qmix.errors import DataError, OptionError, UnknownOption, listed, suggestion, warn
+from qmix.formula.design import Layout
 from qmix.results.base import QuantileResults, central
 from qmix.results.forecasts.scoring import Entry, Plan, score
 from qmix.results.process import QuantileProcess
@@ -64,6 +65,7 @@ def compare(
         raise OptionError(f"There are {len(names)} names for {len(results)} results.")
     quantiles = _shared_quantiles([np.atleast_1d(result.q).tolist() for result in results])
     layouts = [result.model.design.layout for result in results]
+    _check_limits(layouts, cv)
     if len({layout.fingerprint for layout in layouts}) > 1:
         sizes = [layout.n_rows for layout in layouts]
         cause = (
@@ -81,6 +83,24 @@ def compare(
     fits = singles or [central(list(grid)) for grid in grids]
     blocks = [block.set_axis(index) for block in _by_forecasts(fits, quantiles, Plan(**options))]
     return pd.concat(blocks, keys=quantiles, names=["q"]) if grids else blocks[0]
+
+
+def _check_limits(layouts: Sequence[Layout], cv: bool) -> None:
+    """Refuse fits that read the same rows as different intervals."""
+    digests = {"" if each.censoring is None else each.censoring.digest for each in layouts}
+    if len(digests) == 1 or len({each.n_rows for each in layouts}) > 1:
+        return
+    if len({each.fingerprint for each in layouts}) > 1:
+        raise DataError(
+            "Fits with different limits cannot be compared, since they do not see the same "
+            "responses. Give them the same left=, right= and rounding=."
+        )
+    if not cv:
+        raise DataError(
+            "Fits with different limits or rounding have likelihoods that cannot be compared: one "
+            "has a probability where another has a density. Give them the same left=, right= and "
+            "rounding=, or pass cv=True."
+        )
 
 
 def _shared_quantiles(each: Sequence[list[float]]) -> list[float]:

@@ -249,6 +249,9 @@ def _marginal_share(model: Model, fit: Fit) -> Share | None:
     # Copies of a group are thinned together, and are then no longer independent.
     frequency = model.design.layout.weighting == "frequency" and len(rows) == len(sample.y)
     finite = np.isfinite(curve)
+    if (limits := model.rows.limits) is not None:  # Beyond a limit, no response shows its side.
+        left, right, width = limits[rows].T
+        finite &= (left + width / 2 < curve) & (curve < right - width / 2)
     if not len(rows := rows[finite]):
         return None
     groups = sample.by_row(np.arange(sample.n_groups))
@@ -280,6 +283,8 @@ def warn_of_shares(results: Sequence[MarginalCheck], level: str) -> None:
     count = misses[0][1].n_rows
     whole = count == results[0].model.design.layout.n_rows
     rows = "the fit's own responses" if whole else f"a sample of {count:,} of the fit's responses"
+    if not whole and results[0].model.design.layout.censoring is not None:
+        rows = "the fit's responses where it is clear of the limits"
     warn(
         f"The model's marginal quantile does not hold its share. Of {rows}, the share under it is "
         f"{shares}. It leans on the model's laws for the effects and the errors, which do not "

@@ -224,6 +224,11 @@ class QuantileProcess(Charts, Forecasts):
                 raise OptionError(f"The model has no term {name!r}. {suggestion(name, known)}")
         return sorted({column for name in names for column in known[name]})
 
+    @property
+    def censored(self) -> pd.Series:
+        """For each row used, -1 at or under its left limit, 1 at or over its right one, else 0."""
+        return next(iter(self)).censored
+
     def predict(
         self,
         exog: Any = None,

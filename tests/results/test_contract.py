@@ -125,6 +125,10 @@ def test_compare(case):
         with pytest.raises(qmix.NotAvailableError):
             qmix.compare(case.res, case.res)
         return
+    if (limits := case.model.design.layout.censoring) is not None:
+        other = qmix.lqmm("y ~ x + (1 | id)", case.data.iloc[::-1], left=limits.left).fit(0.7)
+        assert qmix.compare(case.res, other).aic.tolist() == [case.res.aic, other.aic]
+        return
     other = qmix.lqmm("y ~ x", case.data.iloc[::-1]).fit(0.7)
     table = qmix.compare(case.res, other, names=["ours", "plain"])
     assert table.aic.tolist() == [case.res.aic, other.aic]

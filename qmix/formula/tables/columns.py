@@ -12,6 +12,7 @@ from pandas.api import types
 from qmix.errors import DataError, listed, warn
 
 _NUMBER_LIKE = r"[<>≤≥~]?=?\s*[-+−]?[$€£]?\s*(\d[\d,.'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£]?"
+_BEYOND_LIMIT = r"\s*[<>≤≥]"
 _DATE_LIKE = r"(1[6-9]|2[01])\d\d([-/](0[1-9]|1[0-2])\b|Q\d)|\d\d?[-/.]\w\w?\w?[-/.]\d\d"
 _FEW_LEVELS = 12  # So few distinct values may well be meant as categories.
 _MANY_LEVELS = 50  # More categories that all read as numbers are hardly meant as such.
@@ -146,6 +147,15 @@ def _text_message(name: str, column: pd.Series) -> str:
             f"{name} holds text or labels, such as {listed(texts)}, where numbers are expected. A "
             "row that is not used, such as one of units under the header, can cause that. Convert "
             "the column with pandas.to_numeric(errors='coerce')."
+        )
+    if len(limited := unreadable[unreadable.str.match(_BEYOND_LIMIT)]) and not len(odd):
+        option = "left" if limited.iloc[0].strip()[0] in "<≤" else "right"
+        limit = limited.iloc[0].strip("<>≤≥= ")
+        return (
+            f"{name} holds text or labels, such as {listed(limited)}, where numbers are expected. "
+            "For a censored response, put the limit itself there, as pandas.to_numeric("
+            f"column.astype(str).str.lstrip('<>≤≥= ')) does. Then pass {option}={limit} to lqmm or "
+            "nlqmm, on the scale of the formula's left side, or a column if the limits differ."
         )
     shown = next((part for part in (odd, unreadable) if len(part)), column.unique())
     return (

@@ -34,7 +34,7 @@ _ROWS_FOR_MEDIAN = 1000  # A rough centre will do, and every column needs one.
 _CURE = "If it is an error or a code for a missing value, set it to NaN."
 
 
-def _is_code(value: float) -> bool:
+def is_code(value: float) -> bool:
     """Tell whether a value is one of those that often stand for a missing one, such as -999."""
     return re.fullmatch(r"(9+[789]|888+|777+)(\.9+)?", f"{abs(value):.15g}") is not None
 
@@ -56,7 +56,7 @@ class _Outlying(NamedTuple):
             | (self.values < 0)
             | (self.counts <= n_rows / _REAL_ONE_IN)
         )
-        return any(map(_is_code, self.values[suspect]))
+        return any(map(is_code, self.values[suspect]))
 
 
 def _outlying(values: np.ndarray, distance: np.ndarray) -> _Outlying:

@@ -100,6 +100,7 @@ class Evidence(NamedTuple):
     weights: np.ndarray
     groupings: np.ndarray  # (rows, ways): the ways in which rows depend on one another.
     n_rows: int  # The distinct ones.
+    reach: np.ndarray | None = None  # As in `Sample`.
 
 
 def _stacked(summaries: dict[str, np.ndarray], names: list[str], n_rows: int) -> np.ndarray:
@@ -195,7 +196,9 @@ def calibrate(
     for_spread = _Block.scaled(raw_spread, weights)
 
     unit = float(np.median(summaries.sd))
-    low, high = ((end - summaries.centre) / unit for end in response.interval(evidence.y))
+    low, high = (
+        (end - summaries.centre) / unit for end in response.interval(evidence.y, evidence.reach)
+    )
     location_blocks = [fixed, for_location]
     spread_blocks = [fixed.dropped() if simple else fixed, for_spread]
     fixed_prior = _POPULATION_PRIOR if population else _LOCATION_PRIOR

@@ -54,12 +54,23 @@ class Laws(NamedTuple):
                 values[part.rows] = np.column_stack([part.predictive.quantile(q) for q in levels])
         return values
 
-    def z(self, y: np.ndarray) -> np.ndarray:
+    def chance_under(self, y: np.ndarray, reach: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+        """Return the chance that each latent response is under each quantile, (rows, levels)."""
+        values = np.full((len(y), len(levels)), np.nan)
+        with np.errstate(invalid="ignore"):
+            for part in self.parts:
+                given = y[part.rows], reach[part.rows]
+                chances = [part.predictive.chance_under(*given, q) for q in levels]
+                values[part.rows] = np.column_stack(chances)
+        return values
+
+    def z(self, y: np.ndarray, reach: np.ndarray | None = None) -> np.ndarray:
         """Return the normal score of each row's response."""
         scores = np.full(len(y), np.nan)
         with np.errstate(invalid="ignore"):
             for part in self.parts:
-                scores[part.rows] = part.predictive.z(y[part.rows])
+                own = None if reach is None else reach[part.rows]
+                scores[part.rows] = part.predictive.z(y[part.rows], own)
         return scores
 
 

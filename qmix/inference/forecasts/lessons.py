@@ -132,12 +132,13 @@ class Learner:
             self._order = np.lexsort([rows.y, working.value(rows.covariates)])
         self._rows = rows.take(self._order)
         self._weights = sample.by_row(sample.weights)[self._order]
+        self._reach = None if sample.reach is None else sample.reach[self._order]
         self._others: Surroundings | None = None
         context = None
         if hierarchy is not None:
             owners = hierarchy.column_factors
             context, self._others = contexts.learn(working, self._rows, owners, hierarchy.chain)
-        response = Response.of(sample.y, working.model.log_link)
+        response = Response.of(sample.y, working.model.log_link, sample.reach)
         ranges = _ranges(all_columns(rows.covariates, setting.extra_names))
         self.lessons = Lessons(working.law, response, ranges, converged, context)
         self._units = self._rows.levels[:, self.lessons.unit]
@@ -196,7 +197,8 @@ class Learner:
         levels = self._rows.levels[targets]
         groupings = levels if kind == POPULATION else levels[:, [self.lessons.unit]]
         n_rows = len(np.unique(targets))
-        evidence = Evidence(self._rows.y[targets], self._weights[targets], groupings, n_rows)
+        reach = None if self._reach is None else self._reach[targets]
+        evidence = Evidence(self._rows.y[targets], self._weights[targets], groupings, n_rows, reach)
         self.lessons.calibrations[name] = calibrate(
             summaries, evidence, self.lessons.response, kind == POPULATION, rng
         )

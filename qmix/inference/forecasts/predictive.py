@@ -62,9 +62,17 @@ class Predictive(NamedTuple):
         miss[0, count == 0] = np.inf
         return count + miss.argmin(axis=0) - 1
 
-    def z(self, y: np.ndarray) -> np.ndarray:
+    def chance_under(self, y: np.ndarray, reach: np.ndarray, q: float) -> np.ndarray:
+        """Return the chance that a latent response is under its quantile, given its interval.
+
+        (q - F(low)) / (F(high) - F(low)), held between zero and one
+        """
+        low, high = (special.ndtr(self._score(end)) for end in self.response.interval(y, reach))
+        return np.divide(q - low, high - low, out=1.0 * (q > low), where=high > low).clip(0, 1)
+
+    def z(self, y: np.ndarray, reach: np.ndarray | None = None) -> np.ndarray:
         """Return the normal score of each response's mid-rank, (P(Y < y) + P(Y <= y)) / 2."""
-        low, high = self.response.interval(y)
+        low, high = self.response.interval(y, reach)
         scores = self._score(low)
         wide = low < high
         if wide.any():

@@ -77,8 +77,11 @@ class Response:
     upper: Bound | None = None
 
     @classmethod
-    def of(cls, y: np.ndarray, logs: bool) -> Response:
-        """Return what these responses show."""
+    def of(cls, y: np.ndarray, logs: bool, reach: np.ndarray | None = None) -> Response:
+        """Return what these responses show. `reach` is as in `Sample`.
+
+        An end at which rows are censored has no bound here, since each row has a limit of its own.
+        """
         rising = np.sort(y)
         firsts = np.linspace(0, len(y), np.clip(len(y) // _FEW, 1, _MOST_TYPICAL) + 1).astype(int)
         typical = np.add.reduceat(rising, firsts[:-1]) / np.diff(firsts)
@@ -89,7 +92,11 @@ class Response:
             return cls(typical, logs, least_amount=float(least))
         upper = _lower_bound(-rising[::-1])
         upper = Bound(0.0 - upper.value, upper.margin) if upper else _ceiling(rising)
-        return cls(typical, lower=_lower_bound(rising), upper=upper)
+        lower = _lower_bound(rising)
+        below, above = (False, False) if reach is None else np.isinf(reach).any(axis=0).tolist()
+        if below:
+            lower = _above_zero(rising)
+        return cls(typical, lower=lower, upper=None if above else upper)
 
     def level(self, value: np.ndarray) -> np.ndarray:
         """Return the log of a value's height over the low end. A spread may grow with that."""
@@ -97,8 +104,13 @@ class Response:
         pad = _PAD * (self.typical.mean() - low) or 1.0
         return np.log1p((value - low).clip(0) / pad)
 
-    def interval(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ends of the latent interval that each response stands for."""
+    def interval(
+        self, y: np.ndarray, reach: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ends of the latent interval that each response stands for.
+
+        `reach` widens it by the limits and the rounding that the model was given.
+        """
         with np.errstate(divide="ignore"):
             if self.whole:
                 return np.log(y.round()), np.log1p(y.round())
@@ -115,7 +127,7 @@ class Response:
                 low = np.where(height <= 0, -np.inf, low)
             elif not bound.margin:
                 high = np.where(height <= 0, np.inf, high)
-        return low, high
+        return (low, high) if reach is None else (low - reach[:, 0], high + reach[:, 1])
 
     def observed(self, latent: np.ndarray) -> np.ndarray:
         """Return the response that each latent value is seen as."""
@@ -139,6 +151,11 @@ def _lower_bound(rising: np.ndarray) -> Bound | None:
     piled = (rising == rising[0]).sum() >= max(_LEAST_PILE, LEAST_SHARE * len(rising))
     if piled or rising[0] == 0:
         return Bound(float(rising[0]) + 0.0)
+    return _above_zero(rising)
+
+
+def _above_zero(rising: np.ndarray) -> Bound | None:
+    """Return zero as a bound that is never reached, if every response is positive."""
     return Bound(0.0, float(rising[:_FEW].mean()) / 2) if rising[0] > 0 else None
 
 

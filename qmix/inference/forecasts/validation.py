@@ -15,6 +15,7 @@ from qmix.core.options import Settings
 from qmix.core.qr import COLLINEAR
 from qmix.core.sample import Sample
 from qmix.errors import DataError
+from qmix.formula.tables.censoring import recorded
 from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.inference.forecasts.lessons import POPULATION, Clock, Learner, Setting, visits_of
 from qmix.inference.forecasts.working import UNKNOWN, Curves, Visits, Working, WorkingLaw
@@ -48,6 +49,8 @@ class Trial:
     fold: np.ndarray
     scored: np.ndarray  # Whether the row is forecast.
     times: np.ndarray | None  # Given if each row is forecast from its group's earlier ones.
+    limits: np.ndarray | None = None  # As in `Rows`.
+    origin: float | None = None  # Of the rounding's grid.
 
 
 class Fold(NamedTuple):
@@ -57,6 +60,7 @@ class Fold(NamedTuple):
     plain: np.ndarray
     converged: bool
     simple: bool  # Whether there were too few groups for a full calibration.
+    under: np.ndarray | None = None  # With limits, the chance that the latent response is under.
 
 
 def draw_folds(n_groups: int, folds: int, seed: int) -> np.ndarray:
@@ -123,12 +127,19 @@ def _forecast(trial: Trial, fold: int) -> Fold:
         rows = rows.at(trial.times)
         history = rows.take(np.flatnonzero(~kept & np.isfinite(trial.times)))
         clock = Clock("time", trial.times[kept])
-    asked = rows.take(np.flatnonzero(~kept & trial.scored))
+    places = np.flatnonzero(~kept & trial.scored)
+    asked = rows.take(places)
     laws = forecaster.laws(asked, history, clock)
     kinds = [part for part in laws.parts if clock is None or part.kind != POPULATION]
     simple = any(part.calibration.is_simple for part in kinds)
     plain = _plain(working, sample, asked, trial.quantiles)
-    return Fold(laws.quantiles(trial.quantiles), plain, converged, simple)
+    ours = laws.quantiles(trial.quantiles)
+    if trial.limits is None:
+        return Fold(ours, plain, converged, simple)
+    ours, plain = (recorded(each, trial.limits[places], trial.origin) for each in (ours, plain))
+    reach = trial.sample.reach
+    under = None if reach is None else laws.chance_under(asked.y, reach[places], trial.quantiles)
+    return Fold(ours, plain, converged, simple, under)
 
 
 def _plain(
@@ -150,7 +161,7 @@ def _plain(
 class Scores(NamedTuple):
     """Each row's scores, shape (rows, quantiles). They are NaN where it was not forecast."""
 
-    under: np.ndarray  # One, zero, or a half for a tie.
+    under: np.ndarray  # One, zero, a half for a tie, or a chance for an interval.
     loss: np.ndarray
     plain_loss: np.ndarray
 
@@ -158,14 +169,16 @@ class Scores(NamedTuple):
 def scores(trial: Trial, outcomes: Sequence[Fold | str]) -> Scores:
     """Return the scores of every row of the sample."""
     y = trial.sample.y
-    ours, plain = np.full((2, len(y), len(trial.quantiles)), np.nan)
+    ours, plain, chance = np.full((3, len(y), len(trial.quantiles)), np.nan)
     for fold, outcome in enumerate(outcomes):
         if isinstance(outcome, Fold):
             rows = trial.scored & (trial.fold == fold)
             ours[rows] = outcome.ours
             plain[rows] = outcome.plain
+            chance[rows] = np.nan if outcome.under is None else outcome.under
     resid = y[:, None] - ours
     under = np.where(np.abs(resid) <= _TIE * y.std(), 0.5, (1 - np.sign(resid)) / 2)
+    under = np.where(trial.sample.is_exact[:, None] | np.isnan(chance), under, chance)
     losses = [
         np.column_stack(
             [check_loss(y - own, q) for own, q in zip(each.T, trial.quantiles, strict=True)]

@@ -112,13 +112,14 @@ class Forecasts:
         -------
         Series, or DataFrame for several quantiles
             On the index of the new rows, and on the scale of the formula's left side. Quantiles
-            never cross. Those of counts are whole numbers.
+            never cross. Those of counts are whole numbers. They stop at the model's limits, and are
+            rounded as its responses are. Rows that lack a column of limits have none.
         """
         refuse_unknown(self.forecast, unknown)
         quantiles, several = quantiles_of(self.q if q is None else q)
         question, laws = self._answer(data, Arrays(None, groups, exog_re), history, time, quantiles)
         asked = question.asked
-        values = laws.quantiles(quantiles)
+        values = asked.recorded(self.model.design.layout, laws.quantiles(quantiles))
         for message in cautions.of_values(self.forecaster().lessons, asked, values):
             warn(message)
         if several:
@@ -159,7 +160,7 @@ class Forecasts:
         question, laws = self._answer(data, Arrays(endog, groups, exog_re), history, time, None)
         asked = question.asked
         lessons = self.forecaster().lessons
-        z = laws.z(asked.visits.y)
+        z = laws.z(asked.visits.y, asked.reach)
         own_rows = cautions.of_own_rows(lessons, question) if time is None else ()
         for message in (*own_rows, *cautions.of_values(lessons, asked, z)):
             warn(message)

@@ -16,6 +16,7 @@ from qmix.formula.arrays import array_rows
 from qmix.formula.checks import measured_columns
 from qmix.formula.coding import RESPONSE, Coding, NewRows
 from qmix.formula.design import Layout
+from qmix.formula.tables.censoring import recorded, sides
 from qmix.formula.tables.columns import as_floats, as_frame, check_finite
 from qmix.formula.tables.factors import Factor
 from qmix.formula.tables.labels import check_labels, check_new_labels
@@ -25,6 +26,7 @@ from qmix.formula.tables.values import check_covariates, check_response
 from qmix.inference.forecasts.lessons import Lessons
 from qmix.inference.forecasts.working import UNKNOWN, Visits
 from qmix.results.forecasts.clocks import check_time_name, kind_in_fit
+from qmix.results.forecasts.limits import as_recorded
 from qmix.results.predictor import match
 from qmix.results.protocols import Forecasting
 
@@ -49,11 +51,19 @@ class Table(NamedTuple):
     index: pd.Index  # Of the input.
     frame: pd.DataFrame  # The whole input, to look other columns up in.
     time_kind: str | None = None  # What its time holds.
+    limits: np.ndarray | None = None  # As in `Rows`.
+    reach: np.ndarray | None = None  # As in `Sample`, if it has responses.
 
     @property
     def labels(self) -> pd.Index:
         """The index of the complete rows."""
         return self.index[self.places]
+
+    def recorded(self, layout: Layout, latent: np.ndarray) -> np.ndarray:
+        """Return forecasts of the complete rows, within their limits and rounded."""
+        if layout.censoring is None or self.limits is None:
+            return latent
+        return recorded(latent, self.limits, layout.censoring.origin)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Return values for every row of the input, with NaN where it is not complete."""
@@ -173,14 +183,16 @@ def _table(
         )
     else:
         frame = as_frame(data)
-        new = (coding.with_response() if responses else coding).code(frame, True, grouped)
+        limited = layout.censoring is not None
+        new = (coding.with_response() if responses else coding).code(frame, True, grouped, limited)
     count = len(new.x)
     extra = dict(new.extra)
-    y = extra.pop(RESPONSE, np.full(count, np.nan))
+    places = np.flatnonzero(new.complete)
+    y, limits, reach = as_recorded(layout, frame, places, extra.pop(RESPONSE, None))
     assert new.z is not None
     levels = np.full((count, len(factors_of(layout))), UNKNOWN)
     visits = Visits(Covariates(new.x, new.z, extra), levels, y, np.zeros(count))
-    table = Table(visits, new.keys, np.flatnonzero(new.complete), new.labels, frame)
+    table = Table(visits, new.keys, places, new.labels, frame, limits=limits, reach=reach)
     if time is None:
         return table
     if (column := column_of(frame, time)) is None:
@@ -195,7 +207,9 @@ def _part(table: Table, rows: np.ndarray) -> Table:
     if len(rows) == len(table.visits):
         return table
     keys = [None if key is None else key.iloc[rows] for key in table.keys]
-    return table._replace(visits=table.visits.take(rows), keys=keys, places=table.places[rows])
+    limits, reach = (None if each is None else each[rows] for each in (table.limits, table.reach))
+    table = table._replace(keys=keys, limits=limits, reach=reach)
+    return table._replace(visits=table.visits.take(rows), places=table.places[rows])
 
 
 def _of_arrays(
@@ -221,7 +235,8 @@ def _of_arrays(
     given = pd.Series(np.asarray(arrays.endog))
     complete = new.complete & given.notna().to_numpy()
     y = as_floats(layout.response, given[complete])
-    check_finite(y, [layout.response], new.labels[complete])
+    if layout.censoring is None:  # Otherwise it is checked once it is moved to its limits.
+        check_finite(y, [layout.response], new.labels[complete])
     kept = complete[new.complete]
     assert new.z is not None
     keys = [None if key is None else key[kept] for key in new.keys]
@@ -260,7 +275,8 @@ def _check_history(model: Forecasting, lessons: Lessons, history: Table, time: s
     copies = max(_STAND_IN_ROWS, len(history.visits) // len(lessons.response.typical))
     typical = np.repeat(lessons.response.typical, copies)
     if np.ptp(typical) > 0:
-        check_response(f"{layout.response} in the history", np.r_[typical, history.visits.y])
+        measured = history.visits.y[sides(history.reach, len(history.visits)) == 0]
+        check_response(f"{layout.response} in the history", np.r_[typical, measured])
     names = [*layout.x_names, *layout.z_names, *sorted(rows.extra)]
     ranges = dict(zip(names, lessons.ranges.T, strict=True))
     columns = measured_columns(layout.x_names, rows.x, rows.extra)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -167,6 +167,8 @@ def score(entries: Sequence[Entry], quantiles: Sequence[float], plan: Plan) -> S
         trial = Trial(
             model, settings, sample, setting, quantiles, fold[places], scored[places], own_times
         )
+        if (censoring := model.design.layout.censoring) is not None:
+            trial = replace(trial, limits=model.rows.limits, origin=censoring.origin)
         outcomes = validation.run(trial, plan.folds, plan.n_jobs, plan.progress)
         _report(outcomes)
         scores.append(

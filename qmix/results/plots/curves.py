@@ -15,6 +15,7 @@ from qmix.results.plots.drawing import (
     draw_profiles,
     finish,
     horizontal,
+    key_to_censored,
     panels,
     positions,
     spread,
@@ -106,6 +107,7 @@ def quantiles(fits: Sequence[Any], x: str | None, by: str | None, level: str, ax
     title = naming.marginal if level == "marginal" else naming.typical
     effects = "Over the population of groups." if level == "marginal" else "Random effects at zero."
     caption = f"{effects if naming.has_effects else ''} {held.caption}".strip()
+    caption = f"{caption} {key_to_censored([panel])}".strip()
     finish(figure, [panel], [""], title, caption, is_own=ax is None)
     label_ends(panel, ends)
     return figure

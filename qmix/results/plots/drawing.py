@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import OptionError, suggestion
+from qmix.formula.tables.censoring import sides
 from qmix.formula.tables.columns import kind_of
 from qmix.results.plots.lettering import (
     POINTS_PER_INCH,
@@ -158,6 +159,28 @@ def spread(column: pd.Series, places: np.ndarray) -> np.ndarray:
     return places + _SPREAD * (np.arange(len(places)) * _GOLDEN_RATIO % 1 - 0.5)
 
 
+def mark_censored(
+    panel: Axes, x: np.ndarray, y: np.ndarray, side: np.ndarray, colours: Any, **style: Any
+) -> None:
+    """Draw the censored rows as hollow triangles that point beyond their limits."""
+    style = {"facecolors": "none", "gid": "censored"} | style
+    for way, marker in ((-1, "v"), (1, "^")):
+        if (rows := side == way).any():
+            edges = np.broadcast_to(colours, len(x))[rows].tolist()
+            panel.scatter(x[rows], y[rows], marker=marker, edgecolors=edges, **style)
+
+
+def mark_visits(panel: Axes, x: np.ndarray, y: np.ndarray, side: np.ndarray, colour: str) -> None:
+    """Cover a person's censored visits with such triangles."""
+    mark_censored(panel, x, y, side, colour, s=90, facecolors="white", linewidths=1.3, zorder=7)
+
+
+def key_to_censored(axes: Sequence[Axes]) -> str:
+    """Return the sentence that a caption needs, if any panel has such triangles."""
+    marked = any(each.get_gid() == "censored" for panel in axes for each in panel.collections)
+    return "Triangles are censored, and lie at their limits." if marked else ""
+
+
 def draw_profiles(
     model: Plotted,
     places: np.ndarray,
@@ -189,5 +212,8 @@ def draw_profiles(
         alpha = 0.22 * min(1.0, math.sqrt(_CLEAR_ROWS / min(len(shown), MOST_POINTS)))
         panel.add_collection(LineCollection(lines, colors=own, linewidths=0.6, alpha=alpha))
     shown = shown[thinned(len(shown), MOST_POINTS)]
+    side = model.rows.restore(sides(model.rows.sample.reach, len(y)))[order][shown]
+    mark_censored(panel, x[shown], y[shown], side, colours[shown], s=16, alpha=0.5, linewidths=0.6)
+    shown = shown[side == 0]
     panel.scatter(x[shown], y[shown], c=colours[shown].tolist(), s=6, alpha=0.3, linewidths=0)
     panel.set_ylabel(text(model.design.layout.response))

@@ -11,7 +11,7 @@ from qmix.errors import NotAvailableError, OptionError
 from qmix.results.forecasts.reading import has_groups
 from qmix.results.plots import bands
 from qmix.results.plots.curves import ONE_PANEL
-from qmix.results.plots.drawing import finish, panels, positions
+from qmix.results.plots.drawing import finish, key_to_censored, mark_visits, panels, positions
 from qmix.results.plots.future import Future, future_of
 from qmix.results.plots.held import written
 from qmix.results.plots.lettering import room, text
@@ -62,7 +62,8 @@ def outlook(result: Any, history: Any, time: str, at: Any, qs: list[float], ax: 
     _make_room(axes)
     names = [person.name if len(people) > 1 else "" for person in people]
     title = f"Forecast {bands.centiles(qs)}" + (f" for {people[0].name}" if not names[0] else "")
-    finish(figure, axes, names, title, _caption(outlooks), is_own=ax is None)
+    caption = f"{_caption(outlooks)} {key_to_censored(axes)}".strip()
+    finish(figure, axes, names, title, caption, is_own=ax is None)
     for each, own_places, panel in zip(outlooks, places, axes, strict=True):
         _write_values(panel, each, own_places)
         if steps:
@@ -94,6 +95,7 @@ def _draw(panel: Axes, each: _Outlook, places: np.ndarray, qs: list[float], step
     gaps = np.diff(np.unique(places))
     width = min(_WIDEST_BAR, _BAR_SHARE * room(panel)[0] * np.median(gaps) / gaps.sum())
     keys = {"Visits": _draw_visits(panel, places[:count], each.person.y)}
+    mark_visits(panel, places[:count], each.person.y, each.person.sides, bands.PERSON)
     coming = slice(count, None)
     keys["Forecast"] = _bars(panel, places[coming], each.own[coming], qs, max(width, 2), "forecast")
     # A first visit has nothing before it, so its band is the population's.

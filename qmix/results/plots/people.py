@@ -13,12 +13,14 @@ import pandas as pd
 from qmix.core.sample import Covariates
 from qmix.errors import DataError, NotAvailableError, warn
 from qmix.formula.coding import RESPONSE, Coding
+from qmix.formula.tables.censoring import sides
 from qmix.formula.tables.columns import as_frame, simplify_dtype
 from qmix.formula.tables.lookup import column_of, no_column_message
 from qmix.formula.tables.times import as_times
 from qmix.formula.terms import all_uses, mean_keys
 from qmix.inference.forecasts.working import UNKNOWN, Visits
 from qmix.results.forecasts import cautions
+from qmix.results.forecasts.limits import as_recorded, limit_columns
 from qmix.results.forecasts.reading import Table, factors_of
 from qmix.results.plots.held import written
 
@@ -32,6 +34,7 @@ class Person(NamedTuple):
     keys: dict[str, Any]
     rows: pd.DataFrame
     y: np.ndarray  # On the scale of the formula's left side.
+    sides: np.ndarray  # -1 where it is censored below, 1 where above, and otherwise 0.
 
 
 @contextmanager
@@ -81,15 +84,18 @@ def _group_columns(result: Any, coding: Coding) -> list[str]:
 def people_in(result: Any, data: Any, option: str, along: str) -> list[Person]:
     """Split a table by the finest grouping factor. Each person's rows keep the table's index."""
     coding = _coding_of(result.model)
+    layout = result.model.design.layout
     table = as_frame(data)
     try:
         if (column := column_of(table, along)) is None:
             raise DataError(no_column_message(along, table))
-        new = coding.with_response().code(table, True, False)
+        new = coding.with_response().code(table, True, False, layout.censoring is not None)
+        seen = as_recorded(layout, table, np.flatnonzero(new.complete), new.extra[RESPONSE])
     except DataError as error:
         raise DataError(f"In {option}: {error}") from None
     keys = [name for name in _group_columns(result, coding) if name != along]
-    found = {name: column_of(table, name) for name in (*coding.kinds, *keys)} | {along: column}
+    names = (*coding.kinds, *keys, *limit_columns(layout))
+    found = {name: column_of(table, name) for name in names} | {along: column}
     columns = {name: each for name, each in found.items() if each is not None}
     keys = [name for name in keys if name in columns]
     used = np.all([new.complete, *(columns[name].notna() for name in (along, *keys))], axis=0)
@@ -104,7 +110,8 @@ def people_in(result: Any, data: Any, option: str, along: str) -> list[Person]:
     for name in rows:
         if coding.kinds.get(name) != "label" and pd.api.types.infer_dtype(rows[name]) == "date":
             rows[name] = pd.to_datetime(rows[name])
-    y = new.extra[RESPONSE][used[new.complete]]
+    y = seen.y[used[new.complete]]
+    side = sides(seen.reach, len(seen.y))[used[new.complete]]
     codes = np.zeros(len(rows), int)
     if keys:
         codes = rows.reset_index(drop=True).groupby(keys, sort=False).ngroup().to_numpy()
@@ -117,14 +124,16 @@ def people_in(result: Any, data: Any, option: str, along: str) -> list[Person]:
     for code in range(codes.max() + 1):
         own = {name: rows[name].iloc[np.argmax(codes == code)] for name in keys}
         name = ", ".join(f"{key} = {written(value)}" for key, value in own.items())
-        people.append(Person(name, own, rows[codes == code], y[codes == code]))
+        people.append(Person(name, own, rows[codes == code], y[codes == code], side[codes == code]))
     return people
 
 
 def in_order(person: Person, time: str) -> Person:
     """Return a person with the visits sorted by time."""
     order = np.argsort(as_times(time, person.rows[time]), kind="stable")
-    return person._replace(rows=person.rows.iloc[order], y=person.y[order])
+    return person._replace(
+        rows=person.rows.iloc[order], y=person.y[order], sides=person.sides[order]
+    )
 
 
 def population(
@@ -142,10 +151,12 @@ def population(
     levels = np.full((count, len(factors_of(layout))), UNKNOWN)
     covariates = Covariates(new.x, new.z, dict(new.extra))
     asked = Visits(covariates, levels, np.full(count, np.nan), np.zeros(count))
-    table = Table(asked, new.keys, np.flatnonzero(new.complete), new.labels, rows)
+    places = np.flatnonzero(new.complete)
+    limits = as_recorded(layout, rows, places, None).limits
+    table = Table(asked, new.keys, places, new.labels, rows, limits=limits)
     forecaster = result.forecaster()
     laws = forecaster.laws(asked)
-    values = laws.quantiles(quantiles)
+    values = table.recorded(layout, laws.quantiles(quantiles))
     for message in (
         *cautions.of_range(layout, forecaster.lessons, table),
         *cautions.of_calibrations(laws, quantiles),

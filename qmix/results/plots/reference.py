@@ -16,6 +16,8 @@ from qmix.results.plots.drawing import (
     draw_profiles,
     finish,
     horizontal,
+    key_to_censored,
+    mark_visits,
     panels,
     positions,
     spread,
@@ -83,6 +85,7 @@ def chart(
     bands.share_limits(axes)
     if planner.fitted is not None:
         notes.append(_frame_cloud(planner, sheets, curves, axes))
+    notes.append(key_to_censored(axes))
     title = f"{bands.centiles(qs)} of the population"
     caption = " ".join(dict.fromkeys(filter(None, notes)))
     finish(figure, axes, [sheet.name for sheet in sheets], title, caption, is_own=ax is None)
@@ -175,6 +178,7 @@ def _draw_people(
         marker = _MARKERS[number if sheet.guide is planner.people[0] else 0]
         style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5, "zorder": 5}
         handles += panel.plot(x, y, linewidth=1.3, gid="subject", **style)
+        mark_visits(panel, x, y, person.sides[order], colour)
         differs = _differences(person, order, sheet.rows.iloc[on_grid])
         if (off := differs.any(axis=1).to_numpy()).any():
             panel.plot(x[off], y[off], linestyle="", mfc="white", gid="elsewhere", **style)

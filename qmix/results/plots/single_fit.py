@@ -17,6 +17,7 @@ from qmix.results.plots.drawing import (
     MOST_PROFILES,
     finish,
     horizontal,
+    mark_censored,
     panels,
     positions,
     thinned,
@@ -32,6 +33,11 @@ if TYPE_CHECKING:
 _MOST_LABELS = 40
 _INCHES_PER_LABEL = 0.135
 _CHECKS = ("Share under the fit", "Residuals", "Histogram of residuals", "Normal plot of effects")
+_DRAWN = (
+    "Censored responses (triangles) are drawn from the fitted law beyond their limits, so they "
+    "cannot speak against it."
+)
+_SPREAD_OVER_STEP = "Rounded responses are spread over their steps."
 
 
 class Plots:
@@ -89,6 +95,7 @@ class Plots:
 
         The panels show the share of responses under the fit, overall and along `x`; the residuals
         against the fitted values; their histogram; and a normal plot of the predicted effects.
+        A censored or rounded response is drawn from the fitted law, within its interval.
 
         Parameters
         ----------
@@ -96,8 +103,11 @@ class Plots:
             The variable along which to take the shares. The default is that of `plot_fit`.
         ax : Axes or sequence of Axes, optional
         """
-        resid = self.resid.to_numpy()
         fitted = self.fittedvalues.to_numpy()
+        rows = self.model.rows
+        drawn = self._layout.censoring is not None and rows.sample.reach is not None
+        resid = rows.restore(self.latent_responses()) - fitted if drawn else self.resid.to_numpy()
+        side = self.censored.to_numpy()
         along = horizontal(self.model, x)
         names = self._layout.z_names
         naming = Naming.of([self])
@@ -110,10 +120,13 @@ class Plots:
             self.q if self.model.fits_quantiles else None,
         )
         shown = thinned(len(resid), MOST_POINTS)
-        axes[1].scatter(fitted[shown], resid[shown], s=8, alpha=0.5, linewidths=0)
+        seen = shown[side[shown] == 0]
+        axes[1].scatter(fitted[seen], resid[seen], s=8, alpha=0.5, linewidths=0)
+        mark_censored(axes[1], fitted[shown], resid[shown], side[shown], "C1", s=14, linewidths=0.6)
         axes[1].axhline(0, **GUIDE)
         axes[1].set(xlabel=label, ylabel="Residual")
-        axes[2].hist(resid, bins=int(np.clip(np.sqrt(len(resid)), 8, 60)), alpha=0.7)
+        parts = [resid[side == 0], resid[side != 0]][: 1 + int(side.any())]
+        axes[2].hist(parts, bins=int(np.clip(np.sqrt(len(resid)), 8, 60)), alpha=0.7, stacked=True)
         axes[2].axvline(0, **GUIDE | {"zorder": 3})
         axes[2].set(xlabel="Residual", ylabel="Rows")
         if names:
@@ -124,6 +137,8 @@ class Plots:
         caption = (
             "The fit includes the predicted effects." if naming.has_effects and ax is None else ""
         )
+        if drawn:
+            caption = f"{caption} {_DRAWN if side.any() else _SPREAD_OVER_STEP}".strip()
         return finish(figure, axes, _CHECKS[: len(axes)], title, caption, is_own=ax is None)
 
     def plot_trace(self: Any, *, ax: Any = None) -> Figure:

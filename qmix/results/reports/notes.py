@@ -62,6 +62,7 @@ def of_fit(model: Described, fit: Fit, own: Remarks) -> list[str]:
         *([] if solution.groups_differ else [_NO_CLUSTERING]),
         *solution.notes,
         *own.notes,
+        *_of_limits(layout),
         *_of_data(model, fit),
     ]
 
@@ -196,6 +197,19 @@ def of_tail(layout: Layout, q: float) -> list[str]:
     ]
 
 
+def _of_limits(layout: Layout) -> list[str]:
+    censoring = layout.censoring
+    if censoring is None or not (count := censoring.n_left + censoring.n_right):
+        return []
+    note = (
+        f"{count} of the {layout.n_rows} rows are censored. The estimates and predict() are for "
+        "the response as it would be with no limits, and may pass them. forecast() stops at them."
+    )
+    if censoring.n_infinite:
+        note += f" Of those rows, {censoring.n_infinite} were infinite, as the log of zero is."
+    return [note]
+
+
 def _of_data(model: Described, fit: Fit) -> list[str]:
     layout = model.design.layout
     notes = []
@@ -213,6 +227,7 @@ def _of_data(model: Described, fit: Fit) -> list[str]:
         notes.append(
             f"The response has many ties ({layout.ties:.0%} of pairs of rows), but the model is "
             "for a continuous one. Estimates can stick at tied values, with too small an error."
+            f"{' If it is rounded, give lqmm the step as rounding=.' * bool(layout.z_names)}"
         )
     if (error := fit.solution.llf_error) > _ROUGH_LLF:
         notes.append(f"The log-likelihood's integration error is about {error:.1f}.")

@@ -85,7 +85,23 @@ def _model_facts(model: Described, fits: Sequence[Fit]) -> Facts:
 
 def _data_facts(layout: Layout, contents: Contents) -> Facts:
     facts = [("No. Observations", str(round(layout.nobs))), ("Dropped Rows", str(layout.n_dropped))]
+    facts += _limit_facts(layout)
     return facts if layout.group_name is None else facts + contents.group_facts
+
+
+def _limit_facts(layout: Layout) -> Facts:
+    if (censoring := layout.censoring) is None:
+        return []
+    left, right, rounding = (
+        value if value is None or isinstance(value, str) else f"{value:g}"
+        for value in censoring.options
+    )
+    facts = []
+    if left is not None:
+        facts += [("Left Limit", left), ("Censored Below", str(censoring.n_left))]
+    if right is not None:
+        facts += [("Right Limit", right), ("Censored Above", str(censoring.n_right))]
+    return facts if rounding is None else [*facts, ("Rounding", rounding)]
 
 
 def _names(layout: Layout, yname: str | None) -> Facts:

@@ -11,8 +11,10 @@ from typing import Any, get_args, get_origin, get_type_hints
 import numpy as np
 
 from qmix.core.options import CurveOptions
+from qmix.core.sample import Sample
 from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Layout, Rows
+from qmix.formula.tables.censoring import Censoring, intervals
 from qmix.inference.forecasts.lessons import Lessons
 from qmix.results.storage.rehearsal import level_counts, try_forecasts
 from qmix.results.storage.stored import StoredFit
@@ -75,6 +77,9 @@ class Shapes:
         self._expect("offsets", sample.offsets, len(layout.labels) + 1, kind="int")
         self._expect("weights", sample.weights, len(layout.labels))
         self._expect("order", rows.order, n, kind="int")
+        self._expect("reach", sample.reach, n, 2)
+        self._expect("limits", rows.limits, n, 3)
+        _require((rows.limits is None) == (layout.censoring is None), "the limits lack a part")
         for name, values in sample.extra.items():
             self._expect(name, values, n)
         _require((sample.levels is None) == (layout.factors is None), "the factors lack levels")
@@ -263,11 +268,36 @@ def _check_layout(layout: Layout) -> None:
     _require(sum(layout.term_sizes) == len(layout.z_names), "the sets of effects do not add up")
     for term, columns in layout.terms.items():
         _require(_within(columns, len(layout.x_names)), f"the columns of {term} are out of range")
+    if (censoring := layout.censoring) is not None:
+        _check_censoring(censoring, layout.n_rows)
     if (factors := layout.factors) is not None:
         places = [factors.cluster, factors.finest, factors.outermost or 0]
         _require(_within(places, len(factors.each)), "a factor's number is out of range")
         _require(sum(factors.widths) == len(layout.z_names), "the factors' effects do not add up")
         _require(all(each.labels.is_unique for each in factors.each), "a label is repeated")
+
+
+def _check_censoring(censoring: Censoring, n_rows: int) -> None:
+    counts = censoring.n_left, censoring.n_right, censoring.n_infinite
+    _require(min(counts) >= 0 and sum(counts[:2]) < n_rows, "the censored rows are miscounted")
+    _require(np.isfinite(float(censoring.origin or 0)), "the rounding's origin is not finite")
+    left, right, width = (
+        absent if value is None or isinstance(value, str) else value
+        for value, absent in zip(censoring.options, (-np.inf, np.inf, 0.0), strict=True)
+    )
+    _require(left < right and 0 <= width < np.inf, "the limits or the rounding are damaged")
+
+
+def _check_intervals(censoring: Censoring, limits: np.ndarray, sample: Sample) -> None:
+    left, right, width = limits.T
+    sound = (left < right) & (width >= 0) & np.isfinite(width)
+    _require(sound.all(), "a row's limits or rounding are damaged")
+    y, reach = intervals(sample.y, limits, censoring.origin)
+    stored = np.zeros_like(reach) if sample.reach is None else sample.reach
+    agree = np.array_equal(y, sample.y) and np.allclose(reach, stored, atol=0)
+    _require(agree, "the responses do not agree with their limits")
+    counts = tuple(np.isinf(reach).sum(axis=0))
+    _require(counts == (censoring.n_left, censoring.n_right), "the censored rows are miscounted")
 
 
 def _check_rows(layout: Layout, rows: Rows) -> None:
@@ -278,6 +308,10 @@ def _check_rows(layout: Layout, rows: Rows) -> None:
     _require((sample.weights > 0).all(), "a weight is not positive")
     for values in (sample.y, sample.x, sample.z, sample.weights):
         _require(np.isfinite(values).all(), "the rows have a value that is not finite")
+    if layout.censoring is not None and rows.limits is not None:
+        _check_intervals(layout.censoring, rows.limits, sample)
+    elif sample.reach is not None:
+        _require((sample.reach >= 0).all(), "a response's interval is damaged")
     if layout.factors is not None and sample.levels is not None:
         for factor, levels in zip(layout.factors.each, sample.levels.T, strict=True):
             _require(_within(levels, len(factor.labels)), f"{factor.name} is out of range")

@@ -39,7 +39,12 @@ _COLLAPSED = (
 _PILED = (
     "{share:.0%} of the responses are exactly {value:g}, as at a detection limit. Deconvolution "
     "takes that for a spike in the errors and shrinks the effects to fit it, which can move every "
-    "quantile by several standard errors. Use method='ml', at a q clear of that value."
+    "quantile by several standard errors. {cure}"
+)
+_DECLARE_LIMIT = "If it stands for all values beyond a limit, pass {option} to the model."
+_DECLARE_ROUNDING = (
+    "If the responses are rounded, pass the step as rounding= to the model. Otherwise use "
+    "method='ml', at a q clear of that value."
 )
 _PULLED_IN = (
     "{count} of the responses lie so far out that they were pulled in while the errors' law was "
@@ -94,7 +99,9 @@ class Remarks:
         # A pile between the ends does harm only once a component has collapsed on it.
         if piles := [each for each in self._piles if each.at_end or collapsed]:
             largest = max(piles, key=lambda each: each.share)
-            alarms.append(_PILED.format(value=largest.value, share=largest.share))
+            cure = _DECLARE_LIMIT.format(option=largest.option)
+            cure = cure if largest.at_end else _DECLARE_ROUNDING
+            alarms.append(_PILED.format(value=largest.value, share=largest.share, cure=cure))
         if count := self._n_pulled_in:
             near = count > _MOST_PULLED_IN_SHARE * min(q, 1 - q) * len(self._sample.y)
             (alarms if near else notes).append(_PULLED_IN.format(count=count))

@@ -25,6 +25,17 @@ class Pile(NamedTuple):
     value: float
     share: float  # Of the rows.
     at_end: bool  # Whether it is the least or the greatest response.
+    is_low: bool  # Whether it is in the lower half of the distinct responses.
+
+    @property
+    def option(self) -> str:
+        """The option that declares a limit here."""
+        return _option(self.value, self.is_low)
+
+
+def _option(value: float, is_low: bool) -> str:
+    """Write the value with enough digits for the pile to count as at the limit."""
+    return f"{'left' if is_low else 'right'}={value:.8g}"
 
 
 class Limit(NamedTuple):
@@ -33,6 +44,11 @@ class Limit(NamedTuple):
     value: float
     count: int  # type: ignore[assignment]
     nearest: float  # The next response towards the others. The limit lies between the two.
+
+    @property
+    def option(self) -> str:
+        """The option that declares it."""
+        return _option(self.value, self.value < self.nearest)
 
     def reached(self, fitted: np.ndarray) -> np.ndarray:
         """Tell which fitted values lie where responses are recorded as the pile's value."""
@@ -51,8 +67,8 @@ def find_piles(y: np.ndarray) -> list[Pile]:
     values, counts = np.unique(y, return_counts=True)
     ends = (0, len(values) - 1)
     return [
-        Pile(float(values[place]), int(counts[place]) / len(y), place in ends)
-        for place in _piled(counts)
+        Pile(float(values[place]), int(counts[place]) / len(y), place in ends, 2 * place < ends[1])
+        for place in _piled(counts).tolist()
     ]
 
 

@@ -129,7 +129,9 @@ def test_a_pile_of_responses_is_named(place):
         "ceiling": (data.y.clip(upper=4), 4),
         "middle": (data.y.mask(data.index % 4 == 0, 1.5), 1.5),
     }[place]
-    with pytest.warns(qmix.QmixWarning, match=f"responses are exactly {value}, .* method='ml'"):
+    with pytest.warns(
+        qmix.QmixWarning, match=f"responses are exactly {value}, .* pass (left|right)={value}"
+    ):
         fit(data.assign(y=y), 0.9)
 
 
