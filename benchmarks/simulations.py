@@ -11,6 +11,7 @@ import re
 import warnings
 from pathlib import Path
 
+import limit_designs
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -18,14 +19,15 @@ from tqdm import tqdm
 
 import qmix
 
-from designs import STUDIES
+import designs
 
+STUDIES = designs.STUDIES | limit_designs.STUDIES
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "simulations.md"
 
 
 def default_store():
-    sources = [*sorted(Path(qmix.__file__).parent.rglob("*.py")), HERE / "designs.py"]
+    sources = [*sorted(Path(qmix.__file__).parent.rglob("*.py")), *sorted(HERE.glob("*designs.py"))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
     return HERE / ".simulations" / digest[:10]
 
