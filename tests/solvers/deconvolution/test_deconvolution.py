@@ -129,9 +129,8 @@ def test_a_pile_of_responses_is_named(place):
         "ceiling": (data.y.clip(upper=4), 4),
         "middle": (data.y.mask(data.index % 4 == 0, 1.5), 1.5),
     }[place]
-    with pytest.warns(
-        qmix.QmixWarning, match=f"responses are exactly {value}, .* pass (left|right)={value}"
-    ):
+    cure = {"floor": "left=-1", "ceiling": "right=4", "middle": "rounding="}[place]
+    with pytest.warns(qmix.QmixWarning, match=f"responses are exactly {value}, .* {cure}"):
         fit(data.assign(y=y), 0.9)
 
 
