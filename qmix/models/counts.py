@@ -396,8 +396,8 @@ class TweedieQuantileMixed(GroupedModel):
     def _with_alarms(self, solutions: list[Solution], settings: Settings) -> list[Solution]:
         return solutions  # Ties are what counts have.
 
-    def _examined(self, solution: Solution, method: Method) -> Solution:
-        solution = super()._examined(solution, method)
+    def _examined(self, solution: Solution, method: Method, sample: Sample) -> Solution:
+        solution = super()._examined(solution, method, sample)
         return replace(solution, alarms=(*self._response_alarms(method), *solution.alarms))
 
     def _response_alarms(self, method: Method) -> tuple[str, ...]:
