@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from qmix.results.counts import CountResults
     from qmix.results.deconvolution import DeconvolutionResults
     from qmix.results.mixture import MixtureResults
-    from qmix.results.multilevel import MultilevelResults
+    from qmix.results.multilevel import MultilevelResults, NestedDeconvolutionResults
     from qmix.results.process import QuantileProcess
 
 __version__ = "0.2.1"
@@ -50,6 +50,7 @@ __all__ = [
     "MQuantileMixture",
     "MixtureResults",
     "MultilevelResults",
+    "NestedDeconvolutionResults",
     "NonlinearQuantileMixed",
     "NotAvailableError",
     "OptionError",
@@ -81,6 +82,7 @@ _HOMES = {
     "MQuantileMixture": "models.mixture",
     "MixtureResults": "results.mixture",
     "MultilevelResults": "results.multilevel",
+    "NestedDeconvolutionResults": "results.multilevel",
     "NonlinearQuantileMixed": "models.nonlinear",
     "QuantileMixture": "models.mixture",
     "QuantileProcess": "results.process",

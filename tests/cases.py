@@ -107,6 +107,12 @@ CASES = {
         visited(LINEAR),
         factors=True,
     ),
+    "nested-deconvolution": Case(
+        lambda d: qmix.lqmm("y ~ t + x + arm + (1 | id) + (1 | id:visit)", d),
+        visited(LINEAR),
+        {"method": "deconvolution"},
+        factors=True,
+    ),
     "plain": Case(
         lambda d: qmix.lqmm("y ~ ns(t, 2) + x + arm", d, groups="id"), LINEAR, effects=False
     ),

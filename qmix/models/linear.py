@@ -20,7 +20,7 @@ from qmix.formula.tables.censoring import Limits
 from qmix.formula.tables.columns import as_frame
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
-from qmix.models.linear_methods import METHODS, NO_EFFECTS, SEVERAL_FACTORS, check_grid_size
+from qmix.models.linear_methods import METHODS, NO_EFFECTS, check_grid_size, for_several_factors
 from qmix.models.methods import Method
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
@@ -251,7 +251,8 @@ class LinearQuantileMixed(GroupedModel):
             for Laplace effects is Gauss-Laguerre and also answers to ``"gauss-laguerre"``. `llf`
             is the exact one for all of these. Deconvolution fits the errors' own law instead of
             the working one, and is the method for tails when groups are small. With several
-            grouping factors the fit is always by expectation propagation.
+            grouping factors the fit is by expectation propagation, or for two nested ones by
+            deconvolution.
         cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap", "none"}, optional
             The default is the sandwich. If one group holds most of the information on a
             coefficient, as with few groups in a tail, the default of ``"ml"`` and ``"ep"`` turns
@@ -291,18 +292,12 @@ class LinearQuantileMixed(GroupedModel):
         return self._fit(q, self.method(method), settings, cov_type, start_params, run)
 
     def method(self, name: str) -> Method:
-        """Return the method of this name. With no effects or several factors there is only one."""
+        """Return the method of this name. With no effects there is only one."""
         if self.design.layout.factors is None:
             method = super().method(name)
             return method if self._mixed else NO_EFFECTS
         check_choice("method", name, self.methods)
-        if name not in SEVERAL_FACTORS:
-            raise OptionError(
-                f"method={name!r} takes one grouping factor. With several, use the default, "
-                "which is then expectation propagation."
-            )
-        SEVERAL_FACTORS[name].check_model(self.design.layout)
-        return SEVERAL_FACTORS[name]
+        return for_several_factors(name, self.design.layout)
 
     def loglike(
         self,

@@ -11,15 +11,17 @@ from qmix.core.covariance import Structure
 from qmix.core.options import LinearOptions, Settings
 from qmix.core.records import Estimates, Solver
 from qmix.core.sample import Sample
-from qmix.errors import OptionError
-from qmix.formula.design import Design
+from qmix.errors import OptionError, listed
+from qmix.formula.design import Design, Layout
 from qmix.integrals.fixed_grid import Grid
 from qmix.integrals.normal_mixture.lattice import MOST_EFFECTS
 from qmix.models.examination import with_leftover
 from qmix.models.methods import Method, methods_by_name, simulated
 from qmix.results.deconvolution import DeconvolutionResults
-from qmix.results.multilevel import MultilevelResults
+from qmix.results.multilevel import MultilevelResults, NestedDeconvolutionResults
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
+from qmix.solvers.deconvolution.nested.clinic_rule import MOST_CLINIC_EFFECTS
+from qmix.solvers.deconvolution.nested.solver import NestedSolver
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails, DeconvolutionSolver
 from qmix.solvers.linear.fixed_grid import GridDetails, GridSolver, grid_value
 from qmix.solvers.linear.likelihood import MarginalLikelihood
@@ -34,6 +36,7 @@ from qmix.solvers.stochastic.solver import ChainDetails, StochasticSolver
 _NODES = 7  # Geraci and Bottai's (2014) choice.
 _MOST_POINTS = 20_000  # Of a grid. A larger one is slower than the exact likelihood.
 _MOST_LAGUERRE_NODES = 150  # Past this, the rule's weights underflow.
+_MOST_NESTED_EFFECTS = MOST_CLINIC_EFFECTS + 1  # The inner factor has at least one.
 _EITHER_LAW = ("normal", "laplace")
 
 
@@ -93,7 +96,47 @@ def _stochastic(model: LinearModel, method: Method, settings: Settings) -> Solve
 
 
 def _deconvolution(model: LinearModel, method: Method, settings: Settings) -> Solver:
-    return DeconvolutionSolver(model.structure, method.iterations(settings), settings.errors)
+    options = model.structure, method.iterations(settings), settings.errors
+    if (factors := model.design.layout.factors) is None:
+        return DeconvolutionSolver(*options)
+    assert factors.outermost is not None
+    return NestedSolver(*options, widths=factors.widths, outermost=factors.outermost)
+
+
+def check_nested(layout: Layout) -> None:
+    """Refuse several grouping factors that deconvolution cannot integrate over."""
+    factors = layout.factors
+    assert factors is not None
+    names = listed([factor.name for factor in factors.each])
+    if factors.outermost is None:
+        reason = f"{names} are crossed, so the likelihood does not split into groups' integrals"
+    elif len(factors.each) > 2:
+        reason = f"the model has {len(factors.each)} ({names}), and each multiplies the nodes"
+    elif sum(factors.widths) > _MOST_NESTED_EFFECTS:
+        reason = f"they have {sum(factors.widths)} effects, and each multiplies the nodes"
+    else:
+        return
+    other = "Simplify the bar terms, or use method='ep'."
+    if layout.censoring is not None:
+        other = "No other method honours left=, right= or rounding=, so simplify the bar terms."
+    raise OptionError(
+        "method='deconvolution' takes one grouping factor, or two nested ones with up to "
+        f"{_MOST_NESTED_EFFECTS} effects in all. Here {reason}. {other}"
+    )
+
+
+def for_several_factors(name: str, layout: Layout) -> Method:
+    """Return the method of this name for a model with several factors, if it can fit that."""
+    if name not in _SEVERAL_FACTORS:
+        raise OptionError(
+            f"method={name!r} takes one grouping factor. With several, use the default, "
+            "or for two nested ones method='deconvolution'."
+        )
+    method = _SEVERAL_FACTORS[name]
+    if method is _NESTED:
+        check_nested(layout)
+    method.check_model(layout)
+    return method
 
 
 def _no_effects(model: LinearModel, method: Method, settings: Settings) -> Solver:
@@ -182,4 +225,8 @@ METHODS = methods_by_name(
     ),
 )
 NO_EFFECTS = replace(METHODS["ml"], solver=_no_effects, no_start="a model with no random effects")
-SEVERAL_FACTORS = {"ml": _MULTILEVEL, "ep": _MULTILEVEL}  # The default name answers to it too.
+_NESTED = replace(
+    METHODS["deconvolution"], most_effects=None, results=NestedDeconvolutionResults, checks=()
+)
+# The default name answers to expectation propagation too.
+_SEVERAL_FACTORS = {"ml": _MULTILEVEL, "ep": _MULTILEVEL, "deconvolution": _NESTED}

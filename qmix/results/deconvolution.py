@@ -12,7 +12,7 @@ from qmix.solvers.deconvolution.first_step import SELECTION
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails
 
 
-class _Predictor(Predictor):
+class DeconvolutionPredictor(Predictor):
     """Predictions of a fit by deconvolution."""
 
     def estimation_variance(
@@ -47,7 +47,7 @@ class DeconvolutionResults(QuantileResults):
     the errors' mean check loss.
     """
 
-    predictor_class = _Predictor
+    predictor_class = DeconvolutionPredictor
     has_working_law = False
 
     @property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,11 @@ from qmix.errors import OptionError, listed, suggestion
 from qmix.formula.coding import NewRows
 from qmix.formula.tables.factors import Factor, Factors
 from qmix.results.base import QuantileResults
+from qmix.results.deconvolution import DeconvolutionPredictor, DeconvolutionResults
 from qmix.results.predictor import Predictor, match
 from qmix.solvers.multilevel.standard_errors import FEW_LEVELS
+
+_ROUGH_LEVELS = 10  # With fewer, a factor's variance is only a rough guide.
 
 
 class _Predictor(Predictor):
@@ -67,7 +71,8 @@ class MultilevelResults(QuantileResults):
     diagonal. `n_groups` counts the levels of the outermost factor, or if there is none the finest.
     """
 
-    predictor_class = _Predictor
+    predictor_class: ClassVar[type[Predictor]] = _Predictor
+    _criteria_suffix: ClassVar[str] = " (approx.)"
 
     @property
     def _factors(self) -> Factors:
@@ -137,7 +142,7 @@ class MultilevelResults(QuantileResults):
         return [(f"No. {name}", str(count)) for name, count in self.group_counts.items()]
 
     def _facts(self) -> list[tuple[str, str]]:
-        return [(f"{name} (approx.)", value) for name, value in super()._facts()]
+        return [(name + self._criteria_suffix, value) for name, value in super()._facts()]
 
     def _error_note(self) -> str | None:
         factors = self._factors
@@ -161,13 +166,46 @@ class MultilevelResults(QuantileResults):
         )
 
     def _own_notes(self) -> list[str]:
-        notes = [
+        approximate = (
             "With several grouping factors the fit is by expectation propagation, and the "
             "log-likelihood and the criteria are approximate."
+        )
+        return [approximate, *self._of_few_levels(), *super()._own_notes()]
+
+    def _of_few_levels(self) -> list[str]:
+        if not (
+            few := [name for name, count in self.group_counts.items() if count < _ROUGH_LEVELS]
+        ):
+            return []
+        return [
+            f"{listed(few)} has so few levels that its variance, and the error of any effect "
+            "that is constant within it, are only a rough guide. Consider fixed effects for it."
         ]
-        if few := [name for name, count in self.group_counts.items() if count < 10]:
+
+
+class _NestedPredictor(_Predictor, DeconvolutionPredictor):
+    """Predictions of a fit by deconvolution with two nested factors."""
+
+
+class NestedDeconvolutionResults(DeconvolutionResults, MultilevelResults):
+    """A fit by deconvolution with two nested factors. It has the members of both its bases.
+
+    The sandwich is always by the outer factor. In `selection`, `bic` counts the inner one's levels.
+    """
+
+    predictor_class = _NestedPredictor
+    _criteria_suffix = ""
+
+    def _unit(self) -> str:
+        return str(self._layout.group_name)
+
+    def _own_notes(self) -> list[str]:
+        notes = [*super()._own_notes(), *self._of_few_levels()]
+        if self.cov_type == "sandwich" and self.n_groups < FEW_LEVELS:
             notes.append(
-                f"{listed(few)} has so few levels that its variance, and the error of any effect "
-                "that is constant within it, are only a rough guide. Consider fixed effects for it."
+                f"{self._unit()} has under {FEW_LEVELS} levels, so every standard error is itself "
+                "uncertain, even that of a covariate of the rows. The intervals allow for that "
+                "through t, and so are wide. Fixed effects for it would leave a sandwich by the "
+                "inner factor."
             )
-        return [*notes, *super()._own_notes()]
+        return notes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class PenalizedLikelihood:
         # A spread needs a constant, even where the quantile has none.
         self._adds_constant = not _spans_constant(sample.x)
         x = np.column_stack([np.ones(len(sample.x)), sample.x]) if self._adds_constant else sample.x
-        self.coordinates = Coordinates(replace(sample, y=pulled_in(sample), x=x), structure, True)
+        self.coordinates = self._standard_form(replace(sample, y=pulled_in(sample), x=x))
         reach = finite_reach(sample.reach, self.coordinates.unit)
         self.panel = Panel(*self.coordinates.panel[:4], reach)
         self.weights = self.coordinates.weights
@@ -61,8 +62,14 @@ class PenalizedLikelihood:
         # Components half a rounding step wide gain nothing by sitting on the rounded values.
         step = rounding_step(sample.y[sample.is_exact]) / self.coordinates.unit
         self.floor = float(np.clip(0.5 * step, _LEAST_FLOOR * self.error_sd, self.error_sd))
-        zx = sample.cross(self.panel.z, self.panel.x)
-        self._integrator = Integrator(self.panel, self.coordinates.z_cross, zx, self.error_sd**-2)
+
+    def _standard_form(self, sample: Sample) -> Coordinates:
+        return Coordinates(sample, self.structure, True)
+
+    @cached_property
+    def _integrator(self) -> Integrator:
+        zx = self.coordinates.sample.cross(self.panel.z, self.panel.x)
+        return Integrator(self.panel, self.coordinates.z_cross, zx, self.error_sd**-2)
 
     def family(self, n_components: int, free: bool, floor: float) -> Family:
         """Return a family of laws on this sample's design."""
@@ -102,6 +109,10 @@ class PenalizedLikelihood:
     def in_data_units(self, total: float) -> float:
         """Convert a log-likelihood. Unlike a density, an interval's probability has no unit."""
         return self.coordinates.llf(total + self._intervals * np.log(self.coordinates.unit))
+
+    def effects_used(self, cov: np.ndarray) -> float:
+        """Return how many rows the effects use up, given each group's ``Cov[u]``."""
+        return float(self.weights @ (cov.shape[1] - np.einsum("gii->g", cov)))
 
     def posterior(self, integrals: Integrals, level: int) -> Posterior:
         """Return the groups' posterior at the point of these integrals, in standard form."""

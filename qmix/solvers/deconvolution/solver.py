@@ -139,10 +139,15 @@ class TwoSteps:
         """Return theta, with the effects' parameters that are as good as zero made zero."""
         theta = fit.value.theta.copy()
         params = theta[len(theta) - self.solver.structure.n_params :]
-        least = _NEGLIGIBLE_SPREAD * self.likelihood.error_sd / np.sqrt(self.sample.sizes.mean())
-        least /= max(self.sample.n_groups / _NEGLIGIBLE_SPREAD_GROUPS, 1) ** 0.25
+        groups = self._groups_by_parameter()
+        least = _NEGLIGIBLE_SPREAD * self.likelihood.error_sd / np.sqrt(len(self.sample.y) / groups)
+        least /= np.maximum(groups / _NEGLIGIBLE_SPREAD_GROUPS, 1) ** 0.25
         params[np.abs(params) < least] = 0.0
         return theta
+
+    def _groups_by_parameter(self) -> np.ndarray:
+        """Return how many groups each of the effects' parameters describes."""
+        return np.full(self.solver.structure.n_params, self.sample.n_groups)
 
     def _convergence(self, fit: FirstFit, minimum: Minimum, estimates: Estimates) -> Convergence:
         """Join the logs. The objective is the first step's, and the coefficients the second's.
@@ -180,7 +185,7 @@ class DeconvolutionProblem(TwoSteps):
 
     def __init__(self, solver: DeconvolutionSolver, sample: Sample, replicate: bool) -> None:
         super().__init__(solver, sample, replicate)
-        self.likelihood = PenalizedLikelihood(sample, solver.structure)
+        self.likelihood = self._make_likelihood()
         coordinates = self.likelihood.coordinates
         panel = coordinates.panel
         to_x = orthonormalizer(sample.x)
@@ -190,6 +195,9 @@ class DeconvolutionProblem(TwoSteps):
         y = sample.y / coordinates.unit - x @ self.origin
         self.rows = Sample(y, x, panel.z, panel.offsets, coordinates.weights)
         self._remarks = Remarks(sample, coordinates.sample.y)
+
+    def _make_likelihood(self) -> PenalizedLikelihood:
+        return PenalizedLikelihood(self.sample, self.solver.structure)
 
     def solve(
         self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None

@@ -99,7 +99,7 @@ def _standardized_errors(
     errors = (panel.y - panel.x @ mean - effects) / sds
     if len(panel.reach):
         errors = drawn_within(errors, panel.reach / sds[:, None])
-    used = likelihood.weights @ (len(root) - np.einsum("gii->g", fit.moments.cov))
+    used = likelihood.effects_used(fit.moments.cov)
     residual_share = np.clip(1 - used / likelihood.row_weights.sum(), _LEAST_RESIDUAL_SHARE, 1)
     return errors / np.sqrt(residual_share)
 

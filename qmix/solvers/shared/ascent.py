@@ -44,6 +44,7 @@ class Value(NamedTuple):
     gradient: np.ndarray  # sum_i w_i score_i
     scores: np.ndarray  # (groups, len(theta)), without the weights
     noise: float = 0.0  # Differences in `total` under this may be numerical error.
+    least_groups: int | None = None  # Given if some parameters rest on fewer groups than the rest.
 
     @classmethod
     def of(
@@ -146,7 +147,7 @@ def outer_inverse(value: Value, weights: np.ndarray) -> np.ndarray:
     (sum_i w_i score_i score_i' + ridge)^-1
     """
     outer = (value.scores.T * weights) @ value.scores
-    ridge = _RIDGE * weights.sum() + _RELATIVE_RIDGE * np.diag(outer)
+    ridge = _RIDGE * (value.least_groups or weights.sum()) + _RELATIVE_RIDGE * np.diag(outer)
     return np.linalg.inv(outer + np.diag(ridge))
 
 

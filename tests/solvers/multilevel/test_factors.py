@@ -269,7 +269,7 @@ def test_refusals(bars, options, message):
 
 
 def test_other_methods_and_models_say_what_they_take():
-    for method in ("saem", "gauss-hermite", "deconvolution"):
+    for method in ("saem", "gauss-hermite"):
         with pytest.raises(qmix.OptionError, match="takes one grouping factor"):
             qmix.lqmm("y ~ x + (1 | a/b)", NESTED).fit(method=method)
     for make in (qmix.fmqr, qmix.fmmq, qmix.glqmm):
