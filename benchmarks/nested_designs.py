@@ -39,3 +39,14 @@ def nested_tails(seed, errors, clinics, methods=("ep", "deconvolution"), **desig
             e = designs.LAWS[errors].ppf(fit.q)
             found += designs.outcomes(method, fit, {term: 1 + g * e for term, g in SPREADS.items()})
     return found
+
+
+STUDIES = {
+    "nested-tails": (
+        300,
+        [
+            *designs.cells(nested_tails, errors=("normal", "chi2"), clinics=[40], patients=[6]),
+            *designs.cells(nested_tails, errors=["normal"], clinics=[6], patients=[20]),
+        ],
+    )
+}

@@ -109,7 +109,7 @@ CASES = {
     ),
     "nested-deconvolution": Case(
         lambda d: qmix.lqmm("y ~ t + x + arm + (1 | id) + (1 | id:visit)", d),
-        visited(LINEAR),
+        visited(labelled(panel_data(groups=50, slope=0))),
         {"method": "deconvolution"},
         factors=True,
     ),
