@@ -20,8 +20,9 @@ from tqdm import tqdm
 import qmix
 
 import designs
+import nested_designs
 
-STUDIES = designs.STUDIES | limit_designs.STUDIES
+STUDIES = designs.STUDIES | limit_designs.STUDIES | nested_designs.STUDIES
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "simulations.md"
 
