@@ -188,11 +188,8 @@ class LinearQuantileMixed(GroupedModel):
             self.method(self.default_method)
         except OptionError as error:
             cure = "" if self._mixed else " Add a bar term, such as (1 | id)."
-            reason = str(error).removesuffix(
-                " With several, use the default, which is then expectation propagation."
-            )
             raise OptionError(
-                f"left=, right= and rounding= need deconvolution, but {reason}{cure}"
+                f"left=, right= and rounding= need deconvolution, but {error}{cure}"
             ) from None
 
     @property
