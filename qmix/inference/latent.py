@@ -17,6 +17,14 @@ _MOST_TRIES = 40  # A row that needs more is barely past its limit, and is left 
 _FEW_LEFT = 1e-3  # Of the rows.
 
 
+def fixed_rng() -> np.random.Generator:
+    """Return a generator for notes and plots, which must not change from run to run.
+
+    No whole-number seed gives its stream, so it cannot repeat the draws of simulated data.
+    """
+    return np.random.default_rng(np.random.SeedSequence(0, spawn_key=(0, 0)))
+
+
 def drawn_effects(solution: Solution, rng: np.random.Generator) -> np.ndarray:
     """Draw each group's effects from a normal law with their posterior's two moments."""
     values, vectors = np.linalg.eigh(solution.effects_cov)

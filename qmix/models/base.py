@@ -32,7 +32,7 @@ from qmix.formula.design import Design
 from qmix.inference.bootstrap import can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
-from qmix.models.examination import Examined
+from qmix.models.examination import Examined, with_assumptions
 from qmix.models.forecasting import ModelForecasts
 from qmix.models.limits import has_ties, with_reached_limits
 from qmix.models.methods import Method
@@ -188,6 +188,9 @@ class GroupedModel(ModelForecasts, Model):
             solutions = self._with_alarms(solutions, settings)
         latent = self._latent_sample(solutions[len(solutions) // 2], settings)
         solutions = with_note_on_slopes(self, solutions, latent)
+        if method.assumes_one_law:
+            central = min(solutions, key=lambda each: abs(each.estimates.q - 0.5))
+            solutions = with_assumptions(solutions, self._bare(central, settings), latent.y)
         fits = [
             Fit(
                 replace(each, derivatives=None),
@@ -223,8 +226,7 @@ class GroupedModel(ModelForecasts, Model):
             return solutions
 
         def fitted(solution: Solution) -> np.ndarray:
-            fit = Fit(solution, self._errors(solution, "none"), settings)
-            return self.results(fit).fittedvalues.to_numpy()
+            return self._bare(solution, settings).fittedvalues.to_numpy()
 
         if not (limits := find_limits(self.endog, fitted(solutions[len(solutions) // 2]))):
             return solutions
@@ -238,8 +240,11 @@ class GroupedModel(ModelForecasts, Model):
         sample = self.rows.sample
         if self.design.layout.censoring is None:
             return sample
-        fit = Fit(solution, self._errors(solution, "none"), settings)
-        return replace(sample, y=self.results(fit).latent_responses())
+        return replace(sample, y=self._bare(solution, settings).latent_responses())
+
+    def _bare(self, solution: Solution, settings: Settings) -> QuantileResults:
+        """Return results with no standard errors, for a check to read."""
+        return self.results(Fit(solution, self._errors(solution, "none"), settings))
 
     def _examined(self, solution: Solution, method: Method, sample: Sample) -> Solution:
         """Return the solution with what the method's checks find in the rows."""

@@ -9,13 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from qmix.core.records import Solution
-from qmix.core.sample import Sample
+from qmix.core.sample import Covariates, Sample
 from qmix.inference.clustering import groups_differ, shared_variance
+from qmix.inference.departures import Residuals, find_departures, shared_part
+from qmix.inference.latent import drawn_effects, fixed_rng
+from qmix.results.base import QuantileResults
+from qmix.results.forecasts.clocks import clock_of, likely_clocks
+from qmix.runtime.threads import serial_blas
 
 _CENTRAL = 0.1  # From the median. Further out, small groups miss their share even in a true model.
 _MOST_SHARE_MISS = 0.07
 _CHANCE = 3.0  # Standard errors.
 _MOST_LEFT = 0.25  # The variance between groups that the effects may leave, over their own.
+
+# Past these, the level of a tail is off by about a standard error, with 200 groups of 5.
+_TAIL = 0.2
+_STRONG_SHARED = 0.15  # The part of the errors' variance that passes for an effect.
+_STRONG_SPREAD = 0.4  # The SD of the log of a group's own spread.
+_WHAT_HOLDS = (
+    "The standard errors do not allow for that, nor does predict(level='group'). Slopes are less "
+    "affected, and forecast() holds its share anyway."
+)
 
 
 class Examined(NamedTuple):
@@ -82,3 +96,89 @@ def with_leftover(solution: Solution, rows: Examined) -> Solution:
 
 
 WORKING_LAW: tuple[Check, ...] = (with_clustering, with_share)  # For a likelihood of quantiles.
+
+
+def with_assumptions(
+    solutions: list[Solution], fit: QuantileResults, y: np.ndarray
+) -> list[Solution]:
+    """Say if the errors are serially correlated, or the groups have spreads of their own.
+
+    Deconvolution's first step assumes neither. It serves every quantile, so one `fit` is examined.
+    `y` has the sample's responses, with a draw in place of each that is censored.
+    """
+    design = fit.model.design
+    sample = fit.model.rows.sample
+    groups = design.unit_codes()[fit.model.rows.order]
+    clock = next((clock_of(design, name) for name in likely_clocks(design)), None)
+    times = None if clock is None else clock.of_fit
+    rng = fixed_rng().spawn(1)[0]  # Apart from the draws in y.
+    if times is None:
+        # A table that is sorted by the response has no order in time, and is given one by chance.
+        steps = np.diff(sample.y)[np.diff(groups) == 0]
+        is_sorted = (steps >= 0).all() or (steps <= 0).all()
+        times = rng.random(len(y)) if is_sorted else np.arange(len(y))
+    with np.errstate(all="ignore"), serial_blas():
+        found = find_departures(_residuals(fit, y, groups, times, rng), rng)
+    remarks = []
+    if found.correlation:
+        where = "the table's order" if clock is None else f"the order of {clock.name}"
+        shared = shared_part(found.correlation, round(len(y) / (groups.max() + 1)))
+        remarks.append((_on_correlation(found.correlation, where), abs(shared) >= _STRONG_SHARED))
+    if found.spread:
+        remarks.append((_on_spread(found.spread), found.spread >= _STRONG_SPREAD))
+    return [_with_remarks(solution, remarks) for solution in solutions]
+
+
+def _residuals(
+    fit: QuantileResults,
+    y: np.ndarray,
+    groups: np.ndarray,
+    times: np.ndarray,
+    rng: np.random.Generator,
+) -> Residuals:
+    """Return the residuals about drawn effects. Under a log link they are on the root scale."""
+    model = fit.model
+    solution = fit.record.solution
+    sample = model.rows.sample
+    rows = Covariates(sample.x, sample.z, sample.extra)
+    effects = fit.predictor.by_row(drawn_effects(solution, rng), fit.predictor.fitted_groups())
+    curve = model.curve(solution.estimates, rows, effects)
+    by_params, by_effects = model.slopes(solution.estimates, rows, effects)
+    scaled = np.sqrt if model.log_link else np.asarray
+    if model.log_link:
+        by_params = by_params / np.sqrt(curve)[:, None]
+        by_effects = by_effects / np.sqrt(curve)[:, None]
+    centre = scaled(curve)
+
+    def simulate() -> np.ndarray:
+        return scaled(model.draw_response(solution, effects, rng)) - centre
+
+    columns = np.column_stack([by_params, centre])
+    return Residuals(scaled(y) - centre, simulate, columns, by_effects, groups, times)
+
+
+def _on_correlation(correlation: float, where: str) -> str:
+    variance, quantiles = ("large", "near") if correlation > 0 else ("small", "far from")
+    return (
+        f"Successive errors of a group, in {where}, have a correlation of about {correlation:.1f}, "
+        "where deconvolution assumes none. A missing trend or random slope can cause that. The "
+        f"effects' variance is then too {variance}, and the intercept of a tail too {quantiles} "
+        f"the median's. {_WHAT_HOLDS}"
+    )
+
+
+def _on_spread(spread: float) -> str:
+    return (
+        f"The groups differ in spread, by a factor of about {np.exp(spread):.1f} for one SD, where "
+        "deconvolution assumes one law for all. Try a transform of the response. As it is, the "
+        f"intercept of a tail and the effects' variance are biased. {_WHAT_HOLDS}"
+    )
+
+
+def _with_remarks(solution: Solution, remarks: list[tuple[str, bool]]) -> Solution:
+    """Add each remark as a note, or as a warning if it is strong and q is in a tail."""
+    q = solution.estimates.q
+    in_tail = round(min(q, 1 - q), 9) <= _TAIL
+    alarms = [text for text, strong in remarks if strong and in_tail]
+    notes = [text for text, _ in remarks if text not in alarms]
+    return replace(solution, notes=(*solution.notes, *notes), alarms=(*solution.alarms, *alarms))

@@ -221,6 +221,7 @@ METHODS = methods_by_name(
         details=DeconvolutionDetails,
         warns_of_piles=True,
         takes_intervals=True,
+        assumes_one_law=True,
         checks=(with_leftover,),
     ),
 )

@@ -84,6 +84,9 @@ class Method:
         Whether the solver itself warns of responses that pile up.
     takes_intervals : bool
         Whether it honours ``left=``, ``right=`` and ``rounding=``.
+    assumes_one_law : bool
+        Whether it leans on a group's errors being independent, with one law for all groups. The
+        fit then checks that.
     checks : tuple of callable
         Of a fit with one grouping factor against its rows.
     """
@@ -106,6 +109,7 @@ class Method:
     loglike: Callable[[Any, Settings, Estimates], float] | None = None
     warns_of_piles: bool = False
     takes_intervals: bool = False
+    assumes_one_law: bool = False
     checks: tuple[Check, ...] = WORKING_LAW
 
     def check_model(self, layout: Layout, effect_law: str = "normal") -> None:

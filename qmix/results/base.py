@@ -122,7 +122,7 @@ class QuantileResults(
     def latent_responses(self) -> np.ndarray:
         """Draw each of the sample's responses within its interval. It is for qmix's own use."""
         solution = self._fit.solution
-        rng = np.random.default_rng(0)  # Notes and plots must not change from run to run.
+        rng = latent.fixed_rng()
         effects = latent.drawn_effects(solution, rng)
         by_row = self.predictor.by_row(effects, self.predictor.fitted_groups())
         draw = partial(self.model.draw_response, solution, by_row, rng)
