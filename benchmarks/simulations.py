@@ -11,7 +11,6 @@ import re
 import warnings
 from pathlib import Path
 
-import limit_designs
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -20,6 +19,7 @@ from tqdm import tqdm
 import qmix
 
 import designs
+import limit_designs
 import nested_designs
 
 STUDIES = designs.STUDIES | limit_designs.STUDIES | nested_designs.STUDIES

@@ -26,7 +26,7 @@ def sizes(model, pattern):
 
 @pytest.mark.parametrize("correlation", [0.5, -0.5])
 def test_correlation_is_found_in_the_order_of_time(correlation):
-    shuffled = drawn(correlation=correlation).sample(frac=1, random_state=0)
+    shuffled = drawn(correlation=correlation).sample(frac=1, random_state=1)
     model = qmix.lqmm(FORMULA, shuffled)
     assert sizes(model, SERIAL) == pytest.approx([correlation], abs=0.21)
     assert not sizes(model, SPREAD)
