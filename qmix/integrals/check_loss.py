@@ -21,7 +21,7 @@ from qmix.core.posterior import Posterior
 from qmix.integrals.shared.nodes import subtract_effects
 from qmix.integrals.shared.normal_interval import exp_of_negative, nearest_to_zero, normal_interval
 from qmix.runtime import threads
-from qmix.runtime.compiled import inlined, kernel, step
+from qmix.runtime.compiled import kernel, step, summing
 
 _KERNEL_HALF_WIDTH = math.sqrt(5.0)  # Of Epanechnikov's kernel of variance one.
 _BLUR = 0.15  # A node's own SD, as a share of the posterior's: enough to smooth the kinks.
@@ -66,7 +66,7 @@ def expected_check_loss(posterior: Posterior, rows: Residuals, q: float) -> Chec
     return CheckLoss(loss=out[0], score=out[1], density=out[2])
 
 
-@inlined
+@summing
 def row_check_loss(
     rows: Residuals, row: int, q: float, shifts: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float]:
@@ -91,11 +91,13 @@ def row_check_loss(
     shrink = math.sqrt(1.0 - blur / variance) if variance > blur else 0.0
     centre = rows.resid[row] + mean
     half_width = _KERNEL_HALF_WIDTH * math.sqrt(blur)
+    at_mean = centre / half_width
+    per_shift = shrink / half_width
     size = 0.0
     below = 0.0
     density = 0.0
     for n in range(len(shifts)):
-        t = (centre + shrink * (shifts[n] - mean)) / half_width
+        t = at_mean + per_shift * (shifts[n] - mean)
         s = -1.0 if t < -1.0 else 1.0 if t > 1.0 else t
         square = s * s
         size += weights[n] * (abs(t - s) + 0.375 + square * (0.75 - 0.125 * square))

@@ -51,6 +51,15 @@ def inlined(function: Function) -> Function:
     return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
+def summing(function: Function) -> Function:
+    """Mark an inlined step whose sums may be reordered, without which they cannot be vectorized.
+
+    The order is fixed on compiling, so results do not vary with threads or from run to run.
+    """
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
+    return cast(Function, register_jitable(forceinline=True, **options)(function))
+
+
 def chosen_threads() -> int | None:
     """Return the count that this thread gave to ``numba.set_num_threads``, if it is a limit."""
     try:

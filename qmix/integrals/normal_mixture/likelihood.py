@@ -20,16 +20,18 @@ from qmix.integrals.normal_mixture.rows import (
     Panel,
     Parameters,
     RowTerms,
-    row_log_probability,
+    row_derivatives,
+    row_terms,
 )
 from qmix.integrals.shared.group import LOG_2PI, Moments
 from qmix.integrals.shared.normal_interval import exp_of_negative
 from qmix.runtime import threads
-from qmix.runtime.compiled import kernel, step
+from qmix.runtime.compiled import kernel, step, summing
 
 _MOST_MOVES = 16  # Of one group's placement in one pass, lest it swing between two peaks for ever.
 _ROWS_PER_LOG = 8  # The product of more could outgrow the range of `exp_of_negative`.
-_NODES_PER_WORK_UNIT = 5  # Turns a row's nodes into the units of `threads.split`.
+_MOST_KEPT_TERMS = 2**17  # Of one group, 1 MB. Those of its further rows are found twice.
+_NODES_PER_WORK_UNIT = 15  # Turns a row's nodes into the units of `threads.split`.
 
 
 class _Work(NamedTuple):
@@ -61,7 +63,7 @@ _NO_MOMENTS = Moments(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), np.zeros(
 
 def split_groups(panel: Panel, grid: Lattice, numbers_per_group: int = 1) -> list[range]:
     """Cut the groups into runs for the threads."""
-    work_per_row = len(grid.log_volumes) // _NODES_PER_WORK_UNIT
+    work_per_row = 1 + len(grid.log_volumes) // _NODES_PER_WORK_UNIT
     chunks = threads.split(panel.offsets, work_per_row, numbers_per_group)
     covered = chunks[-1].stop if chunks else 0
     if covered < panel.n_groups:  # Groups with no rows, after the last row.
@@ -111,10 +113,28 @@ def _run(
 ) -> None:
     """Call the kernel. One serves for both moments and nodes, since each takes long to compile."""
     work = _Work.empty(*grid.nodes.shape)
-    terms = RowTerms.empty(len(parameters.means), len(grid.log_volumes))
     first = groups.start
     last = groups.stop
+    components = len(parameters.means)
+    n_nodes = len(grid.log_volumes)
+    kept = 0 if len(nodes.weights) else np.diff(panel.offsets[first : last + 1]).max(initial=0)
+    slots = 1 + min(kept, _MOST_KEPT_TERMS // (components * n_nodes))
+    terms = RowTerms.empty(components, n_nodes, slots)
     _integrate(panel, parameters, grid, placements, move, first, last, work, terms, moments, nodes)
+
+
+@step
+def _slot(terms: RowTerms, place: int) -> int:
+    """Return the slot of a group's row at this place. The rows that cannot be kept share slot 0."""
+    return place + 1 if (place + 1) * len(terms.by_component) < len(terms.terms) else 0
+
+
+@summing
+def _total(values: np.ndarray) -> float:
+    total = 0.0
+    for n in range(len(values)):
+        total += values[n]
+    return total
 
 
 @step
@@ -147,7 +167,7 @@ def _weigh_nodes(
             u[r, n] = value
             logs[n] -= 0.5 * value * value
     for row in range(first, last):
-        row_log_probability(panel, parameters, row, u, weights, False, terms)
+        row_terms(panel, parameters, row, u, _slot(terms, row - first), terms)
         for n in range(len(logs)):
             logs[n] += terms.log_scale[n]
             product[n] *= terms.scaled[n]
@@ -160,15 +180,13 @@ def _weigh_nodes(
         peak = logs[n] if logs[n] > peak else peak
     for n in range(len(logs)):
         weights[n] = exp_of_negative(logs[n] - peak) * product[n]
-    mass = 0.0
-    for n in range(len(logs)):
-        mass += weights[n]
+    mass = _total(weights)
     for n in range(len(logs)):
         weights[n] /= mass
     return constant + peak + math.log(mass)
 
 
-@step
+@summing
 def _mean_and_cov(
     values: np.ndarray, weights: np.ndarray, mean: np.ndarray, cov: np.ndarray
 ) -> None:
@@ -186,9 +204,9 @@ def _mean_and_cov(
             cov[c, r] = total
 
 
-@step
+@summing
 def _add_row_scores(
-    panel: Panel, parameters: Parameters, row: int, work: _Work, terms: RowTerms, scores: np.ndarray
+    panel: Panel, parameters: Parameters, row: int, slot: int, work: _Work, terms: RowTerms, scores: np.ndarray
 ) -> None:
     """Add a row's derivatives to its group's scores, by the chain rule.
 
@@ -196,24 +214,28 @@ def _add_row_scores(
     by L: z E[u' dlog f / dlocation]    by a shift of the effects: z E[dlog f / dlocation]
     """
     components, p = parameters.means.shape
-    row_log_probability(panel, parameters, row, work.u, work.weights, True, terms)
+    if slot == 0:
+        row_terms(panel, parameters, row, work.u, slot, terms)
+    row_derivatives(panel, parameters, row, work.weights, slot, terms)
     for c in range(components):
-        inverse_sd = terms.inverse_sd[c]
-        by_mean = terms.by_component[c, 0]
-        by_sd = terms.by_component[c, 1]
+        at = slot * components + c
+        by_mean = terms.by_component[c, 0] * terms.inverse_sd[at]
+        by_spread = terms.by_component[c, 1] * terms.inverse_sd[at] * terms.sd_slope[at]
         for i in range(p):
-            x_over_sd = panel.x[row, i] * inverse_sd
-            scores[c * p + i] += x_over_sd * by_mean
-            scores[(components + c) * p + i] += x_over_sd * by_sd * terms.sd_slope[c]
+            scores[c * p + i] += panel.x[row, i] * by_mean
+            scores[(components + c) * p + i] += panel.x[row, i] * by_spread
         scores[2 * components * p + c] += terms.by_component[c, 2]
     k = len(parameters.root)
     first_entry = components * (2 * p + 1)
-    for c in range(k + 1):  # The columns of L, and then the shift.
+    for c in range(k):
         total = 0.0
         for n in range(len(terms.by_location)):
-            total += terms.by_location[n] * (work.u[c, n] if c < k else 1.0)
+            total += terms.by_location[n] * work.u[c, n]
         for r in range(k):
-            scores[first_entry + (r * k + c if c < k else k * k + r)] += panel.z[row, r] * total
+            scores[first_entry + r * k + c] += panel.z[row, r] * total
+    total = _total(terms.by_location)
+    for r in range(k):
+        scores[first_entry + k * k + r] += panel.z[row, r] * total
 
 
 @kernel
@@ -249,4 +271,5 @@ def _integrate(
         moments.loglik[g] = loglik
         _mean_and_cov(work.u, work.weights, moments.mean[g], moments.cov[g])
         for row in range(panel.offsets[g], panel.offsets[g + 1]):
-            _add_row_scores(panel, parameters, row, work, terms, moments.scores[g])
+            slot = _slot(terms, row - panel.offsets[g])
+            _add_row_scores(panel, parameters, row, slot, work, terms, moments.scores[g])

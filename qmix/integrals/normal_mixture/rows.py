@@ -1,7 +1,7 @@
 """One row's log-probability and its derivatives, at every node of its group.
 
-`row_log_probability` is the compiled form of the error law, and the only step that reads a
-response.
+`row_terms` and `row_derivatives` are the compiled form of the error law, and the only steps that
+read a response.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from qmix.integrals.shared.normal_interval import (
     nearest_to_zero,
     normal_interval,
 )
-from qmix.runtime.compiled import inlined
+from qmix.runtime.compiled import inlined, summing
 
 _NARROW = 1e-4  # In floors. An interval this narrow is a point, and its closed form would cancel.
 _BELOW_ANY_LOG = -1e300  # Finite, so that a difference from it is never NaN.
@@ -55,33 +55,37 @@ class Parameters(NamedTuple):
 
 
 class RowTerms(NamedTuple):
-    """What `row_log_probability` writes. Here d is the error in a component's standard units."""
+    """What the steps below write. Here d is the error in a component's standard units.
+
+    The fields with an entry for each component have room for several rows, each in a *slot*. So a
+    group's terms can be kept while its weights are found.
+    """
 
     errors: np.ndarray  # (nodes,)
     log_scale: np.ndarray  # (nodes,): the log of the largest component's term
     scaled: np.ndarray  # (nodes,): the sum of the terms, over the largest
-    distance: np.ndarray  # (components, nodes): d, or its mean within an interval
-    excess: np.ndarray  # (components, nodes): the mean of d^2 - 1 within an interval
+    distance: np.ndarray  # (slots * components, nodes): d, or its mean within an interval
+    excess: np.ndarray  # (slots * components, nodes): the mean of d^2 - 1 within an interval
     mass: np.ndarray  # (components, nodes): the interval's probability, over its highest density
-    terms: np.ndarray  # (components, nodes): each term, over the largest
-    inverse_sd: np.ndarray  # (components,)
-    sd_slope: np.ndarray  # (components,): the derivative of the SD by x' s
+    terms: np.ndarray  # (slots * components, nodes): each term, over the largest
+    inverse_sd: np.ndarray  # (slots * components,)
+    sd_slope: np.ndarray  # (slots * components,): the derivative of the SD by x' s
     by_location: np.ndarray  # (nodes,)
     by_component: np.ndarray  # (components, 3): by the mean, the SD and the log mass
 
     @classmethod
-    def empty(cls, components: int, nodes: int) -> RowTerms:
-        """Allocate room for one row."""
+    def empty(cls, components: int, nodes: int, slots: int = 1) -> RowTerms:
+        """Allocate room for this many rows."""
         return cls(
             errors=np.zeros(nodes),
             log_scale=np.zeros(nodes),
             scaled=np.zeros(nodes),
-            distance=np.zeros((components, nodes)),
-            excess=np.zeros((components, nodes)),
+            distance=np.empty((slots * components, nodes)),
+            excess=np.empty((slots * components, nodes)),
             mass=np.zeros((components, nodes)),
-            terms=np.zeros((components, nodes)),
-            inverse_sd=np.zeros(components),
-            sd_slope=np.zeros(components),
+            terms=np.empty((slots * components, nodes)),
+            inverse_sd=np.zeros(slots * components),
+            sd_slope=np.zeros(slots * components),
             by_location=np.zeros(nodes),
             by_component=np.zeros((components, 3)),
         )
@@ -105,37 +109,50 @@ def row_log_probability(
     derivatives: bool,
     out: RowTerms,
 ) -> None:
-    """Find a row's log-probability at each node `u`, and if asked its derivatives.
+    """Find a row's `row_terms` in the first slot, and if asked its `row_derivatives`."""
+    row_terms(panel, parameters, row, u, 0, out)
+    if derivatives:
+        row_derivatives(panel, parameters, row, weights, 0, out)
 
-    With ``d_c = (y - z' L u - mean_c) / sd_c``, and r_c the share of component c in the sum,
+
+@inlined
+def _is_interval(panel: Panel, parameters: Parameters, row: int) -> bool:
+    width = panel.reach[row, 0] + panel.reach[row, 1] if len(panel.reach) else 0.0
+    return width > _NARROW * parameters.floor
+
+
+@inlined
+def row_terms(
+    panel: Panel, parameters: Parameters, row: int, u: np.ndarray, slot: int, out: RowTerms
+) -> None:
+    """Find a row's log-probability at each node `u`, and keep its terms in a slot.
+
+    With ``d_c = (y - z' L u - mean_c) / sd_c``,
 
         log f = log sum_c (pi_c / sd_c) exp(-d_c^2 / 2) - log(2 pi) / 2
               = log_scale + log(scaled) - log(2 pi) / 2
 
-    which leaves it to the caller to take one log for many rows. The derivatives carry the nodes'
-    `weights` w, and those by a component's mean and SD are per unit of its SD:
-
-        by_location[n] = w_n sum_c r_c d_c / sd_c
-        by_component[c] = sum_n w_n r_c (d_c, d_c^2 - 1, 1)
-
-    For an interval, a component's density becomes its probability, and d and d^2 their means
-    within it. Taking derivatives overwrites `scaled`.
+    which leaves it to the caller to take one log for many rows. For an interval, a component's
+    density becomes its probability.
     """
     errors = out.errors
     log_scale = out.log_scale
     scaled = out.scaled
-    terms = out.terms
-    distance = out.distance
     floor = parameters.floor
+    components = len(parameters.log_masses)
     under = panel.reach[row, 0] if len(panel.reach) else 0.0
     over = panel.reach[row, 1] if len(panel.reach) else 0.0
-    is_interval = under + over > _NARROW * floor
+    is_interval = _is_interval(panel, parameters, row)
     log_width = math.log(under + over) if under + over > 0.0 else 0.0
     subtract_effects(panel.y[row], panel.z, row, parameters.root, u, errors)
     for n in range(len(errors)):
         log_scale[n] = _BELOW_ANY_LOG
         scaled[n] = 0.0
-    for c in range(len(terms)):
+    for c in range(components):
+        at = slot * components + c
+        terms = out.terms[at]
+        distance = out.distance[at]
+        log_mass = parameters.log_masses[c]
         mean = 0.0
         above_floor = -floor
         for i in range(panel.x.shape[1]):
@@ -143,58 +160,86 @@ def row_log_probability(
             above_floor += panel.x[row, i] * parameters.spreads[c, i]
         hypotenuse = math.sqrt(above_floor * above_floor + floor * floor)
         inverse_sd = 1.0 / (floor + 0.5 * (above_floor + hypotenuse))  # As in `floored_sd`.
-        out.inverse_sd[c] = inverse_sd
-        out.sd_slope[c] = 0.5 * (1.0 + above_floor / hypotenuse)
+        out.inverse_sd[at] = inverse_sd
+        out.sd_slope[at] = 0.5 * (1.0 + above_floor / hypotenuse)
         if is_interval:
+            excesses = out.excess[at]
             for n in range(len(errors)):
                 a = (errors[n] - mean - under) * inverse_sd
                 b = (errors[n] - mean + over) * inverse_sd
                 mass, first_moment, excess = normal_interval(a, b)
                 out.mass[c, n] = mass
-                distance[c, n] = first_moment / mass
-                out.excess[c, n] = excess / mass
+                distance[n] = first_moment / mass
+                excesses[n] = excess / mass
             for n in range(len(errors)):
                 a = (errors[n] - mean - under) * inverse_sd
                 d = nearest_to_zero(a, (errors[n] - mean + over) * inverse_sd)
-                log_term = parameters.log_masses[c] - 0.5 * d * d
-                terms[c, n] = log_term
+                log_term = log_mass - 0.5 * d * d
+                terms[n] = log_term
                 log_scale[n] = log_term if log_term > log_scale[n] else log_scale[n]
             continue
-        log_height = parameters.log_masses[c] + math.log(inverse_sd) + log_width
+        log_height = log_mass + math.log(inverse_sd) + log_width
         for n in range(len(errors)):
             d = (errors[n] - mean) * inverse_sd
             log_term = log_height - 0.5 * d * d
-            distance[c, n] = d
-            terms[c, n] = log_term
+            distance[n] = d
+            terms[n] = log_term
             log_scale[n] = log_term if log_term > log_scale[n] else log_scale[n]
-    for c in range(len(terms)):
+    for c in range(components):
+        terms = out.terms[slot * components + c]
         for n in range(len(errors)):
-            term = exp_of_negative(terms[c, n] - log_scale[n])
+            term = exp_of_negative(terms[n] - log_scale[n])
             term *= out.mass[c, n] if is_interval else 1.0
-            terms[c, n] = term
+            terms[n] = term
             scaled[n] += term
-    if not derivatives:
-        return
+
+
+@summing
+def row_derivatives(
+    panel: Panel, parameters: Parameters, row: int, weights: np.ndarray, slot: int, out: RowTerms
+) -> None:
+    """Find the derivatives of a row whose terms are in this slot. It overwrites `scaled`.
+
+    They carry the nodes' `weights` w, and those by a component's mean and SD are per unit of its
+    SD. With r_c the share of component c in the row's probability,
+
+        by_location[n] = w_n sum_c r_c d_c / sd_c
+        by_component[c] = sum_n w_n r_c (d_c, d_c^2 - 1, 1)
+
+    For an interval, d and d^2 become their means within it.
+    """
+    components = len(parameters.log_masses)
+    scaled = out.scaled
     by_location = out.by_location
-    for n in range(len(errors)):
+    for n in range(len(scaled)):
         by_location[n] = 0.0
+        scaled[n] = 0.0
+    for c in range(components):
+        terms = out.terms[slot * components + c]
+        for n in range(len(scaled)):
+            scaled[n] += terms[n]
+    for n in range(len(scaled)):
         scaled[n] = weights[n] / scaled[n]
-    for c in range(len(terms)):
-        inverse_sd = out.inverse_sd[c]
+    for c in range(components):
+        at = slot * components + c
+        terms = out.terms[at]
+        distance = out.distance[at]
+        inverse_sd = out.inverse_sd[at]
         mass = 0.0
         first_moment = 0.0
         second_moment = 0.0
-        for n in range(len(errors)):
-            responsibility = terms[c, n] * scaled[n]
-            moment = responsibility * distance[c, n]
+        for n in range(len(scaled)):
+            responsibility = terms[n] * scaled[n]
+            moment = responsibility * distance[n]
             mass += responsibility
             first_moment += moment
-            second_moment += moment * distance[c, n]
+            second_moment += moment * distance[n]
             by_location[n] += moment * inverse_sd
-        if is_interval:
-            second_moment = mass
-            for n in range(len(errors)):
-                second_moment += terms[c, n] * scaled[n] * out.excess[c, n]
+        excess = second_moment - mass
+        if _is_interval(panel, parameters, row):
+            excess = 0.0
+            for n in range(len(scaled)):
+                excess += terms[n] * scaled[n] * out.excess[at, n]
         out.by_component[c, 0] = first_moment
-        out.by_component[c, 1] = second_moment - mass
+        out.by_component[c, 1] = excess
         out.by_component[c, 2] = mass
