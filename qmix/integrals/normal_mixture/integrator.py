@@ -36,6 +36,7 @@ class Integrator:
         self.panel = panel
         self._zz = precision * zz
         self._zx = precision * zx
+        self._last_gain = (np.zeros(0), np.zeros(0))  # With its root. Each point needs it twice.
 
     def __call__(
         self, parameters: Parameters, level: int, placements: Placements, move: bool
@@ -65,8 +66,14 @@ class Integrator:
 
     def _gain(self, root: np.ndarray) -> np.ndarray:
         """Return each group's ``G = (I + tau L' Z'Z L)^-1 L'``."""
-        precision = np.eye(len(root)) + root.T @ self._zz @ root
-        return (1 / precision if len(root) == 1 else np.linalg.inv(precision)) @ root.T
+        last_root, gain = self._last_gain
+        if not np.array_equal(root, last_root):
+            k = len(root)
+            both_sides = self._zz.reshape(-1, k * k) @ np.kron(root, root)
+            inverse = _inverses(np.eye(k) + both_sides.reshape(-1, k, k))
+            gain = (inverse.reshape(-1, k) @ root.T).reshape(-1, k, k)
+            self._last_gain = (root.copy(), gain)
+        return gain
 
     def _corrected_scores(self, parameters: Parameters, moments: Moments) -> np.ndarray:
         """Subtract two control variates from the scores, in place, and drop those by a shift.
@@ -92,3 +99,17 @@ class Integrator:
         scores[:, : parameters.means.size] -= on_means.reshape(groups, -1)
         scores[:, entries] -= (self._zz @ gain.mT @ second).reshape(groups, -1)
         return scores[:, :-k]
+
+
+def _inverses(matrices: np.ndarray) -> np.ndarray:
+    """Invert positive definite matrices by Gauss-Jordan sweeps, which take all of them at once."""
+    swept = matrices.transpose(1, 2, 0).copy()
+    for i in range(len(swept)):
+        pivot = swept[i, i].copy()
+        column = swept[:, i].copy()
+        row = swept[i] / pivot
+        swept -= column[:, None] * row
+        swept[i] = row
+        swept[:, i] = -column / pivot
+        swept[i, i] = 1 / pivot
+    return np.ascontiguousarray(swept.transpose(2, 0, 1))

@@ -16,12 +16,15 @@ from qmix.integrals.shared.group import cholesky
 from qmix.runtime.compiled import step
 
 FINEST_LEVEL = 2  # Of a fit. Each level has two to four times the nodes of the last.
+SKETCH_LEVEL = -1  # Only good enough to lead a search most of the way.
 MOST_EFFECTS = 4  # The coarsest lattice then has about 900 nodes, and the finest about 10,000.
 
 # Lengths are in units of t, which are about a posterior SD.
 # The nodes grow as gap^-k, so these two have an entry for each number of effects.
 _COARSEST_GAP = (0.45, 0.68, 0.9, 1.0)  # Between the planes of nodes that lie furthest apart.
 _REFINEMENT = (1.6, 1.6, 1.35, 1.25)  # Each level divides the gap by this.
+_SKETCH_GAP = (0.5, 0.95, 1.15, 1.25)
+_NODES_AT_ONCE = 16  # Compiled loops take this many at a time, and any left over more slowly.
 _LEAST_RADIUS = 6.0  # A normal posterior has next to no mass beyond. Each level adds one.
 _EVEN_WITHIN = 3.0  # Further out, where there is little mass, the gaps grow.
 
@@ -47,22 +50,27 @@ class Lattice(NamedTuple):
 def lattice(k: int, level: int) -> Lattice:
     """Return the trapezoid rule in v, within a ball, where ``t = a sinh(|v| / a) v / |v|``.
 
-    The rule's error depends on the gap between planes of nodes. With three or four effects, cubes
-    with a node at their centre too reach a gap with 0.7 or 0.5 of the nodes of plain cubes.
+    The rule's error depends on the gap between planes of nodes. For a given gap, hexagons in the
+    plane and centred cubes in three and four dimensions need 0.87, 0.71 and 0.5 of the nodes of
+    plain cubes.
     """
     if not 1 <= k <= MOST_EFFECTS:
         raise ValueError(f"A lattice takes from 1 to {MOST_EFFECTS} effects, not {k}.")
-    gap = _COARSEST_GAP[k - 1] / _REFINEMENT[k - 1] ** level
+    gap = _COARSEST_GAP[k - 1] / _REFINEMENT[k - 1] ** level if level >= 0 else _SKETCH_GAP[k - 1]
     radius = _EVEN_WITHIN * np.arcsinh((_LEAST_RADIUS + level) / _EVEN_WITHIN)
-    shifts = (0.0, 0.5) if k > 2 else (0.0,)
-    side = gap * np.sqrt(len(shifts))
-    axis = np.arange(-int(radius / side) - 1, int(radius / side) + 1)
-    corners = np.stack(np.meshgrid(*[axis] * k)).reshape(k, -1)
-    even = side * np.hstack([corners + shift for shift in shifts])
-    even = even[:, np.linalg.norm(even, axis=0) <= radius]
+    # Each is a lattice of boxes, with a node at every corner and at every centre.
+    sides = gap * np.array([[2.0], [2 / 3**0.5, 2.0]][k - 1] if k < 3 else [2**0.5] * k)
+    reach = int(radius / sides.min()) + 2
+    corners = np.stack(np.meshgrid(*[np.arange(-reach, reach + 1)] * k)).reshape(k, -1)
+    even = sides[:, None] * np.hstack([corners, corners + 0.5])
+    lengths = np.linalg.norm(even, axis=0).round(9)  # Rounded, so that ties are ties everywhere.
+    count = int((lengths <= radius).sum())
+    if k > 1:
+        count = _NODES_AT_ONCE * round(count / _NODES_AT_ONCE)
+    even = even[:, np.argsort(lengths, kind="stable")[:count]]
     angle = np.linalg.norm(even, axis=0) / _EVEN_WITHIN
     stretch = np.divide(np.sinh(angle), angle, out=np.ones_like(angle), where=angle > 0)
-    volumes = side**k / len(shifts) * np.cosh(angle) * stretch ** (k - 1)
+    volumes = sides.prod() / 2 * np.cosh(angle) * stretch ** (k - 1)
     return Lattice(np.ascontiguousarray(even * stretch), np.log(volumes))
 
 

@@ -124,13 +124,13 @@ def terms_of_lines(
         return totals(loss.by_row(resid, minimum.bandwidth, posterior, latent))
 
     steps = _DIFFERENCE_STEP * influence.axes
-    changes = np.array([totals_after(step) - totals_after(-step) for step in steps])
-    row_scores = [x * minimum.losses.score[:, None], minimum.losses.loss - minimum.mean_loss]
     smoothed = loss.by_row(resid, minimum.bandwidth)
+    changes = np.array([totals_after(step) for step in steps]) - totals(smoothed)
+    row_scores = [x * minimum.losses.score[:, None], minimum.losses.loss - minimum.mean_loss]
     root = fit.integrals.parameters.root
     return SecondStepTerms(
         direct=loss.rows.by_group(np.column_stack(row_scores)),
-        changes=changes / (2 * _DIFFERENCE_STEP),
+        changes=changes / _DIFFERENCE_STEP,
         gradient=totals(smoothed)[:-1],
         curvature=loss.curvature(smoothed.density),
         information=mean_model_information(sample, likelihood, x, likelihood.panel.z @ root),
