@@ -20,12 +20,13 @@ SKETCH_LEVEL = -1  # Only good enough to lead a search most of the way.
 MOST_EFFECTS = 4  # The coarsest lattice then has about 900 nodes, and the finest about 10,000.
 
 # Lengths are in units of t, which are about a posterior SD.
-# The nodes grow as gap^-k, so these two have an entry for each number of effects.
-_COARSEST_GAP = (0.45, 0.68, 0.9, 1.0)  # Between the planes of nodes that lie furthest apart.
+# The nodes grow as gap^-k, so these have an entry for each number of effects.
+_COARSEST_GAP = (0.45, 0.55, 0.9, 1.0)  # Between the planes of nodes that lie furthest apart.
 _REFINEMENT = (1.6, 1.6, 1.35, 1.25)  # Each level divides the gap by this.
-_SKETCH_GAP = (0.5, 0.95, 1.15, 1.25)
+_SKETCH_GAP = (0.5, 0.9, 1.15, 1.25)
 _NODES_AT_ONCE = 16  # Compiled loops take this many at a time, and any left over more slowly.
-_LEAST_RADIUS = 6.0  # A normal posterior has next to no mass beyond. Each level adds one.
+_LEAST_RADIUS = (6.0, 5.0, 6.0, 6.0)  # A normal posterior has next to no mass beyond.
+_RADIUS_PER_LEVEL = (1.0, 0.5, 1.0, 1.0)
 _EVEN_WITHIN = 3.0  # Further out, where there is little mass, the gaps grow.
 
 # A placement stays while the moments of t are this near to a standard normal's.
@@ -57,7 +58,8 @@ def lattice(k: int, level: int) -> Lattice:
     if not 1 <= k <= MOST_EFFECTS:
         raise ValueError(f"A lattice takes from 1 to {MOST_EFFECTS} effects, not {k}.")
     gap = _COARSEST_GAP[k - 1] / _REFINEMENT[k - 1] ** level if level >= 0 else _SKETCH_GAP[k - 1]
-    radius = _EVEN_WITHIN * np.arcsinh((_LEAST_RADIUS + level) / _EVEN_WITHIN)
+    furthest = _LEAST_RADIUS[k - 1] + level * _RADIUS_PER_LEVEL[k - 1]
+    radius = _EVEN_WITHIN * np.arcsinh(furthest / _EVEN_WITHIN)
     # Each is a lattice of boxes, with a node at every corner and at every centre.
     sides = gap * np.array([[2.0], [2 / 3**0.5, 2.0]][k - 1] if k < 3 else [2**0.5] * k)
     reach = int(radius / sides.min()) + 2

@@ -206,7 +206,13 @@ def _mean_and_cov(
 
 @summing
 def _add_row_scores(
-    panel: Panel, parameters: Parameters, row: int, slot: int, work: _Work, terms: RowTerms, scores: np.ndarray
+    panel: Panel,
+    parameters: Parameters,
+    row: int,
+    slot: int,
+    work: _Work,
+    terms: RowTerms,
+    scores: np.ndarray,
 ) -> None:
     """Add a row's derivatives to its group's scores, by the chain rule.
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qmix.core.records import Estimates, OnIteration
-from qmix.integrals.normal_mixture.lattice import FINEST_LEVEL
+from qmix.integrals.normal_mixture.lattice import FINEST_LEVEL, SKETCH_LEVEL
 from qmix.solvers.deconvolution import starts
 from qmix.solvers.deconvolution.protocols import Likelihood, Starts
 from qmix.solvers.shared.ascent import Log, Outcome, Value, ascend, outer_inverse
@@ -24,6 +24,13 @@ SELECTION = ["n_components", "free", "llf", "n_params", "bic", "converged"]
 _ROUGH_TOLERANCE = 0.05  # To the maximum: near enough to compare BICs.
 _FINE_TOLERANCE = 1e-3  # To the maximum, for the law that is chosen.
 _LATTICE_TOLERANCE = 0.01  # Between two lattices' maxima, for each parameter.
+
+_MOST_GAIN_AFTER_CHECK = 0.5  # In the log-likelihood. With less, a lattice's check still holds.
+_MOST_SKETCH_ERROR = 0.1  # See `score_error`. With more, a search on the sketch tends to stall.
+
+# A trial is given up if this many more spells, each as good as its last, would not win on BIC.
+_SPELLS_OF_GRACE = 3
+_SPELL = 15  # Iterations.
 
 _RESTART_ITERATIONS = 20  # And one more for each parameter, for BFGS to learn the curvature.
 _MOST_TRIAL_ITERATIONS = 150  # For a law that has not yet been chosen.
@@ -46,14 +53,26 @@ class FirstFit:
     level: int  # Of the lattice.
     log: Log
     outcome: Outcome
+    inverse: np.ndarray | None = None  # BFGS's estimate of the inverse information.
     llf_error: float = np.nan
     lattice_agrees: bool = False  # Whether a finer one has nearly the same maximum.
+    score_error: float = 0.0  # Against that finer lattice.
+    has_sketch: bool = False  # Whether the likelihood has the levels from `SKETCH_LEVEL` up.
 
 
 class FirstStep:
-    """The search for the best law on one sample."""
+    """The search for the best law on one sample.
 
-    def __init__(self, likelihood: Likelihood, maxiter: int, starts: Starts = starts) -> None:
+    With `sketch`, the likelihood has a lattice of `SKETCH_LEVEL`, on which a search begins if
+    its scores are good enough there.
+    """
+
+    def __init__(
+        self, likelihood: Likelihood, maxiter: int, starts: Starts = starts, sketch: bool = False
+    ) -> None:
+        self._has_sketch = sketch
+        self._sketch_leads = sketch
+        self._bic_to_beat = np.inf
         self.starts = starts
         self.likelihood = likelihood
         self.maxiter = maxiter
@@ -68,6 +87,7 @@ class FirstStep:
             family = replace(family, n_components=count)
             if family.size > len(likelihood.row_weights) / _LEAST_ROWS_PER_PARAMETER:
                 break
+            self._bic_to_beat = self._bic(best)
             start = self.starts.more_components(likelihood, best.integrals, count)
             shared = self._fit_roughly(family, start, best.integrals, on_iteration)
             tried.append(shared)
@@ -79,6 +99,7 @@ class FirstStep:
             if leader is best:
                 break
             best = leader
+        self._bic_to_beat = np.inf
         chosen = self._fit_finely(best)
         table = [self._selection_row(chosen if fit is best else fit) for fit in tried]
         return chosen, np.array(table, dtype=float)
@@ -97,25 +118,45 @@ class FirstStep:
         near: Any,
         on_iteration: OnIteration | None,
     ) -> FirstFit:
-        """Come near the maximum, on the coarsest lattice."""
+        """Come near the maximum, on the lattice of level 0."""
         if near is None:
             near = self.likelihood.integrate_from_prior(start)
         log = Log(min(self.maxiter, _MOST_TRIAL_ITERATIONS), on_iteration)
-        return self._maximize(family, start, near, 0, _ROUGH_TOLERANCE, log)
+        sketch = None
+        if self._sketch_leads and self._sketch_serves(family, start, near):
+            sketch = self._maximize(family, start, near, SKETCH_LEVEL, _ROUGH_TOLERANCE, log)
+            near = sketch.integrals
+            start = near.parameters
+        # Laws of more components are only harder to integrate.
+        self._sketch_leads = sketch is not None and sketch.outcome != "stalled"
+        return self._maximize(family, start, near, 0, _ROUGH_TOLERANCE, log, sketch)
+
+    def _sketch_serves(self, family: Any, start: Any, near: Any) -> bool:
+        """Tell whether the sketch gives nearly the scores of level 0, at a search's start."""
+        likelihood = self.likelihood
+        theta = family.theta(start)
+        fine, near = likelihood.evaluate(family, theta, 0, near, move=True)
+        coarse, _ = likelihood.evaluate(family, theta, SKETCH_LEVEL, near, move=False)
+        return score_error(coarse, fine, likelihood.weights) < _MOST_SKETCH_ERROR
 
     def _fit_finely(self, fit: FirstFit) -> FirstFit:
         """Reach the maximum, on a lattice that is fine enough for the law."""
         fit.log.maxiter = self.maxiter
-        level = 0
-        while level < FINEST_LEVEL and not self._with_lattice_check(fit, level).lattice_agrees:
-            level += 1
-        while True:
+        for level in range(FINEST_LEVEL + 1):
+            is_last = level == FINEST_LEVEL
+            before = fit if is_last else self._with_lattice_check(fit, level)
+            if not (is_last or before.lattice_agrees):
+                continue
             near = fit.integrals
             fit = self._maximize(fit.family, near.parameters, near, level, _FINE_TOLERANCE, fit.log)
-            fit = self._with_lattice_check(fit, level)
-            if (fit.lattice_agrees and fit.outcome != "stalled") or level == FINEST_LEVEL:
-                return fit
-            level += 1
+            gain = fit.value.total - before.value.total
+            if not is_last and before.level == level and abs(gain) < _MOST_GAIN_AFTER_CHECK:
+                fit = replace(before, value=fit.value, integrals=fit.integrals, outcome=fit.outcome)
+            else:
+                fit = self._with_lattice_check(fit, level)
+            if fit.lattice_agrees and fit.outcome != "stalled":
+                break
+        return replace(fit, has_sketch=self._has_sketch)
 
     def _maximize(
         self,
@@ -125,30 +166,53 @@ class FirstStep:
         level: int,
         tolerance: float,
         log: Log,
+        guide: FirstFit | None = None,
     ) -> FirstFit:
-        """Run BFGS, restarting it now and then, since components can change roles on the way."""
+        """Run BFGS, restarting it now and then, since components can change roles on the way.
+
+        It takes up the point and the curvature of a `guide` that converged on another lattice.
+        """
         likelihood = self.likelihood
         highest = -np.inf
         stalls = 0
+        at_near: Value | None = None
 
         def objective(theta: np.ndarray) -> Value:
-            nonlocal near, highest
+            nonlocal near, at_near, highest
             value, integrals = likelihood.evaluate(family, theta, level, near, move=True)
             if value.total > highest - _MOST_GUIDING_FALL:
                 near = integrals
+                at_near = value
                 highest = max(value.total, highest)
             return value
 
+        def is_hopeless() -> bool:
+            if len(log.totals) <= _SPELL:
+                return False
+            gain = likelihood.coordinates.mean_weight * (log.totals[-1] - log.totals[-1 - _SPELL])
+            hope = likelihood.llf(near) + _SPELLS_OF_GRACE * abs(gain)
+            return -2 * hope + self._bic_price * family.size > self._bic_to_beat
+
+        def halt(restart: int, theta: np.ndarray) -> bool:
+            return len(log.totals) >= restart or is_hopeless()
+
         while True:
-            value = objective(family.theta(self.starts.reordered(parameters)))
-            inverse = outer_inverse(value, likelihood.weights)
-            restart = partial(_has_run, log, len(log.totals) + _RESTART_ITERATIONS + family.size)
-            value, _, outcome = ascend(objective, value, inverse, tolerance, log, restart)
+            if guide is not None and guide.inverse is not None and guide.outcome == "converged":
+                value = objective(guide.value.theta)
+                inverse = guide.inverse
+            else:
+                value = objective(family.theta(self.starts.reordered(parameters)))
+                inverse = outer_inverse(value, likelihood.weights)
+            guide = None
+            restart = partial(halt, len(log.totals) + _RESTART_ITERATIONS + family.size)
+            value, inverse, outcome = ascend(objective, value, inverse, tolerance, log, restart)
             parameters = family.parameters(value.theta)
             stalls += outcome == "stalled"
-            if outcome in ("converged", "exhausted") or stalls > 1:
-                value, integrals = likelihood.evaluate(family, value.theta, level, near, move=False)
-                return FirstFit(family, value, integrals, level, log, outcome)
+            has_stalled = stalls > (0 if level == SKETCH_LEVEL else 1)
+            if outcome in ("converged", "exhausted") or has_stalled or is_hopeless():
+                if value is not at_near:
+                    value, near = likelihood.evaluate(family, value.theta, level, near, move=False)
+                return FirstFit(family, value, near, level, log, outcome, inverse)
 
     def _with_lattice_check(self, fit: FirstFit, level: int) -> FirstFit:
         """Find whether the next finer lattice puts the maximum in nearly the same place.
@@ -168,6 +232,7 @@ class FirstStep:
             fit,
             llf_error=likelihood.coordinates.mean_weight * abs(fine.total - coarse.total),
             lattice_agrees=bool(distance < _LATTICE_TOLERANCE * len(change)),
+            score_error=score_error(coarse, fine, likelihood.weights),
         )
 
     def _worth_freeing(self, fit: FirstFit) -> bool:
@@ -215,5 +280,14 @@ class FirstStep:
         return [family.n_components, family.free, llf, family.size, self._bic(fit), converged]
 
 
-def _has_run(log: Log, iterations: int, theta: np.ndarray) -> bool:
-    return len(log.totals) >= iterations
+def score_error(coarse: Value, fine: Value, weights: np.ndarray) -> float:
+    """Return how far a lattice's scores s are from a finer one's t, as a share of their size.
+
+    sqrt(sum_i w_i (s_i - t_i)' I^-1 (s_i - t_i) / sum_i w_i t_i' I^-1 t_i)
+    """
+    inverse = outer_inverse(fine, weights)
+    errors = coarse.scores - fine.scores
+    squared_error = weights @ (errors @ inverse * errors).sum(axis=1)
+    return float(
+        np.sqrt(squared_error / (weights @ (fine.scores @ inverse * fine.scores).sum(axis=1)))
+    )

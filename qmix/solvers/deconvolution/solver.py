@@ -52,7 +52,9 @@ class DeconvolutionSolver:
 
     def prepare(self, sample: Sample, replicate: bool = False) -> Problem:
         """Return the problem for this sample."""
-        return DeconvolutionProblem(self, sample, replicate)
+        problem = DeconvolutionProblem(self, sample, replicate)
+        problem.sketch = sample.z.shape[1] > 1  # One effect has too few nodes for it to gain.
+        return problem
 
 
 class TwoSteps:
@@ -66,6 +68,7 @@ class TwoSteps:
     to_params: np.ndarray
     origin: np.ndarray
     starts: Starts = starts
+    sketch = False  # See `FirstStep`.
 
     def __init__(self, solver: DeconvolutionSolver, sample: Sample, replicate: bool) -> None:
         self.solver = solver
@@ -82,7 +85,7 @@ class TwoSteps:
         A bootstrap replicate keeps the family of its `start`. Any other fit ignores `start`.
         """
         if self._fit is None:
-            first_step = FirstStep(self.likelihood, self.solver.maxiter, self.starts)
+            first_step = FirstStep(self.likelihood, self.solver.maxiter, self.starts, self.sketch)
             with np.errstate(all="ignore"):  # A trial step may overflow; the search then backs off.
                 if self.replicate and start is not None:
                     self._fit = first_step.refit(start, on_iteration)

@@ -6,8 +6,9 @@ curvature, its influence on beta is
 
     C^-1 (g_i + (dG / dtheta) H^-1 s_i).
 
-H and dG / dtheta are found by differences. H includes the penalty, and s_i does not. C and
-dG / dtheta are smoothed by the second step's `bandwidth`, and g_i only as much as the loss itself.
+H and dG / dtheta are found by forward differences, on the coarsest lattice that gives nearly the
+same scores. H includes the penalty, and s_i does not. C and dG / dtheta are smoothed by the second
+step's `bandwidth`, and g_i only as much as the loss itself.
 """
 
 from __future__ import annotations
@@ -20,14 +21,19 @@ from scipy import linalg
 from qmix.core.error_law import CheckLoss
 from qmix.core.records import Derivatives, invert_information
 from qmix.core.sample import Sample
-from qmix.solvers.deconvolution.first_step import FirstFit
+from qmix.integrals.normal_mixture.lattice import FINEST_LEVEL, SKETCH_LEVEL
+from qmix.solvers.deconvolution.first_step import FirstFit, score_error
 from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
 from qmix.solvers.deconvolution.protocols import Likelihood
 from qmix.solvers.deconvolution.second_step import MOST_RESIDUAL, ExpectedCheckLoss, Minimum
-from qmix.solvers.shared.ascent import outer_inverse
+from qmix.solvers.shared.ascent import Value, outer_inverse
 from qmix.solvers.shared.residuals import kink_information
 
 _DIFFERENCE_STEP = 1e-6  # In standard errors.
+# A lattice's error tells more in a derivative of the scores than in their maximum. These bound the
+# `score_error` of one that is coarser than the fit's, and of the fit's own.
+_MOST_COARSER_ERROR = 0.03
+_MOST_OWN_ERROR = 0.1
 _LEAST_INFORMATION = 1e-3  # Along an axis, where one is usual. A flatter direction is held fixed.
 
 
@@ -37,6 +43,7 @@ class FirstStepInfluence(NamedTuple):
     axes: np.ndarray  # (P, P): each row is a direction of theta, about a standard error long.
     by_group: np.ndarray  # (groups, P): each group's influence along the axes
     jacobian: np.ndarray  # The derivative along the axes of the estimates that follow `params`.
+    level: int  # Of the lattice that serves for differences.
 
 
 def first_step_influence(likelihood: Likelihood, fit: FirstFit) -> FirstStepInfluence:
@@ -44,21 +51,40 @@ def first_step_influence(likelihood: Likelihood, fit: FirstFit) -> FirstStepInfl
     theta = fit.value.theta
     axes = np.linalg.cholesky(outer_inverse(fit.value, likelihood.weights)).T
     moved = [theta + _DIFFERENCE_STEP * axis for axis in axes]
+    level, at_theta = _coarsest_that_serves(likelihood, fit)
 
     def gradient(theta: np.ndarray) -> np.ndarray:
-        value, _ = likelihood.evaluate(fit.family, theta, fit.level, fit.integrals, move=False)
+        value, _ = likelihood.evaluate(fit.family, theta, level, fit.integrals, move=False)
         return axes @ value.gradient
 
     def estimates(theta: np.ndarray) -> np.ndarray:
         root, lines = likelihood.to_data_units(fit.family, theta)
         return np.r_[(root @ root.T).ravel(), 0.0, lines.vector()]  # The scale is the second's.
 
-    falls = gradient(theta) - np.array([gradient(each) for each in moved])
+    falls = axes @ at_theta.gradient - np.array([gradient(each) for each in moved])
     changes = np.array([estimates(each) for each in moved]) - estimates(theta)
     information = (falls + falls.T) / (2 * _DIFFERENCE_STEP)
     inverse = invert_information(information, 0, _LEAST_INFORMATION)
     by_group = fit.value.scores @ axes.T @ inverse
-    return FirstStepInfluence(axes, by_group, changes.T / _DIFFERENCE_STEP)
+    return FirstStepInfluence(axes, by_group, changes.T / _DIFFERENCE_STEP, level)
+
+
+def _coarsest_that_serves(likelihood: Likelihood, fit: FirstFit) -> tuple[int, Value]:
+    """Return the coarsest level whose scores are good enough to difference, and the value on it."""
+
+    def on(level: int) -> tuple[int, Value]:
+        return level, likelihood.evaluate(fit.family, fit.value.theta, level, fit.integrals, False)[
+            0
+        ]
+
+    if not fit.has_sketch:
+        return on(fit.level)
+    if fit.score_error > _MOST_OWN_ERROR:
+        return on(min(fit.level + 1, FINEST_LEVEL))
+    for level, value in map(on, range(SKETCH_LEVEL, fit.level)):
+        if score_error(value, fit.value, likelihood.weights) < _MOST_COARSER_ERROR:
+            return level, value
+    return on(fit.level)
 
 
 class SecondStepTerms(NamedTuple):
@@ -119,13 +145,13 @@ def terms_of_lines(
 
     def totals_after(step: np.ndarray) -> np.ndarray:
         parameters = fit.family.parameters(fit.value.theta + step)
-        posterior = likelihood.posterior_near(fit.integrals, fit.level, parameters)
+        posterior = likelihood.posterior_near(fit.integrals, influence.level, parameters)
         latent = likelihood.latent(parameters)
         return totals(loss.by_row(resid, minimum.bandwidth, posterior, latent))
 
     steps = _DIFFERENCE_STEP * influence.axes
     smoothed = loss.by_row(resid, minimum.bandwidth)
-    changes = np.array([totals_after(step) for step in steps]) - totals(smoothed)
+    changes = np.array([totals_after(step) for step in steps]) - totals_after(0 * steps[0])
     row_scores = [x * minimum.losses.score[:, None], minimum.losses.loss - minimum.mean_loss]
     root = fit.integrals.parameters.root
     return SecondStepTerms(

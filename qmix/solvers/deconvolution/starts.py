@@ -56,7 +56,9 @@ def more_components(likelihood: PenalizedLikelihood, fit: Integrals, count: int)
     parameters = fit.parameters
     masses = np.exp(parameters.log_masses)
     mean = masses @ parameters.means
-    spread = masses @ parameters.spreads
+    # A component that rests on the floor may have a line of spreads far below zero.
+    x = likelihood.panel.x
+    spread = floored_sd(x @ parameters.spreads.T, parameters.floor) @ masses @ x / len(x)
     errors = _standardized_errors(likelihood, fit, mean, spread)
     shifts, sds, masses = shape_of(errors, likelihood.row_weights, count)
     return Parameters(
