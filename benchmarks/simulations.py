@@ -20,9 +20,10 @@ import qmix
 
 import designs
 import limit_designs
+import effects_designs
 import nested_designs
 
-STUDIES = designs.STUDIES | limit_designs.STUDIES | nested_designs.STUDIES
+STUDIES = designs.STUDIES | effects_designs.STUDIES | limit_designs.STUDIES | nested_designs.STUDIES
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "simulations.md"
 

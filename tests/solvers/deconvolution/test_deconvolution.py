@@ -6,9 +6,11 @@ import pytest
 from scipy import optimize, special, stats
 
 import qmix
-from qmix.solvers.deconvolution import first_step
+from qmix.solvers.deconvolution import first_step, standard_errors, starts
+from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
 
 from designs import spreading
+from effects_designs import EFFECTS_ROOT, FORMULA, three_effects
 from support import lattice_moments
 
 
@@ -215,3 +217,37 @@ def test_the_note_on_tails():
 
     assert noted(5, 0.1) and noted(20, 0.9)
     assert not (noted(5, 0.5) or noted(100, 0.1) or noted(5, 0.1, "deconvolution"))
+
+
+def test_three_effects_recover_their_design():
+    data = three_effects(np.random.default_rng(0), "normal", groups=300)
+    res = qmix.lqmm(FORMULA, data).fit(0.1, method="deconvolution")
+    line = 1 + stats.norm.ppf(0.1)
+    assert (np.abs(res.params - [line, line, 1]) < 3 * res.bse).all()
+    np.testing.assert_allclose(res.cov_re, EFFECTS_ROOT @ EFFECTS_ROOT.T, atol=0.4)
+
+
+def test_the_sketch_changes_neither_estimates_nor_errors(monkeypatch):
+    """Groups of 30 have posteriors near normal, so it serves the search and the sandwich."""
+    data = drawn(rows=30, groups=60, slope=True)
+    quick = fit(data, bar="(x | id)")
+    monkeypatch.setattr(first_step, "_MOST_SKETCH_ERROR", 0.0)
+    monkeypatch.setattr(standard_errors, "_MOST_COARSER_ERROR", 0.0)
+    plain = fit(data, bar="(x | id)")
+    assert 0 < (np.abs(quick.params - plain.params) / plain.bse).max() < 0.05
+    np.testing.assert_allclose(quick.bse, plain.bse, rtol=0.03)
+
+
+def test_a_component_far_under_the_floor_does_not_spoil_the_next_start():
+    """A pile leaves such a component. The mean of the spreads' lines is then negative."""
+    model = qmix.lqmm("y ~ x + (1 | id)", drawn("normal"))
+    likelihood = PenalizedLikelihood(model.sample, model.structure)
+    one = starts.one_component(likelihood)
+    two = one._replace(
+        means=one.means.repeat(2, axis=0),
+        spreads=one.spreads * [[1], [-30]],
+        log_masses=np.log([0.6, 0.4]),
+    )
+    before = likelihood.integrate_from_prior(two)
+    after = likelihood.integrate_from_prior(starts.more_components(likelihood, before, 3))
+    assert likelihood.llf(after) > likelihood.llf(before)

@@ -1,5 +1,7 @@
 """Both steps' analytic derivatives, against central differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -17,7 +19,7 @@ def differences(function, point, step=1e-5):
     return np.array([function(point + move) - function(point - move) for move in moves]) / 2 / step
 
 
-def first_step(k, components, free):
+def first_step(k, components, free, intervals=False):
     """Return a likelihood on uneven, weighted groups, and a point that is not its maximum."""
     rng = np.random.default_rng(0)
     sizes = np.array([1, 2, 3, 4, 5, 11, 3, 4])
@@ -25,6 +27,9 @@ def first_step(k, components, free):
     effects = np.repeat(rng.normal(size=(len(sizes), k)), sizes, axis=0)
     y = (x[:, :k] * effects).sum(axis=1) + (1 + x[:, 1]) * rng.exponential(size=len(x))
     sample = Sample(y, x, x[:, :k], np.r_[0, np.cumsum(sizes)], 1.0 + np.arange(len(sizes)) % 3)
+    if intervals:  # Exact, censored on the left and on the right, and rounded, in turn.
+        reaches = np.array([[0, 0], [np.inf, 0], [0, np.inf], [0.3, 0.3]])
+        sample = replace(sample, reach=reaches[np.arange(len(y)) % 4])
     likelihood = PenalizedLikelihood(sample, Structure.named("unstructured", [k]))
     family = likelihood.family(components, free, likelihood.floor)
     start = starts.one_component(likelihood)
@@ -39,8 +44,9 @@ def first_step(k, components, free):
 
 @pytest.mark.parametrize("k", [1, 2])
 @pytest.mark.parametrize(("components", "free"), [(1, False), (3, False), (3, True)])
-def test_first_step(k, components, free):
-    likelihood, family, theta, near = first_step(k, components, free)
+@pytest.mark.parametrize("intervals", [False, True])
+def test_first_step(k, components, free, intervals):
+    likelihood, family, theta, near = first_step(k, components, free, intervals)
 
     def groups_and_total(theta):
         value, integrals = likelihood.evaluate(family, theta, LEVEL, near, move=False)
