@@ -66,7 +66,10 @@ class DeconvolutionResults(QuantileResults):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """The laws that were tried. Here `bic` counts groups, not rows."""
+        """The laws that were tried. Here `bic` counts groups, not rows.
+
+        A law that was too far behind to be chosen may have been left before it converged.
+        """
         table = pd.DataFrame(self._details.selection, columns=SELECTION)
         return table.astype({"n_components": int, "n_params": int, "free": bool, "converged": bool})
 

@@ -51,6 +51,6 @@ The first step's integrals are in `qmix.integrals.normal_mixture`: ``floored_sd`
 nodes in `lattice`, and Stein's control variates in `integrator`. The second step's, with the
 blurring of the nodes, are in `qmix.integrals.check_loss`.
 
-A ``level`` is how fine a lattice is, from 0.
+A ``level`` is how fine a lattice is, from 0. The *sketch*, at -1, is where searches begin.
 *Standard form* is the rescaling of `qmix.solvers.shared.coordinates`.
 """

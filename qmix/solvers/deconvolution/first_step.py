@@ -5,6 +5,7 @@ The information I is here the outer product of the groups' scores (`outer_invers
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -77,8 +78,10 @@ class FirstStep:
         self.likelihood = likelihood
         self.maxiter = maxiter
 
-    def select(self, on_iteration: OnIteration | None) -> tuple[FirstFit, np.ndarray]:
-        """Add components while BIC falls. Return the best fit, and a table of all."""
+    def select(
+        self, on_iteration: OnIteration | None, is_beyond_help: Callable[[FirstFit], bool]
+    ) -> tuple[FirstFit, np.ndarray]:
+        """Add components while BIC falls and they could help. Return the best, and a table."""
         likelihood = self.likelihood
         family = likelihood.family(1, False, likelihood.floor)
         best = self._fit_roughly(family, self.starts.one_component(likelihood), None, on_iteration)
@@ -99,6 +102,8 @@ class FirstStep:
             if leader is best:
                 break
             best = leader
+            if is_beyond_help(best):
+                break
         self._bic_to_beat = np.inf
         chosen = self._fit_finely(best)
         table = [self._selection_row(chosen if fit is best else fit) for fit in tried]

@@ -107,6 +107,10 @@ class Remarks:
             (alarms if near else notes).append(_PULLED_IN.format(count=count))
         return tuple(notes), tuple(alarms)
 
+    def sits_on_a_limit(self, lines: NormalMixtureLines) -> bool:
+        """Tell whether the law has collapsed where responses pile up at an end, as `on` warns."""
+        return self._collapsed(lines) and any(each.at_end for each in self._piles)
+
     @cached_property
     def _piles(self) -> list[Pile]:
         exact = self._sample.is_exact

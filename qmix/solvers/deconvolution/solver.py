@@ -90,7 +90,9 @@ class TwoSteps:
                 if self.replicate and start is not None:
                     self._fit = first_step.refit(start, on_iteration)
                 else:
-                    self._fit, self._selection = first_step.select(on_iteration)
+                    self._fit, self._selection = first_step.select(
+                        on_iteration, self._is_beyond_help
+                    )
         return self._fit
 
     def _remarks_on(
@@ -98,6 +100,10 @@ class TwoSteps:
     ) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Return the notes and the alarms."""
         raise NotImplementedError
+
+    def _is_beyond_help(self, fit: FirstFit) -> bool:
+        """Tell whether the fit must warn of a fault that no more components could cure."""
+        return False
 
     def _terms(self, fit: FirstFit, loss: Any, minimum: Minimum) -> SecondStepTerms:
         """Return the second step's part in the sandwich."""
@@ -229,6 +235,10 @@ class DeconvolutionProblem(TwoSteps):
         notes, alarms = self._remarks.on(fit, NormalMixtureLines.of(estimates), loss.q)
         density = loss.row_weights * minimum.losses.density
         return notes, alarms + among_censored(self.sample, density, loss.rows.x)
+
+    def _is_beyond_help(self, fit: FirstFit) -> bool:
+        _, lines = self.likelihood.to_data_units(fit.family, fit.value.theta)
+        return self._remarks.sits_on_a_limit(lines)
 
     def _terms(self, fit: FirstFit, loss: ExpectedCheckLoss, minimum: Minimum) -> SecondStepTerms:
         return terms_of_lines(self.sample, self.likelihood, fit, self._influence, loss, minimum)

@@ -57,8 +57,9 @@ def more_components(likelihood: PenalizedLikelihood, fit: Integrals, count: int)
     masses = np.exp(parameters.log_masses)
     mean = masses @ parameters.means
     # A component that rests on the floor may have a line of spreads far below zero.
-    x = likelihood.panel.x
-    spread = floored_sd(x @ parameters.spreads.T, parameters.floor) @ masses @ x / len(x)
+    constant = likelihood.panel.x.mean(axis=0)
+    is_under = (parameters.spreads @ constant < 0)[:, None]
+    spread = masses @ np.where(is_under, parameters.floor * constant, parameters.spreads)
     errors = _standardized_errors(likelihood, fit, mean, spread)
     shifts, sds, masses = shape_of(errors, likelihood.row_weights, count)
     return Parameters(
