@@ -34,6 +34,7 @@ _DIFFERENCE_STEP = 1e-6  # In standard errors.
 # `score_error` of one that is coarser than the fit's, and of the fit's own.
 _MOST_COARSER_ERROR = 0.03
 _MOST_OWN_ERROR = 0.1
+_GROUPS_TO_AVERAGE = 100  # With fewer, their errors cancel less, and the last bound shrinks.
 _LEAST_INFORMATION = 1e-3  # Along an axis, where one is usual. A flatter direction is held fixed.
 
 
@@ -77,11 +78,10 @@ def _coarsest_that_serves(likelihood: Likelihood, fit: FirstFit) -> tuple[int, V
             0
         ]
 
-    if not fit.has_sketch:
-        return on(fit.level)
-    if fit.score_error > _MOST_OWN_ERROR:
+    share = min(len(likelihood.weights) / _GROUPS_TO_AVERAGE, 1)
+    if fit.score_error > _MOST_OWN_ERROR * np.sqrt(share):
         return on(min(fit.level + 1, FINEST_LEVEL))
-    for level, value in map(on, range(SKETCH_LEVEL, fit.level)):
+    for level, value in map(on, range(SKETCH_LEVEL, fit.level) if fit.has_sketch else ()):
         if score_error(value, fit.value, likelihood.weights) < _MOST_COARSER_ERROR:
             return level, value
     return on(fit.level)

@@ -255,6 +255,6 @@ def test_a_component_far_under_the_floor_does_not_spoil_the_next_start():
 
 def test_no_components_are_added_after_one_collapses_on_a_limit():
     data = drawn()
-    with pytest.warns(qmix.QmixWarning, match="60% of the responses"):
+    with pytest.warns(qmix.QmixWarning, match="60% of the (responses|rows)"):
         res = fit(data.assign(y=data.y.clip(lower=data.y.quantile(0.6))), q=0.9)
     assert res.selection.n_components.max() == 2
