@@ -6,8 +6,8 @@ curvature, its influence on beta is
 
     C^-1 (g_i + (dG / dtheta) H^-1 s_i).
 
-H and dG / dtheta are found by forward differences, on the coarsest lattice that gives nearly the
-same scores. H includes the penalty, and s_i does not. C and dG / dtheta are smoothed by the second
+H and dG / dtheta are found by forward differences, on the coarsest lattice whose scores are good
+enough. H includes the penalty, and s_i does not. C and dG / dtheta are smoothed by the second
 step's `bandwidth`, and g_i only as much as the loss itself.
 """
 
@@ -33,8 +33,8 @@ _DIFFERENCE_STEP = 1e-6  # In standard errors.
 # A lattice's error tells more in a derivative of the scores than in their maximum. These bound the
 # `score_error` of one that is coarser than the fit's, and of the fit's own.
 _MOST_COARSER_ERROR = 0.03
-_MOST_OWN_ERROR = 0.1
-_GROUPS_TO_AVERAGE = 100  # With fewer, their errors cancel less, and the last bound shrinks.
+_MOST_OWN_ERROR = (0.05, 0.1)  # With few groups, and with many, whose errors cancel more.
+_FEW_AND_MANY = (100, 500)
 _LEAST_INFORMATION = 1e-3  # Along an axis, where one is usual. A flatter direction is held fixed.
 
 
@@ -78,8 +78,7 @@ def _coarsest_that_serves(likelihood: Likelihood, fit: FirstFit) -> tuple[int, V
             0
         ]
 
-    share = min(len(likelihood.weights) / _GROUPS_TO_AVERAGE, 1)
-    if fit.score_error > _MOST_OWN_ERROR * np.sqrt(share):
+    if fit.score_error > np.interp(len(likelihood.weights), _FEW_AND_MANY, _MOST_OWN_ERROR):
         return on(min(fit.level + 1, FINEST_LEVEL))
     for level, value in map(on, range(SKETCH_LEVEL, fit.level) if fit.has_sketch else ()):
         if score_error(value, fit.value, likelihood.weights) < _MOST_COARSER_ERROR:
