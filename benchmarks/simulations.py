@@ -19,8 +19,8 @@ from tqdm import tqdm
 import qmix
 
 import designs
-import limit_designs
 import effects_designs
+import limit_designs
 import nested_designs
 
 STUDIES = designs.STUDIES | effects_designs.STUDIES | limit_designs.STUDIES | nested_designs.STUDIES
