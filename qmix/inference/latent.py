@@ -27,9 +27,30 @@ def fixed_rng() -> np.random.Generator:
 
 def drawn_effects(solution: Solution, rng: np.random.Generator) -> np.ndarray:
     """Draw each group's effects from a normal law with their posterior's two moments."""
-    values, vectors = np.linalg.eigh(solution.effects_cov)
+    return solution.effects + _centred_draws(solution.effects_cov, rng)
+
+
+def drawn_nested_effects(
+    solution: Solution, inner: np.ndarray, outer: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw the levels `outer`, and then given them the levels `inner` that each of them holds.
+
+    The data may fix the sum of the two far better than either. With C the inner level's covariance
+    with the outer, and V the outer's own, a draw d of the outer moves the inner by ``C V^-1 d``.
+    """
+    cov = solution.effects_cov
+    draws = _centred_draws(cov, rng)
+    slope = cov[inner] @ np.linalg.pinv(cov[outer], hermitian=True)
+    is_inner = np.einsum("gii->i", cov[inner]) > 0
+    left = (cov[inner] - slope @ cov[inner]) * np.outer(is_inner, is_inner)
+    draws[inner] = np.einsum("gij,gj->gi", slope, draws[outer]) + _centred_draws(left, rng)
+    return solution.effects + draws
+
+
+def _centred_draws(cov: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    values, vectors = np.linalg.eigh(cov)
     standard = np.sqrt(values.clip(0)) * rng.standard_normal(values.shape)
-    return solution.effects + np.einsum("gij,gj->gi", vectors, standard)
+    return np.einsum("gij,gj->gi", vectors, standard)
 
 
 def within_intervals(

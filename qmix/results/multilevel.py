@@ -11,6 +11,7 @@ import pandas as pd
 from qmix.errors import OptionError, listed, suggestion
 from qmix.formula.coding import NewRows
 from qmix.formula.tables.factors import Factor, Factors
+from qmix.inference.latent import drawn_nested_effects
 from qmix.results.base import QuantileResults
 from qmix.results.deconvolution import DeconvolutionPredictor, DeconvolutionResults
 from qmix.results.predictor import Predictor, match
@@ -199,13 +200,20 @@ class NestedDeconvolutionResults(DeconvolutionResults, MultilevelResults):
     def _unit(self) -> str:
         return str(self._layout.group_name)
 
+    def _drawn_effects(self, rng: np.random.Generator) -> np.ndarray:
+        outermost = self._factors.outermost
+        assert outermost is not None
+        levels = self.predictor.fitted_groups()
+        inner, rows = np.unique(levels[:, 1 - outermost], return_index=True)
+        return drawn_nested_effects(self._fit.solution, inner, levels[rows, outermost], rng)
+
     def _own_notes(self) -> list[str]:
-        notes = [*super()._own_notes(), *self._of_few_levels()]
-        if self.cov_type == "sandwich" and self.n_groups < FEW_LEVELS:
-            notes.append(
-                f"{self._unit()} has under {FEW_LEVELS} levels, so every standard error is itself "
-                "uncertain, even that of a covariate of the rows. The intervals allow for that "
-                "through t, and so are wide. Fixed effects for it would leave a sandwich by the "
-                "inner factor."
-            )
-        return notes
+        if self.cov_type != "sandwich" or self.n_groups >= FEW_LEVELS:
+            return [*super()._own_notes(), *self._of_few_levels()]
+        few = (
+            f"{self._unit()} has under {FEW_LEVELS} levels, so its variance is only a rough guide, "
+            "and so is every standard error, even that of a covariate of the rows. The intervals "
+            "allow for that through t, and so are wide. Consider fixed effects for it, which "
+            "leave a sandwich by the inner factor."
+        )
+        return [*super()._own_notes(), few]

@@ -10,6 +10,7 @@ from scipy import linalg, special, stats
 import qmix
 from qmix.core.covariance import Structure
 from qmix.core.sample import Sample
+from qmix.inference.latent import drawn_nested_effects
 from qmix.solvers.deconvolution import starts
 from qmix.solvers.deconvolution.nested.likelihood import NestedLikelihood
 from qmix.solvers.deconvolution.nested.nesting import Nesting
@@ -215,9 +216,10 @@ def test_results_have_both_kinds_of_members():
 
 
 def test_a_weight_of_two_is_a_second_clinic():
-    twice = DATA.clinic < 5
-    copied = pd.concat([DATA, DATA[twice].eval("clinic = clinic + 100")], ignore_index=True)
-    weighted = qmix.lqmm(FORMULA, DATA.assign(n=1 + twice), weights="n")
+    data = in_clinics(np.random.default_rng(3), "normal", 20, patients=3)
+    twice = data.clinic < 5
+    copied = pd.concat([data, data[twice].eval("clinic = clinic + 100")], ignore_index=True)
+    weighted = qmix.lqmm(FORMULA, data.assign(n=1 + twice), weights="n")
     ours, theirs = (
         model.fit(0.8, method="deconvolution") for model in (weighted, qmix.lqmm(FORMULA, copied))
     )
@@ -238,8 +240,22 @@ def test_limits_make_it_the_default_and_are_honoured():
         res.model.fit(method="ep")
 
 
+def test_drawn_effects_keep_the_variance_of_their_sum():
+    """A clinic's and a patient's errors partly cancel, so apart they would vary too much."""
+    res = fitted()
+    levels = np.unique(res.predictor.fitted_groups(), axis=0)
+    rng = np.random.default_rng(0)
+    solution = res.record.solution
+    draws = [drawn_nested_effects(solution, levels[:, 1], levels[:, 0], rng) for _ in range(300)]
+    sums = np.array(draws)[:, levels].sum(axis=(2, 3))
+    expected = res.predictor.posterior_variance(np.ones((len(levels), 2)), levels)
+    assert np.mean(sums.var(axis=0) / expected) == pytest.approx(1, abs=0.04)
+
+
 def test_few_clinics_are_noted():
-    res = qmix.lqmm(FORMULA, DATA[DATA.clinic < 12]).fit(method="deconvolution")
+    res = qmix.lqmm(FORMULA, in_clinics(np.random.default_rng(0), "normal", 12, 3)).fit(
+        method="deconvolution"
+    )
     assert "under 15 levels" in " ".join(res.notes) and "under 15" not in " ".join(fitted().notes)
 
 
