@@ -134,7 +134,8 @@ def test_scores_hold_on_the_coarsest_nodes_when_effects_dwarf_the_errors(sds):
         moved[places] = part
         return likelihood.evaluate(family, moved, 3, near, move=False)[0].total
 
-    sizes = np.sqrt(likelihood.weights @ value.scores**2)[places]
+    fine, _ = likelihood.evaluate(family, theta, 3, near, move=False)
+    sizes = np.linalg.norm(likelihood.nesting.by_clinic(fine.scores), axis=0)[places]
     expected = differences(total, theta[places], 1e-3 / sizes)
     np.testing.assert_allclose(value.gradient[places] / sizes, expected / sizes, atol=0.02)
 
