@@ -121,7 +121,7 @@ def test_one_component_is_the_normal_mixed_model(design, vanishing):
     np.testing.assert_allclose(found, expected, atol=1e-3, rtol=1e-7)
 
 
-@pytest.mark.parametrize("sds", [(1000, 1), (1, 1000), (1000, 1000)])
+@pytest.mark.parametrize("sds", [(1e4, 0), (1e4, 1), (1, 1000), (1000, 1000)])
 def test_scores_hold_on_the_coarsest_nodes_when_effects_dwarf_the_errors(sds):
     """The finer nodes' likelihood is differenced. Without control variates these are far out."""
     likelihood = likelihood_of(sds=sds)
