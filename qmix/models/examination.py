@@ -12,7 +12,7 @@ from qmix.core.records import Solution
 from qmix.core.sample import Covariates, Sample
 from qmix.inference.clustering import groups_differ, shared_variance
 from qmix.inference.departures import Residuals, find_departures, shared_part
-from qmix.inference.latent import drawn_effects, fixed_rng
+from qmix.inference.latent import fixed_rng
 from qmix.results.base import QuantileResults
 from qmix.results.forecasts.clocks import clock_of, likely_clocks
 from qmix.runtime.threads import serial_blas
@@ -141,7 +141,7 @@ def _residuals(
     solution = fit.record.solution
     sample = model.rows.sample
     rows = Covariates(sample.x, sample.z, sample.extra)
-    effects = fit.predictor.by_row(drawn_effects(solution, rng), fit.predictor.fitted_groups())
+    effects = fit.predictor.by_row(fit.drawn_effects(rng), fit.predictor.fitted_groups())
     curve = model.curve(solution.estimates, rows, effects)
     by_params, by_effects = model.slopes(solution.estimates, rows, effects)
     scaled = np.sqrt if model.log_link else np.asarray

@@ -119,15 +119,15 @@ class QuantileResults(
         rows = self.model.rows
         return pd.Series(rows.restore(sides(rows.sample.reach, len(rows.index))), index=rows.index)
 
-    def _drawn_effects(self, rng: np.random.Generator) -> np.ndarray:
-        """Draw every group's effects from their posterior."""
+    def drawn_effects(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw every group's effects from their posterior. It is for qmix's own use."""
         return latent.drawn_effects(self._fit.solution, rng)
 
     def latent_responses(self) -> np.ndarray:
         """Draw each of the sample's responses within its interval. It is for qmix's own use."""
         solution = self._fit.solution
         rng = latent.fixed_rng()
-        effects = self._drawn_effects(rng)
+        effects = self.drawn_effects(rng)
         by_row = self.predictor.by_row(effects, self.predictor.fitted_groups())
         draw = partial(self.model.draw_response, solution, by_row, rng)
         with np.errstate(all="ignore"):

@@ -200,7 +200,8 @@ class NestedDeconvolutionResults(DeconvolutionResults, MultilevelResults):
     def _unit(self) -> str:
         return str(self._layout.group_name)
 
-    def _drawn_effects(self, rng: np.random.Generator) -> np.ndarray:
+    def drawn_effects(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw both factors' effects from their joint posterior. It is for qmix's own use."""
         outermost = self._factors.outermost
         assert outermost is not None
         levels = self.predictor.fitted_groups()

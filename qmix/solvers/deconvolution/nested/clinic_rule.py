@@ -53,7 +53,7 @@ class Rule(NamedTuple):
 @cache
 def clinic_rule(k: int, level: int) -> Rule:
     """Return the product Gauss-Hermite rule for k effects, less its far corners."""
-    axis, masses = hermegauss(_NODES[k - 1][level])
+    axis, masses = hermegauss(_NODES[k - 1][max(level, 0)])  # No rule is coarser than level 0.
     places = np.indices([len(axis)] * k).reshape(k, -1).T
     masses = (masses / masses.sum())[places].prod(axis=1)
     kept = masses > _LEAST_MASS
