@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from qmix.results.base import QuantileResults
     from qmix.results.compare import compare
     from qmix.results.counts import CountResults
-    from qmix.results.deconvolution import DeconvolutionResults
+    from qmix.results.deconvolution import CurveDeconvolutionResults, DeconvolutionResults
     from qmix.results.mixture import MixtureResults
     from qmix.results.multilevel import MultilevelResults, NestedDeconvolutionResults
     from qmix.results.process import QuantileProcess
@@ -43,6 +43,7 @@ __version__ = "0.2.1"
 __all__ = [
     "CountResults",
     "CrossingWarning",
+    "CurveDeconvolutionResults",
     "DataError",
     "DeconvolutionResults",
     "FormulaError",
@@ -77,6 +78,7 @@ __all__ = [
 # spend two seconds importing statsmodels.
 _HOMES = {
     "CountResults": "results.counts",
+    "CurveDeconvolutionResults": "results.deconvolution",
     "DeconvolutionResults": "results.deconvolution",
     "LinearQuantileMixed": "models.linear",
     "MQuantileMixture": "models.mixture",

@@ -117,6 +117,7 @@ CASES = {
         lambda d: qmix.lqmm("y ~ ns(t, 2) + x + arm", d, groups="id"), LINEAR, effects=False
     ),
     "curve": Case(curve("+ (1 | id)"), GROWTH, **CURVE),
+    "curve-deconvolution": Case(curve("+ (1 | id)"), GROWTH, {"method": "deconvolution"}, **CURVE),
     "plain-curve": Case(curve("", groups="id"), GROWTH, effects=False, **CURVE),
     "fmqr": Case(
         lambda d: qmix.fmqr("y ~ t + x + arm + (1 | id)", d),

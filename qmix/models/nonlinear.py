@@ -10,7 +10,7 @@ from typing import Any, Self, overload
 import numpy as np
 
 from qmix.core.options import CurveOptions, Settings
-from qmix.core.records import Estimates, Solution, Solver
+from qmix.core.records import Estimates, Solution
 from qmix.core.sample import Covariates, Sample
 from qmix.errors import (
     DataError,
@@ -26,47 +26,19 @@ from qmix.formula.checks import check_replication
 from qmix.formula.scope import picklable, resolve_stand_ins
 from qmix.formula.starts import self_start
 from qmix.formula.syntax.expression import Expression
+from qmix.formula.tables.censoring import Limits
 from qmix.formula.tables.columns import as_frame
-from qmix.inference.covariance import ANALYTIC
 from qmix.models.base import GroupedModel
 from qmix.models.limits import has_ties, with_limits
-from qmix.models.methods import Method, methods_by_name, simulated
+from qmix.models.nonlinear_methods import METHODS
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
+from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.laplace import LaplaceDetails, LaplaceSolver, Smoothing
-from qmix.solvers.nonlinear.likelihood import SamplingDetails
 from qmix.solvers.nonlinear.solver import NonlinearSolver
-from qmix.solvers.shared.ascent import MAXITER
+from qmix.solvers.shared.marginal import sobol_nodes
 from qmix.solvers.shared.piles import find_limits
-from qmix.solvers.stochastic.solver import ChainDetails, StochasticSolver
-
-
-def _maximum(model: NonlinearQuantileMixed, method: Method, settings: Settings) -> NonlinearSolver:
-    options = model.specification
-    start = options.start if settings.start is None else settings.start
-    assert start is not None
-    search = options.search and settings.start is None
-    maxiter = method.iterations(settings)
-    return NonlinearSolver(model.solvers_curve(), model.structure, start, search, maxiter)
-
-
-def _stochastic(model: NonlinearQuantileMixed, method: Method, settings: Settings) -> Solver:
-    maximum = replace(_maximum(model, method, settings), maxiter=MAXITER)
-    return StochasticSolver(maximum, method.schedule(settings))
-
-
-def _laplace(model: NonlinearQuantileMixed, method: Method, settings: Settings) -> Solver:
-    return LaplaceSolver(_maximum(model, method, settings))
-
-
-_COV_TYPES = (*ANALYTIC, "bootstrap")
-METHODS = methods_by_name(
-    Method("ml", _maximum, _COV_TYPES, needs_effects=False, details=SamplingDetails),
-    *simulated(Method("saem", _stochastic, _COV_TYPES, details=ChainDetails)),
-    Method("laplace", _laplace, ("bootstrap",), own_estimates=Smoothing, details=LaplaceDetails),
-)
 
 
 class NonlinearQuantileMixed(GroupedModel):
@@ -99,6 +71,9 @@ class NonlinearQuantileMixed(GroupedModel):
         weight_type: str | None = None,
         groups: Any = None,
         cov_struct: str = "unstructured",
+        left: Any = None,
+        right: Any = None,
+        rounding: Any = None,
         **unknown: Any,
     ) -> Self:
         """Make a nonlinear quantile mixed model.
@@ -120,7 +95,7 @@ class NonlinearQuantileMixed(GroupedModel):
         curve : callable, optional
             The curve as a function of numpy arrays, whose arguments are named after columns and
             parameters. `formula` is then the response alone.
-        missing, weights, weight_type, groups, cov_struct
+        missing, weights, weight_type, groups, cov_struct, left, right, rounding
             As in `lqmm`. By default the effects of different parameters are correlated.
 
         Returns
@@ -153,7 +128,13 @@ class NonlinearQuantileMixed(GroupedModel):
         if not plan.fixed:
             raise FormulaError("The curve has no parameter. Give each a formula in parameters=.")
         design = build_design(
-            plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
+            plan,
+            table,
+            missing=missing,
+            weights=weights,
+            weight_type=weight_type,
+            groups=groups,
+            limits=Limits(left, right, rounding),
         )
         assert design.coding is not None
         names = list(function.parameters)
@@ -333,7 +314,7 @@ class NonlinearQuantileMixed(GroupedModel):
         self,
         q: Any = 0.5,
         *,
-        method: str = "ml",
+        method: str | None = None,
         cov_type: str | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
@@ -352,11 +333,14 @@ class NonlinearQuantileMixed(GroupedModel):
         Parameters
         ----------
         q : float or list of float
-        method : {"ml", "saem", "mcem", "laplace"}
+        method : {"ml", "saem", "mcem", "laplace", "deconvolution"}
             Maximum likelihood by importance sampling on fixed points; stochastic approximation EM;
             Monte Carlo EM; or Geraci's Laplace approximation. `llf` is the exact one for all.
+            ``"deconvolution"`` fits the errors' own law, and is the method for tails. It is the
+            default with `left`, `right` or `rounding`, and otherwise ``"ml"`` is.
         cov_type : {"sandwich", "louis", "oakes", "empirical", "bootstrap"}, optional
-            The default is the sandwich. ``"laplace"`` has only the bootstrap.
+            The default is the sandwich. ``"laplace"`` has only the bootstrap, and
+            ``"deconvolution"`` only those two.
         start_params, maxiter, draws, cut, stop, tol, n_boot, seed, n_jobs, progress
             As in `LinearQuantileMixed.fit`.
 
@@ -365,6 +349,7 @@ class NonlinearQuantileMixed(GroupedModel):
         QuantileResults, or QuantileProcess if `q` is a list
         """
         refuse_unknown(self.fit, unknown)
+        method = self.default_method if method is None else method
         chosen = self.method(method)
         settings = Settings(method, maxiter, draws=draws, cut=cut, stop=stop, tol=tol)
         if (start := self._start(start_params)) is not None:
@@ -384,7 +369,7 @@ class NonlinearQuantileMixed(GroupedModel):
             sample, first.estimates.params, sample.by_row(first.effects)
         )
         # Where no parameter moves the curve, as before a dose, equal responses are by design.
-        free = at.by_params.any(axis=1)
+        free = at.by_params.any(axis=1) & sample.is_exact
         limits = find_limits(sample.y[free], at.value[free])
         return [with_limits(each, layout, limits) for each in solutions]
 
@@ -404,6 +389,21 @@ class NonlinearQuantileMixed(GroupedModel):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the derivatives of `curve` by the fixed effects and by the random effects."""
         return self.solvers_curve().slopes(rows, estimates.params, effects)[1:]
+
+    def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
+        """Return each row's quantile over the population of groups."""
+        if not isinstance(estimates.own, CurveErrors):
+            return super().marginal(estimates, rows)
+        nodes = sobol_nodes(self.structure.root(self.structure.params_of(estimates.cov_re)), True)
+        return estimates.own.marginal(estimates.q, self.solvers_curve(), rows, nodes)
+
+    def draw_response(
+        self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw a response for each row of the sample, given that row's effects."""
+        if not isinstance(law := solution.estimates.own, CurveErrors):
+            return super().draw_response(solution, effects, rng)
+        return law.draw(self.solvers_curve(), self.sample, effects, rng)
 
     def error_note(self, cov_type: str) -> str | None:
         """Return how the errors were estimated, if the usual sentence does not describe it."""

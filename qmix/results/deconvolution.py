@@ -5,11 +5,18 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from qmix.core.records import Estimates
 from qmix.results.base import QuantileResults
 from qmix.results.predictor import Predictor
+from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.deconvolution.first_step import SELECTION
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails
+
+
+def _law_of(estimates: Estimates) -> NormalMixtureLines | CurveErrors:
+    assert isinstance(estimates.own, NormalMixtureLines | CurveErrors)
+    return estimates.own
 
 
 class DeconvolutionPredictor(Predictor):
@@ -23,8 +30,8 @@ class DeconvolutionPredictor(Predictor):
         uncertainty = self.fit.uncertainty
 
         def lines(vector: np.ndarray) -> np.ndarray:
-            law = NormalMixtureLines.of(moved := estimates.with_vector(vector))
-            return np.r_[moved.params, law.masses @ law.means[:, 1:]]
+            moved = estimates.with_vector(vector)
+            return np.r_[moved.params, _law_of(moved).mean_params]
 
         if (replicates := uncertainty.replicates) and replicates.succeeded.sum() > 1:
             cov = np.cov(
@@ -51,8 +58,8 @@ class DeconvolutionResults(QuantileResults):
     has_working_law = False
 
     @property
-    def _law(self) -> NormalMixtureLines:
-        return NormalMixtureLines.of(self._fit.solution.estimates)
+    def _law(self) -> NormalMixtureLines | CurveErrors:
+        return _law_of(self._fit.solution.estimates)
 
     @property
     def _details(self) -> DeconvolutionDetails:
@@ -88,3 +95,33 @@ class DeconvolutionResults(QuantileResults):
             "The errors are a fitted mixture of normals. The log-likelihood and the criteria are "
             "that mixture's, and are the same at every quantile."
         ]
+
+
+class CurveDeconvolutionResults(DeconvolutionResults):
+    """A curve's fit by deconvolution. Its errors' SD is proportional to a power of the curve.
+
+    `error_law` describes the errors where the curve has its median size. No law in `selection` is
+    ``free``, since the components keep one shape.
+    """
+
+    @property
+    def power(self) -> float:
+        """The power of the curve in the errors' SD: 0 if they are additive, 1 if proportional."""
+        return CurveErrors.of(self._fit.solution.estimates).power
+
+    @property
+    def power_se(self) -> float:
+        """The standard error of `power`."""
+        variances = self._fit.solution.estimates.with_vector(np.diag(self._fit.uncertainty.cov))
+        return float(np.sqrt(CurveErrors.of(variances).power))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        return [*super()._facts(), ("Power of Spread", f"{self.power:.2f}")]
+
+    def _own_notes(self) -> list[str]:
+        error = f" (standard error {self.power_se:.2f})" if np.isfinite(self.power_se) else ""
+        growth = (
+            f"The errors' SD goes as the curve's size to the power {self.power:.2f}{error}, and "
+            "levels off near zero. Additive errors have a power of 0, and proportional ones of 1."
+        )
+        return [*super()._own_notes(), growth]

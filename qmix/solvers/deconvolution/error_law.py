@@ -33,6 +33,11 @@ class NormalMixtureLines(NamedTuple):
         assert isinstance(estimates.own, cls)
         return estimates.own
 
+    @property
+    def mean_params(self) -> np.ndarray:
+        """The coefficients of the errors' mean."""
+        return self.masses @ self.means[:, 1:]
+
     def vector(self) -> np.ndarray:
         """Return each component's two lines and mass, then the floor and the family."""
         table = np.column_stack([self.means, self.spreads, self.masses])
