@@ -62,11 +62,18 @@ MODELS = {
         {},
     ),
 }
+_HIV = MODELS["HIV, four effects"]
+MODELS["The same with its limit, by deconvolution"] = (
+    *_HIV[:2],
+    {**_HIV[2], "left": 2},
+    None,  # nlme takes no limit.
+    {},
+)
 
 
 def nlme(data, formula, arguments):
     """Return the time, or None if R is absent or its fit fails."""
-    if shutil.which("Rscript") is None:
+    if arguments is None or shutil.which("Rscript") is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
         data.dropna(axis=1).to_csv(Path(folder) / "data.csv", index=False)

@@ -18,12 +18,14 @@ from tqdm import tqdm
 
 import qmix
 
+import curve_designs
 import designs
 import effects_designs
 import limit_designs
 import nested_designs
 
 STUDIES = designs.STUDIES | effects_designs.STUDIES | limit_designs.STUDIES | nested_designs.STUDIES
+STUDIES |= curve_designs.STUDIES
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "simulations.md"
 

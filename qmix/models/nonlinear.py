@@ -37,7 +37,6 @@ from qmix.results.process import QuantileProcess
 from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.nonlinear.curve import Curve
 from qmix.solvers.nonlinear.solver import NonlinearSolver
-from qmix.solvers.shared.marginal import sobol_nodes
 from qmix.solvers.shared.piles import find_limits
 
 
@@ -394,8 +393,8 @@ class NonlinearQuantileMixed(GroupedModel):
         """Return each row's quantile over the population of groups."""
         if not isinstance(estimates.own, CurveErrors):
             return super().marginal(estimates, rows)
-        nodes = sobol_nodes(self.structure.root(self.structure.params_of(estimates.cov_re)), True)
-        return estimates.own.marginal(estimates.q, self.solvers_curve(), rows, nodes)
+        root = self.structure.root(self.structure.params_of(estimates.cov_re))
+        return estimates.own.marginal(estimates.q, self.solvers_curve(), rows, root)
 
     def draw_response(
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator

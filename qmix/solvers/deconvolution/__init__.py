@@ -45,7 +45,8 @@ The sandwich of both steps                 ``standard_errors.stacked_derivatives
 Read `solver` first, which joins the steps. Then `error_law` (the fitted f, and the posterior of
 any rows) with `normal_mixture` (its closed forms); `family`, `likelihood` and `first_step`, with
 `responses` and `starts`; `second_step`; `standard_errors`; and `remarks`. Another model supplies
-what `protocols` lists, and a subclass of ``solver.TwoSteps``. Two nested factors are in `nested`.
+what `protocols` lists, and a subclass of ``solver.TwoSteps``, as `curves` does. Two nested
+factors are in `nested`.
 
 The first step's integrals are in `qmix.integrals.normal_mixture`: ``floored_sd`` in `rows`, the
 nodes in `lattice`, and Stein's control variates in `integrator`. The second step's, with the

@@ -92,16 +92,16 @@ def normal_and_laplace(q: float, sd: np.ndarray, scale: float) -> np.ndarray:
     return scale * invert(cdf, q, -_BRACKET_SDS * sd, _BRACKET_SDS * sd)
 
 
-def sobol_nodes(root: np.ndarray, normal: bool) -> Nodes:
+def sobol_nodes(root: np.ndarray, normal: bool, points: int = _SOBOL_POINTS) -> Nodes:
     """Return the law of ``root @ u``, where u is normal or Laplace, as nodes of equal weight."""
-    weights = np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
-    return Nodes.of_one_group(_standard_effects(len(root), normal), weights, root)
+    weights = np.full(points, 1 / points)
+    return Nodes.of_one_group(_standard_effects(len(root), normal, points), weights, root)
 
 
 @cache
-def _standard_effects(k: int, normal: bool) -> np.ndarray:
+def _standard_effects(k: int, normal: bool, points: int) -> np.ndarray:
     """Return fixed, evenly spread values of k independent effects of variance one."""
-    uniform = qmc.Sobol(k, scramble=False).random(_SOBOL_POINTS // 2) + 1 / _SOBOL_POINTS / 2
+    uniform = qmc.Sobol(k, scramble=False).random(points // 2) + 1 / points / 2
     uniform = np.concatenate([uniform, 1 - uniform])
     if normal:
         return special.ndtri(uniform)

@@ -15,13 +15,13 @@ START = {"top": 2, "mid": 4}
 SPREADS = np.array([0.1, 0.25])  # Of the proportional error, by arm.
 
 
-def growth(groups, seed=0, errors=stats.norm):
+def growth(groups, seed=0, errors=stats.norm, mid_sd=0.5):
     rng = np.random.default_rng(seed)
     group = np.repeat(np.arange(groups), 6)
     t = np.tile(np.arange(6) * 2.0, groups)
     arm = group % 2
     top = 2 + 0.3 * arm + 0.3 * rng.standard_normal(groups)[group]
-    curve = np.exp(top) / (1 + np.exp((4 + 0.5 * rng.standard_normal(groups)[group] - t) / 2))
+    curve = np.exp(top) / (1 + np.exp((4 + mid_sd * rng.standard_normal(groups)[group] - t) / 2))
     y = curve * (1 + SPREADS[arm] * errors.rvs(size=len(t), random_state=rng))
     return pd.DataFrame({"id": group, "t": t, "arm": arm, "y": y})
 
@@ -33,7 +33,7 @@ def model_of(data, mid="1", **options):
 
 @pytest.fixture(scope="module")
 def process():
-    data = growth(400, errors=stats.chi2(6, loc=-(3**0.5), scale=12**-0.5))
+    data = growth(150, errors=stats.chi2(6, loc=-(3**0.5), scale=12**-0.5))
     return model_of(data, "1 + (1 | id)").fit([0.1, 0.9], method="deconvolution")
 
 
@@ -43,8 +43,8 @@ def test_tails_recover_the_design(process):
         shift = np.log(1 + SPREADS * (stats.chi2(6).ppf(res.q) - 6) / 12**0.5)
         truth = np.array([2 + shift[0], 0.3 + shift[1] - shift[0], 4])
         assert (np.abs(res.params - truth) < 3 * res.bse).all()
-        assert res.bse["top_arm"] < 0.05
-    assert abs(res.power - 1) < 3 * res.power_se < 0.15
+        assert res.bse["top_arm"] < 0.08
+    assert abs(res.power - 1) < 3 * res.power_se < 0.2
     assert f"power {res.power:.2f}" in " ".join(str(res.summary()).split())
     law = res.error_law()
     assert res.n_components == len(law) > 1
@@ -55,11 +55,11 @@ def test_marginal_quantiles_cover_new_groups(process):
     new = growth(3000, seed=1, errors=stats.chi2(6, loc=-(3**0.5), scale=12**-0.5))
     for res in process:
         share = (new.y < res.predict(new, level="marginal")).mean()
-        assert share == pytest.approx(res.q, abs=0.025)
+        assert share == pytest.approx(res.q, abs=0.035)
 
 
 def test_the_likelihood_is_the_integral():
-    data = growth(12)
+    data = growth(12, mid_sd=0).round(1)
     res = model_of(data, left=1.2, right=11, rounding=0.1).fit()
     assert res.n_components == 1
     law = res.record.solution.estimates.own

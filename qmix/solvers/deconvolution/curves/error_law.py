@@ -15,6 +15,7 @@ from qmix.solvers.deconvolution.curves.protocols import Curve
 from qmix.solvers.deconvolution.normal_mixture import NormalMixture
 from qmix.solvers.shared import marginal
 
+_POINTS_PER_EFFECT = 512  # Doubled for each further effect. Shares are good to about 0.002.
 _CHUNK_ROWS = 32  # So that an array of rows by nodes by components stays small.
 
 
@@ -89,8 +90,9 @@ class CurveErrors(NamedTuple):
         errors = rng.normal(self.means[picked], self.sds[picked])
         return centre + self.scale(rows.x, centre) * errors
 
-    def marginal(self, q: float, curve: Curve, rows: Covariates, nodes: Nodes) -> np.ndarray:
-        """Return each row's q-th quantile, with b over the `nodes`. Equal rows are taken once."""
+    def marginal(self, q: float, curve: Curve, rows: Covariates, root: np.ndarray) -> np.ndarray:
+        """Return each row's q-th quantile, with ``b = root @ u``. Equal rows are taken once."""
+        nodes = marginal.sobol_nodes(root, True, _POINTS_PER_EFFECT * 2 ** (len(root) - 1))
         table = np.column_stack([rows.x, rows.z, *rows.extra.values()])
         _, distinct, places = np.unique(table, axis=0, return_index=True, return_inverse=True)
         quantiles = np.empty(len(distinct))

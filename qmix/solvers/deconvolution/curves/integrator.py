@@ -19,7 +19,7 @@ from qmix.integrals.shared.group import LOG_2PI
 from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.deconvolution.curves.family import Parameters
 from qmix.solvers.deconvolution.curves.protocols import Curve
-from qmix.solvers.deconvolution.curves.rules import rule
+from qmix.solvers.deconvolution.curves.rules import is_lattice, rule
 
 _CHUNK_CELLS = 30_000  # Rows times nodes, so that the arrays of a chunk stay in the cache.
 _FORWARD_STEP = 1e-6  # In a parameter's units. The sandwich differences these slopes again.
@@ -142,10 +142,12 @@ class Integrator:
         nodes = rule(len(parameters.root), level)
         moments = self._moments(self.sample, parameters, nodes, placements)
         placements = Placements(placements.centre.copy(), placements.shape.copy())
-        settled = near is not None and near.level == level
-        if near is not None and settled:
+        settled = False
+        if near is not None and near.level == level:
             settled = np.abs(moments.loglik - near.moments.loglik).max() < _LEAST_CHANGE
-        enough = _LEAST_EFFECTIVE_SHARE * len(nodes.log_volumes)
+        # A lattice that is too narrow has many effective nodes, so they say nothing of its merit.
+        sampled = not is_lattice(len(parameters.root))
+        enough = sampled * _LEAST_EFFECTIVE_SHARE * len(nodes.log_volumes)
         lost = np.full(len(moments.loglik), move and np.isfinite(moments.scores).all())
         for _ in range(_MOST_MOVES if lost.any() else 0):
             starved = moments.effective_nodes < enough
@@ -155,7 +157,7 @@ class Integrator:
             shapes = placements.shape[lost]
             moved = _following(parameters.root, Moments(*(each[lost] for each in moments)), shapes)
             again = self._moments(self.sample.reweighted(lost), parameters, nodes, moved)
-            gains = again.effective_nodes > _LEAST_GAIN * moments.effective_nodes[lost]
+            gains = again.effective_nodes > sampled * _LEAST_GAIN * moments.effective_nodes[lost]
             gains &= np.isfinite(again.scores).all(axis=1)
             lost[lost.copy()] = gains
             for old, new in zip((*moments, *placements), (*again, *moved), strict=True):

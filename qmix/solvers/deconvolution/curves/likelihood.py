@@ -13,6 +13,7 @@ from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.deconvolution.curves.family import CurveFamily, Frame, Parameters
 from qmix.solvers.deconvolution.curves.integrator import Integrals, Integrator
 from qmix.solvers.deconvolution.curves.protocols import Curve
+from qmix.solvers.deconvolution.curves.rules import is_lattice
 from qmix.solvers.shared.ascent import Value
 from qmix.solvers.shared.coordinates import Coordinates
 from qmix.solvers.shared.residuals import typical_size
@@ -22,6 +23,7 @@ _SD_PER_MEDIAN_SIZE = 1.48  # Of a normal law.
 # narrow. It gives a posterior sharp ridges, which nodes resolve less well in more dimensions.
 _NARROW_SD = (0.2, 0.2, 0.5, 0.8)
 _NODE_NOISE = 0.5  # Of the error of as many random nodes: a likelihood's jump when its nodes move.
+_LATTICE_NOISE = 0.02  # Likewise.
 _LEAST_SINGULAR_VALUE = 1e-7  # Of standardized columns. Parameters may share a covariate.
 _UNMOVED = 1e-12  # Of the curve's size. A smaller change is rounding.
 
@@ -86,7 +88,9 @@ class CurveLikelihood:
             scores = np.zeros((len(self.weights), len(theta)))
             return Value(theta, -np.inf, np.zeros(len(theta)), scores), near
         scores = family.scores(parameters.law, integrals.moments.scores)
-        noise = _NODE_NOISE * np.sqrt(self.weights**2 @ (1 / integrals.moments.effective_nodes))
+        noise = (_LATTICE_NOISE if is_lattice(self.coordinates.k) else _NODE_NOISE) * np.sqrt(
+            self.weights**2 @ (1 / integrals.moments.effective_nodes)
+        )
         value = Value.of(theta, integrals.moments.loglik, scores, self.weights, noise)
         penalty, by_theta = family.penalty(theta, parameters.law)
         weight = 1 / self.coordinates.mean_weight

@@ -23,7 +23,12 @@ _LEAST_TILT = 0.3  # It binds only far out, where a normal law has no mass to co
 
 def rule(k: int, level: int) -> Lattice:
     """Return a lattice for one or two effects, and Sobol's points for more."""
-    return lattice(k, level) if k <= _MOST_LATTICE_EFFECTS else _sobol_rule(k, level)
+    return lattice(k, level) if is_lattice(k) else _sobol_rule(k, level)
+
+
+def is_lattice(k: int) -> bool:
+    """Tell whether the rule for this many effects is a lattice."""
+    return k <= _MOST_LATTICE_EFFECTS
 
 
 @cache
