@@ -13,6 +13,7 @@ step's `bandwidth`, and g_i only as much as the loss itself.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ _DIFFERENCE_STEP = 1e-6  # In standard errors.
 _MOST_COARSER_ERROR = 0.03
 _MOST_OWN_ERROR = (0.05, 0.1)  # With few groups, and with many, whose errors cancel more.
 _FEW_AND_MANY = (100, 500)
+_LEAST_COARSER_INFORMATION = 0.02  # Along a flatter axis, even a small error would tell.
 _LEAST_INFORMATION = 1e-3  # Along an axis, where one is usual. A flatter direction is held fixed.
 
 
@@ -65,6 +67,8 @@ def first_step_influence(likelihood: Likelihood, fit: FirstFit) -> FirstStepInfl
     falls = axes @ at_theta.gradient - np.array([gradient(each) for each in moved])
     changes = np.array([estimates(each) for each in moved]) - estimates(theta)
     information = (falls + falls.T) / (2 * _DIFFERENCE_STEP)
+    if level < fit.level and not np.linalg.eigvalsh(information)[0] > _LEAST_COARSER_INFORMATION:
+        return first_step_influence(likelihood, replace(fit, has_sketch=False))
     inverse = invert_information(information, 0, _LEAST_INFORMATION)
     by_group = fit.value.scores @ axes.T @ inverse
     return FirstStepInfluence(axes, by_group, changes.T / _DIFFERENCE_STEP, level)

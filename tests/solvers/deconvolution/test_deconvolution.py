@@ -258,3 +258,11 @@ def test_no_components_are_added_after_one_collapses_on_a_limit():
     with pytest.warns(qmix.QmixWarning, match="60% of the (responses|rows)"):
         res = fit(data.assign(y=data.y.clip(lower=data.y.quantile(0.6))), q=0.9)
     assert res.selection.n_components.max() == 2
+
+
+def test_a_nearly_flat_direction_is_not_left_to_the_sketch(monkeypatch):
+    """The slope's variance is near zero in this sample."""
+    data = drawn(seed=2, slope=True)
+    quick = fit(data, bar="(x | id)")
+    monkeypatch.setattr(standard_errors, "_MOST_COARSER_ERROR", 0.0)
+    np.testing.assert_allclose(quick.bse, fit(data, bar="(x | id)").bse, rtol=0.02)
