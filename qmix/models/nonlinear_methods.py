@@ -72,6 +72,7 @@ METHODS = methods_by_name(
         own_estimates=CurveErrors,
         details=DeconvolutionDetails,
         takes_intervals=True,
+        assumes_one_law=True,
         checks=(),
     ),
 )
