@@ -69,12 +69,18 @@ class FirstStep:
     """
 
     def __init__(
-        self, likelihood: Likelihood, maxiter: int, starts: Starts = starts, sketch: bool = False
+        self,
+        likelihood: Likelihood,
+        maxiter: int,
+        starts: Starts = starts,
+        sketch: bool = False,
+        least_tolerance: float = 0.0,
     ) -> None:
         self._has_sketch = sketch
         self._sketch_leads = sketch
         self._bic_to_beat = np.inf
         self.starts = starts
+        self.least_tolerance = least_tolerance  # What the integrals' own error makes pointless.
         self.likelihood = likelihood
         self.maxiter = maxiter
 
@@ -178,6 +184,7 @@ class FirstStep:
         It takes up the point and the curvature of a `guide` that converged on another lattice.
         """
         likelihood = self.likelihood
+        tolerance = max(tolerance, self.least_tolerance)
         highest = -np.inf
         stalls = 0
         at_near: Value | None = None

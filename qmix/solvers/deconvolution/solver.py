@@ -68,6 +68,7 @@ class TwoSteps:
     to_params: np.ndarray
     origin: np.ndarray
     starts: Starts = starts
+    least_tolerance = 0.0
     sketch = False  # See `FirstStep`.
 
     def __init__(self, solver: DeconvolutionSolver, sample: Sample, replicate: bool) -> None:
@@ -85,7 +86,13 @@ class TwoSteps:
         A bootstrap replicate keeps the family of its `start`. Any other fit ignores `start`.
         """
         if self._fit is None:
-            first_step = FirstStep(self.likelihood, self.solver.maxiter, self.starts, self.sketch)
+            first_step = FirstStep(
+                self.likelihood,
+                self.solver.maxiter,
+                self.starts,
+                self.sketch,
+                least_tolerance=self.least_tolerance,
+            )
             with np.errstate(all="ignore"):  # A trial step may overflow; the search then backs off.
                 if self.replicate and start is not None:
                     self._fit = first_step.refit(start, on_iteration)

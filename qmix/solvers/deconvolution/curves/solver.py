@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +12,22 @@ from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.curves import starts
 from qmix.solvers.deconvolution.curves.likelihood import CurveLikelihood
 from qmix.solvers.deconvolution.curves.protocols import CurveSolver
+from qmix.solvers.deconvolution.curves.rules import is_lattice
 from qmix.solvers.deconvolution.curves.second_step import CurveCheckLoss, CurvePosterior, RowLosses
 from qmix.solvers.deconvolution.first_step import FirstFit
 from qmix.solvers.deconvolution.remarks import among_censored
 from qmix.solvers.deconvolution.second_step import Minimum, minimize
 from qmix.solvers.deconvolution.solver import DeconvolutionSolver, TwoSteps
-from qmix.solvers.deconvolution.standard_errors import SecondStepTerms, mean_model_information
+from qmix.solvers.deconvolution.standard_errors import (
+    FirstStepInfluence,
+    SecondStepTerms,
+    first_step_influence,
+    mean_model_information,
+)
 
 _DIFFERENCE_STEP = 1e-4  # In standard errors. The curve's slopes are differences already.
+# A squared distance in standard errors, for each parameter. Sobol's points can do no better.
+_SAMPLED_TOLERANCE = 0.02
 
 _LEFT_OUT = (
     "No parameter moves the curve in {count} of the rows, as before a dose. They are left out of "
@@ -55,6 +63,10 @@ class CurveDeconvolutionProblem(TwoSteps):
         with np.errstate(all="ignore"):
             coordinates = self._curve_problem.begin(0.5, None)[0]
             self.likelihood = CurveLikelihood(coordinates.curve, sample, coordinates)
+        if not is_lattice(coordinates.k):
+            self.least_tolerance = _SAMPLED_TOLERANCE * (
+                coordinates.p + solver.steps.structure.n_params
+            )
         self.to_params = coordinates.to_params
         self.origin = np.linalg.solve(self.to_params, coordinates.origin)
 
@@ -83,6 +95,16 @@ class CurveDeconvolutionProblem(TwoSteps):
         parameters, placements = fit.integrals[:2]
         return CurvePosterior(self.likelihood, parameters, fit.level, placements)
 
+    @property
+    def _level_of_differences(self) -> int:
+        """A derivative needs fewer nodes than a maximum, and the sandwich takes very many."""
+        return max(self.fit_first_step(None).level - 1, 0)
+
+    @cached_property
+    def _influence(self) -> FirstStepInfluence:
+        fit = replace(self.fit_first_step(None), level=self._level_of_differences)
+        return first_step_influence(self.likelihood, fit)
+
     def _remarks_on(
         self, fit: FirstFit, estimates: Estimates, loss: CurveCheckLoss, minimum: Minimum
     ) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -104,7 +126,9 @@ class CurveDeconvolutionProblem(TwoSteps):
         def totals_after(step: np.ndarray) -> np.ndarray:
             parameters = fit.family.parameters(fit.value.theta + step)
             placements = likelihood.integrator.placements_for(parameters, fit.integrals)
-            posterior = CurvePosterior(likelihood, parameters, fit.level, placements)
+            posterior = CurvePosterior(
+                likelihood, parameters, self._level_of_differences, placements
+            )
             return totals(loss.by_row(minimum.beta, minimum.bandwidth, posterior))
 
         smoothed = loss.by_row(minimum.beta, minimum.bandwidth, curvature=True)
@@ -117,7 +141,7 @@ class CurveDeconvolutionProblem(TwoSteps):
         z = factors * loss.z @ fit.integrals.parameters.root
         return SecondStepTerms(
             direct=self.sample.by_group(np.column_stack([sharp.scores, excess])),
-            changes=(moved - totals(smoothed)) / _DIFFERENCE_STEP,
+            changes=(moved - totals_after(0 * fit.value.theta)) / _DIFFERENCE_STEP,
             gradient=totals(smoothed)[:-1],
             curvature=smoothed.curvature,
             information=mean_model_information(self.sample, likelihood, factors * loss.x, z),
