@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from qmix.results.multilevel import MultilevelResults, NestedDeconvolutionResults
     from qmix.results.process import QuantileProcess
 
-__version__ = "0.2.1"
+__version__ = "0.2.2"
 
 __all__ = [
     "CountResults",

@@ -7,7 +7,7 @@ import qmix
 from qmix.results.storage.files import FORMAT
 
 
-def record(name, results, new, remove_data=False):
+def record(name, results, new, remove_data=False, **more):
     path = Path(__file__).with_name(f"v{FORMAT}-{name}.qmix")
     if path.exists():
         return
@@ -26,7 +26,18 @@ def record(name, results, new, remove_data=False):
                 "resid": None if remove_data else fit.resid.abs().sum(),
             }
         )
-    path.with_suffix(".json").write_text(json.dumps({"new": new, "fits": fits}) + "\n")
+    path.with_suffix(".json").write_text(json.dumps({"new": new, "fits": fits, **more}) + "\n")
+
+
+def forecasts(name, results, new, data, time):
+    """Record a file without its data, and its forecasts with no history and with one."""
+    history = data.head(16)[list(dict.fromkeys([results.model.endog_names, *new, time]))]
+    given = {"history": history.to_dict("list"), "time": time}
+    values = [
+        results.forecast(new, q=[0.2, 0.7]).to_numpy().tolist(),
+        results.forecast(history, q=[0.2, 0.7], **given).to_numpy().tolist(),
+    ]
+    record(name, results, new, remove_data=True, forecasts={"given": given, "values": values})
 
 
 if __name__ == "__main__":
@@ -68,3 +79,10 @@ if __name__ == "__main__":
     for name, bars in {"nested": "(1 | site/id)", "crossed": "(1 | id) + (1 | week)"}.items():
         model = qmix.lqmm(f"lead ~ treatment + {bars}", staged)
         record(name, model.fit(0.6), treated, remove_data=name == "crossed")
+        forecasts(f"forecasts-{name}", model.fit(0.6), treated, staged, "week")
+    model = qmix.fmqr("lead ~ treatment + (1 | id)", staged)
+    forecasts("forecasts-fmqr", model.fit([0.2, 0.5], n_boot=5), treated, staged, "week")
+    epilepsy = qmix.datasets.load("epilepsy")
+    model = qmix.glqmm("y ~ trt + (1 | subject)", epilepsy, exposure="base")
+    counts = model.fit(0.8, method="deconvolution")
+    forecasts("forecasts-counts", counts, patients | {"period": [3, 2]}, epilepsy, "period")

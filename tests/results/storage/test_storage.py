@@ -1,6 +1,7 @@
 import datetime
 import json
 import pickle
+import warnings
 import subprocess
 import sys
 import zipfile
@@ -35,6 +36,11 @@ def test_files_of_earlier_releases_open_whole(path):
             assert fit.resid.abs().sum() == pytest.approx(then["resid"])
             assert fit.bootstrap(2).cov_type == "bootstrap"
     assert all(term in loaded.summary().as_text() for term in fits[0].params.index)
+    if then := expected.get("forecasts"):
+        asked = ((expected["new"], {}), (then["given"]["history"], then["given"]))
+        for (rows, given), values in zip(asked, then["values"], strict=True):
+            with warnings.catch_warnings(action="ignore"):  # Of few levels, as when it was saved.
+                np.testing.assert_allclose(loaded.forecast(rows, q=[0.2, 0.7], **given), values)
 
 
 def test_every_format_version_has_a_file():
