@@ -86,3 +86,13 @@ if __name__ == "__main__":
     model = qmix.glqmm("y ~ trt + (1 | subject)", epilepsy, exposure="base")
     counts = model.fit(0.8, method="deconvolution")
     forecasts("forecasts-counts", counts, patients | {"period": [3, 2]}, epilepsy, "period")
+    model = qmix.lqmm("lead ~ treatment + (1 | id)", staged, left=10, right=45, rounding=0.1)
+    record("censored", model.fit(0.6), treated)
+    model = qmix.lqmm("lead ~ treatment + (1 | site/id)", staged)
+    record("nested-deconvolution", model.fit(0.6, method="deconvolution"), treated, True)
+    model = qmix.nlqmm(
+        "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)",
+        qmix.datasets.load("indometh"),
+        parameters=["A2 ~ 1 + (1 | Subject)", "A1 + lrc1 + lrc2 ~ 1"],
+    )
+    record("curve-deconvolution", model.fit(0.6, method="deconvolution"), people)

@@ -1,9 +1,9 @@
 import datetime
 import json
 import pickle
-import warnings
 import subprocess
 import sys
+import warnings
 import zipfile
 from decimal import Decimal
 from pathlib import Path
