@@ -28,7 +28,14 @@ from qmix.formula.tables.columns import as_floats, as_frame
 from qmix.inference.covariance import Uncertainty, lonely_in_design
 from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
-from qmix.models.count_methods import DECONVOLUTION, GEE, METHODS, are_counts, fractions, log_scale
+from qmix.models.catalogue.counts import (
+    DECONVOLUTION,
+    GEE,
+    METHODS,
+    are_counts,
+    fractions,
+    log_scale,
+)
 from qmix.models.methods import Method
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults

@@ -20,7 +20,7 @@ from qmix.formula.tables.censoring import Limits
 from qmix.formula.tables.columns import as_frame
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
-from qmix.models.linear_methods import METHODS, NO_EFFECTS, check_grid_size, for_several_factors
+from qmix.models.catalogue.linear import METHODS, NO_EFFECTS, check_grid_size, for_several_factors
 from qmix.models.methods import Method
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
@@ -362,11 +362,9 @@ class LinearQuantileMixed(GroupedModel):
         if solution.estimates.own is None:
             return super().draw_response(solution, effects, rng)
         sample = self.rows.sample
-        law = NormalMixtureLines.of(solution.estimates)
-        picked = np.arange(len(effects)), rng.choice(len(law.masses), len(effects), p=law.masses)
-        means, sds = (values[picked] for values in law.at(sample.x))
+        errors = NormalMixtureLines.of(solution.estimates).draw(sample.x, rng)
         own = np.einsum("ij,ij->i", sample.z, effects) + sample.extra.get("offset", 0.0)
-        return rng.normal(means + own, sds)
+        return errors + own
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw new effects for every group."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from qmix.core.options import MixtureOptions, Settings
 from qmix.core.posterior import Nodes
-from qmix.core.records import Estimates, Solution, Solver
+from qmix.core.records import Estimates, Solution
 from qmix.core.sample import Covariates, Sample
 from qmix.distributions import ald, alid
 from qmix.errors import (
@@ -31,14 +31,14 @@ from qmix.formula.tables.columns import as_frame
 from qmix.inference.covariance import ANALYTIC, Uncertainty
 from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
-from qmix.models.examination import with_clustering
-from qmix.models.methods import Method, methods_by_name
+from qmix.models.catalogue.mixture import M_QUANTILE_EM, QUANTILE_EM
+from qmix.models.methods import methods_by_name
 from qmix.models.options import Run
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
-from qmix.solvers.mixture.components import ComponentEstimates, Law, Mixture
-from qmix.solvers.mixture.solver import MAXITER, USUAL_C, MixtureDetails, MixtureSolver
+from qmix.solvers.mixture.components import Law, Mixture
+from qmix.solvers.mixture.solver import USUAL_C
 from qmix.solvers.shared import marginal
 
 _N_STARTS = 200
@@ -66,40 +66,6 @@ def _varies_between_groups(sample: Sample) -> np.ndarray:
     return (np.ptp(sample.x, axis=0) > 0) & (between > (1 - 1e-9) * least * total)
 
 
-def _em(model: QuantileMixture, method: Method, settings: Settings) -> Solver:
-    options = model.specification
-    assert settings.criterion is not None and settings.n_starts is not None
-    return MixtureSolver(
-        tuple(options.counts),
-        USUAL_C if isinstance(options.c, str) else options.c,
-        options.c == "estimate",
-        settings.criterion,
-        model.design.layout.nobs,
-        settings.n_starts,
-        settings.seed,
-        method.iterations(settings),
-    )
-
-
-_QUANTILE_EM = Method(
-    "em",
-    _em,
-    cov_types=("bootstrap", "none"),
-    maxiter=MAXITER,
-    needs_effects=False,
-    oakes_needs_effects=False,
-    results=MixtureResults,
-    own_estimates=ComponentEstimates,
-    details=MixtureDetails,
-)
-_M_QUANTILE_EM = replace(
-    _QUANTILE_EM,
-    cov_types=(*ANALYTIC, "bootstrap", "none"),
-    may_resample=True,
-    checks=(with_clustering,),
-)
-
-
 class QuantileMixture(GroupedModel):
     """A finite mixture of quantile regressions (Alfò, Salvati and Ranalli 2017).
 
@@ -115,7 +81,7 @@ class QuantileMixture(GroupedModel):
     """
 
     kind = "fmqr"
-    methods = methods_by_name(_QUANTILE_EM)
+    methods = methods_by_name(QUANTILE_EM)
     options_class = MixtureOptions
     specification: MixtureOptions
     continuous_effects = False
@@ -374,7 +340,7 @@ class MQuantileMixture(QuantileMixture):
 
     kind = "fmmq"
     fits_quantiles = False
-    methods = methods_by_name(_M_QUANTILE_EM)
+    methods = methods_by_name(M_QUANTILE_EM)
 
     def __init__(self, *arrays: Any, c: float | str = USUAL_C, **options: Any) -> None:
         super().__init__(*arrays, **options)

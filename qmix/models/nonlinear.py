@@ -29,8 +29,8 @@ from qmix.formula.syntax.expression import Expression
 from qmix.formula.tables.censoring import Limits
 from qmix.formula.tables.columns import as_frame
 from qmix.models.base import GroupedModel
+from qmix.models.catalogue.nonlinear import METHODS
 from qmix.models.limits import has_ties, with_limits
-from qmix.models.nonlinear_methods import METHODS
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess

@@ -11,7 +11,7 @@ from qmix.core.covariance import Structure
 from qmix.core.options import CountOptions, Settings
 from qmix.core.sample import Sample
 from qmix.formula.design import Design
-from qmix.models import linear_methods
+from qmix.models.catalogue import linear
 from qmix.models.methods import Method, methods_by_name
 from qmix.results.counts import CountResults, LogDeconvolutionResults
 from qmix.solvers.counts.records import CountDetails, MeanEstimates
@@ -67,7 +67,7 @@ def _gee(model: CountModel, method: Method, settings: Settings) -> CountSolver:
     )
 
 
-_LINEAR = linear_methods.METHODS["deconvolution"]
+_LINEAR = linear.METHODS["deconvolution"]
 
 
 def _deconvolution(model: CountModel, method: Method, settings: Settings) -> LogSolver:

@@ -1,0 +1,1 @@
+"""Each family's table of methods."""
