@@ -39,7 +39,7 @@ def test_every_kind_of_result_can_be_inspected(path):
             present = [name for name in dir(each) if hasattr(each, name)]
             assert [name for name, _ in inspect.getmembers(each)] == present
         assert hasattr(fit, "resid") == (fit.model.design.rows is not None)
-        assert hasattr(fit, "aic") == (fit.model.kind != "glqmm")
+        assert hasattr(fit, "aic") == (fit.method != "gee")
         loaded.remove_data()
     with pytest.raises(qmix.NotAvailableError, match="needs the data"):
         fit.resid.sum()
