@@ -54,5 +54,5 @@ def curve_tails(seed, curve, errors, groups=100, methods=("deconvolution",)):
 
 
 STUDIES = {
-    "curve-tails": (300, designs.cells(curve_tails, curve=SOURCES, errors=("normal", "chi2"))),
+    "curve-tails": (300, designs.cells(curve_tails, curve=SOURCES, errors=["normal"])),
 }

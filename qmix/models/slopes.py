@@ -104,8 +104,7 @@ def _warn_of_tails(layout: Layout, tables: Mapping[float, pd.DataFrame]) -> None
         warn(
             f"At q={where}, the difference for {listed(doubted)} may be the fit's own bias. In a "
             "tail that bias depends on a group's size, and so can mimic a slope between groups, "
-            "above all of time. Confirm it at the median, or in a linear model with one grouping "
-            "factor by method='deconvolution'."
+            "above all of time. Confirm it at the median, or by method='deconvolution'."
         )
 
 

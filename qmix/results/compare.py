@@ -165,7 +165,7 @@ def _by_criteria(results: Sequence[QuantileResults]) -> pd.DataFrame:
             f"Groups are small for q={results[0].q:g}. The working likelihood then gains by any "
             "random effect, even one that does not exist, and overstates what other terms add. Do "
             "not choose by these criteria. Pass cv=True, compare the models at the median, or fit "
-            "linear ones with method='deconvolution'."
+            "them with method='deconvolution'."
         )
     elif len({tuple(each.z_names) for each in layouts}) > 1 and not all(
         result.record.solution.groups_differ for result in results

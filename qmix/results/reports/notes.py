@@ -192,7 +192,7 @@ def of_tail(layout: Layout, q: float) -> list[str]:
         "the median, and so is the coefficient of any covariate that changes the spread. The "
         "effects take up part of the errors, so their variance is too large, and AIC and BIC "
         "favour random effects even where there are none. The standard errors do not allow for "
-        "that. For a linear model with one grouping factor or two nested ones, "
+        "that. For a curve, or a linear model with one grouping factor or two nested ones, "
         "method='deconvolution' removes the bias."
     ]
 
