@@ -33,7 +33,6 @@ from qmix.models.catalogue.counts import (
     GEE,
     METHODS,
     are_counts,
-    fractions,
     log_scale,
 )
 from qmix.models.methods import Method
@@ -46,8 +45,8 @@ from qmix.solvers.counts.mean_model import Dispersions
 from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
 from qmix.solvers.counts.solver import CountProblem, CountSolver
 from qmix.solvers.counts.working_correlation import BY_LAG, CORRELATIONS
-from qmix.solvers.deconvolution.error_law import NormalMixtureLines
-from qmix.solvers.shared import marginal
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines, marginal_quantile
+from qmix.solvers.shared.piles import fractions
 
 _MOST_LATENT_SD = 1.5  # For forecasts. Beyond it, the law's spread is mostly among the zeros.
 
@@ -363,9 +362,7 @@ class TweedieQuantileMixed(GroupedModel):
                 "level='marginal' needs a law for the response, and method='gee' assumes only its "
                 "moments. Use forecast(), or fit with method='deconvolution'."
             )
-        variance = np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
-        law = NormalMixtureLines.of(estimates).error_law(rows.x).plus_normal(variance)
-        return np.exp(marginal.of_law(estimates.q, law) + rows.extra.get("offset", 0.0))
+        return np.exp(marginal_quantile(estimates, rows))
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw new effects for every subject. In the mean model they are logs of gamma ones."""

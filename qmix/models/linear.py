@@ -27,7 +27,7 @@ from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
 from qmix.runtime.threads import serial_blas
-from qmix.solvers.deconvolution.error_law import NormalMixtureLines
+from qmix.solvers.deconvolution.error_law import NormalMixtureLines, marginal_quantile
 from qmix.solvers.shared import marginal
 
 
@@ -347,13 +347,11 @@ class LinearQuantileMixed(GroupedModel):
         """Return each row's quantile over the population of groups."""
         if not self._normal:
             return super().marginal(estimates, rows)
-        q = estimates.q
+        if estimates.own is not None:
+            return marginal_quantile(estimates, rows)
         variance = np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
-        if estimates.own is None:
-            shift = marginal.normal_and_laplace(q, np.sqrt(variance), estimates.scale)
-            return self.curve(estimates, rows, np.zeros_like(rows.z)) + shift
-        law = NormalMixtureLines.of(estimates).error_law(rows.x).plus_normal(variance)
-        return marginal.of_law(q, law) + rows.extra.get("offset", 0.0)
+        shift = marginal.normal_and_laplace(estimates.q, np.sqrt(variance), estimates.scale)
+        return self.curve(estimates, rows, np.zeros_like(rows.z)) + shift
 
     def draw_response(
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator

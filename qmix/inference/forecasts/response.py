@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmix.solvers.shared.piles import LEAST_SHARE
+from qmix.solvers.shared.piles import LEAST_SHARE, fractions
 
 _LEAST_PILE = 5  # Rows. Fewer may tie by chance.
 _FEW = 5  # A mean of this many responses is no one's own.
 _MOST_TYPICAL = 50
-_WHOLE = 1e-6  # A count may have been a float32.
 _CEILINGS = (1.0, 100.0)  # Of proportions and percentages.
 _NEAR_CEILING = 0.95  # Of the ceiling. Above this, at least the next two must crowd.
 _CROWD_ROWS = 10
@@ -85,7 +84,7 @@ class Response:
         rising = np.sort(y)
         firsts = np.linspace(0, len(y), np.clip(len(y) // _FEW, 1, _MOST_TYPICAL) + 1).astype(int)
         typical = np.add.reduceat(rising, firsts[:-1]) / np.diff(firsts)
-        if logs and (np.abs(y - y.round()) <= _WHOLE * y).all():
+        if logs and not fractions(y).any():
             return cls(typical, logs, whole=True)
         if logs:
             least = rising[rising > 0][:_FEW].mean() / 2 if rising[0] == 0 else 0.0

@@ -17,8 +17,7 @@ from qmix.results.counts import CountResults, LogDeconvolutionResults
 from qmix.solvers.counts.records import CountDetails, MeanEstimates
 from qmix.solvers.counts.solver import CountSolver
 from qmix.solvers.deconvolution.logs import LogScale, LogSolver
-
-_WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
+from qmix.solvers.shared.piles import fractions
 
 
 class CountModel(Protocol):
@@ -34,11 +33,6 @@ class CountModel(Protocol):
     @property
     def structure(self) -> Structure:
         """The structure of the random effects' covariance."""
-
-
-def fractions(y: np.ndarray) -> np.ndarray:
-    """Tell which responses are not whole numbers."""
-    return np.abs(y - y.round()) > _WHOLE * np.abs(y)
 
 
 def are_counts(y: np.ndarray, power: float) -> bool:

@@ -17,14 +17,21 @@ from qmix.inference.forecasts.lessons import Lessons
 from qmix.inference.forecasts.working import Working
 from qmix.results.forecasts import cautions
 from qmix.results.forecasts.clocks import HOW_TO_KEEP, clock_of, likely_clocks
-from qmix.results.forecasts.reading import Arrays, Question, factors_of, has_groups, read
+from qmix.results.forecasts.reading import (
+    Arrays,
+    Question,
+    factors_of,
+    has_groups,
+    level_counts,
+    read,
+)
 from qmix.results.protocols import Forecasting, Model
 from qmix.results.record import Fit
 
 
 def forecaster_of(model: Forecasting, fit: Fit) -> Forecaster:
     """Return what forecasts for a fit: from its rows, or from what was learnt before they went."""
-    counts = [len(factor.labels) for factor in factors_of(model.design.layout)]
+    counts = level_counts(model.design.layout)
     if model.design.rows is not None:
         learner = model.learner(fit)
         return Forecaster(learner.working, learner.lessons, counts, learner)

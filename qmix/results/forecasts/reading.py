@@ -87,6 +87,13 @@ def factors_of(layout: Layout) -> list[Factor]:
     return [Factor(str(layout.group_name), layout.labels, keys, layout.z_names)]
 
 
+def level_counts(layout: Layout) -> list[int]:
+    """Return the number of levels of each grouping factor. An outline's layout serves too."""
+    if layout.factors is None:
+        return [len(layout.labels)]
+    return [len(factor.labels) for factor in layout.factors.each]
+
+
 def has_groups(layout: Layout) -> bool:
     """Tell whether a row shares random effects with other rows."""
     return bool(layout.z_names) and layout.group_name is not None

@@ -12,7 +12,7 @@ from qmix.formula.design import Layout
 from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.inference.forecasts.lessons import Clock, Lessons
 from qmix.inference.forecasts.working import UNKNOWN, Visits, Working
-from qmix.results.forecasts.reading import has_groups
+from qmix.results.forecasts.reading import has_groups, level_counts
 
 
 class _Line:
@@ -28,13 +28,6 @@ class _Line:
         self, estimates: Estimates, rows: Covariates, effects: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         return rows.x, rows.z
-
-
-def level_counts(layout: Layout) -> list[int]:
-    """Return the number of levels of each grouping factor. An outline's layout serves too."""
-    if layout.factors is None:
-        return [len(layout.labels)]
-    return [len(factor.labels) for factor in layout.factors.each]
 
 
 def try_forecasts(layout: Layout, lessons: Lessons) -> None:

@@ -16,7 +16,8 @@ from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Layout, Rows
 from qmix.formula.tables.censoring import Censoring, intervals
 from qmix.inference.forecasts.lessons import Lessons
-from qmix.results.storage.rehearsal import level_counts, try_forecasts
+from qmix.results.forecasts.reading import level_counts
+from qmix.results.storage.rehearsal import try_forecasts
 from qmix.results.storage.stored import StoredFit
 
 _KINDS = {"float": "f", "int": "iu", "bool": "b"}

@@ -8,11 +8,12 @@ import numpy as np
 
 from qmix.core.posterior import Posterior
 from qmix.core.records import Estimates
-from qmix.core.sample import Sample
+from qmix.core.sample import Covariates, Sample
 from qmix.integrals.normal_mixture.lattice import FINEST_LEVEL
 from qmix.integrals.normal_mixture.posterior import LatticePosterior
 from qmix.integrals.normal_mixture.rows import Panel, Parameters, finite_reach, floored_sd
 from qmix.solvers.deconvolution.normal_mixture import NormalMixture
+from qmix.solvers.shared import marginal
 
 
 class NormalMixtureLines(NamedTuple):
@@ -67,6 +68,13 @@ class NormalMixtureLines(NamedTuple):
         """Return the law of these rows' errors."""
         means, sds = self.at(x)
         return NormalMixture(means, sds, self.masses)
+
+
+def marginal_quantile(estimates: Estimates, rows: Covariates) -> np.ndarray:
+    """Return each row's quantile of ``offset + z' b + e``, over the population of groups."""
+    variance = np.einsum("ni,ni->n", rows.z @ estimates.cov_re, rows.z).clip(0)
+    law = NormalMixtureLines.of(estimates).error_law(rows.x).plus_normal(variance)
+    return marginal.of_law(estimates.q, law) + rows.extra.get("offset", 0.0)
 
 
 def posterior_given(estimates: Estimates, rows: Sample) -> Posterior:

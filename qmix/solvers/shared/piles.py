@@ -17,6 +17,7 @@ _ONE_STEP = 1.75  # Times the next gap. On a log scale, the gaps of 1, 2, 3 have
 _FIRST_STEPS = {(0, 1), (1, 2), (1, 3), (2, 3)}  # Of a pile and the next value, from zero.
 _STEP_TOLERANCE = 0.01  # In steps. Logs that were stored to a few digits miss a multiple slightly.
 _MOST_SCATTERED = 0.15  # The share of rows more than a step off, if errors are smaller than a step.
+_WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
 
 
 class Pile(NamedTuple):
@@ -53,6 +54,11 @@ class Limit(NamedTuple):
     def reached(self, fitted: np.ndarray) -> np.ndarray:
         """Tell which fitted values lie where responses are recorded as the pile's value."""
         return fitted < self.nearest if self.value < self.nearest else fitted > self.nearest
+
+
+def fractions(y: np.ndarray) -> np.ndarray:
+    """Tell which responses are not whole numbers."""
+    return np.abs(y - y.round()) > _WHOLE * np.abs(y)
 
 
 def _piled(counts: np.ndarray) -> np.ndarray:
