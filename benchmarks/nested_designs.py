@@ -44,6 +44,6 @@ def nested_tails(seed, errors, clinics, methods=("ep", "deconvolution"), **desig
 STUDIES = {
     "nested-tails": (
         300,
-        designs.cells(nested_tails, errors=["normal"], clinics=[40], patients=[6]),
+        designs.cells(nested_tails, errors=["normal", "chi2"], clinics=[40], patients=[6]),
     )
 }
