@@ -25,30 +25,19 @@ from qmix.formula.build import build_design, option_column
 from qmix.formula.checks import check_replication
 from qmix.formula.syntax.bars import linear_plan
 from qmix.formula.tables.columns import as_floats, as_frame
-from qmix.inference.covariance import Uncertainty, lonely_in_design
+from qmix.inference.covariance import Uncertainty
 from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
-from qmix.models.catalogue.counts import (
-    DECONVOLUTION,
-    GEE,
-    METHODS,
-    are_counts,
-    log_scale,
-)
+from qmix.models.catalogue.count_laws import CountLaw, are_counts, law_of_mean
+from qmix.models.catalogue.counts import DECONVOLUTION, GEE, LAWS, METHODS, CountMethod, has_slopes
 from qmix.models.methods import Method
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
-from qmix.solvers.counts import draws
-from qmix.solvers.counts.mean_model import Dispersions
-from qmix.solvers.counts.records import CountDetails, MeanEstimates, has_two_levels
-from qmix.solvers.counts.solver import CountProblem, CountSolver
+from qmix.solvers.counts.solver import CountProblem
 from qmix.solvers.counts.working_correlation import BY_LAG, CORRELATIONS
-from qmix.solvers.deconvolution.error_law import NormalMixtureLines, marginal_quantile
 from qmix.solvers.shared.piles import fractions
-
-_MOST_LATENT_SD = 1.5  # For forecasts. Beyond it, the law's spread is mostly among the zeros.
 
 
 class TweedieQuantileMixed(GroupedModel):
@@ -248,101 +237,51 @@ class TweedieQuantileMixed(GroupedModel):
         """
         refuse_unknown(self.fit, unknown)
         chosen = self.method(self.default_method if method is None else method)
-        if density_weights and chosen is not GEE:
-            raise OptionError("density_weights= applies only to method='gee'.")
         settings = Settings(chosen.name, maxiter, density_weights=bool(density_weights))
         start_params = getattr(start_params, "fe_params", start_params)
         run = Run(n_boot, seed, n_jobs, progress)
         return self._fit(q, chosen, settings, cov_type, start_params, run)
 
     @property
-    def _has_slopes(self) -> bool:
-        return self.design.layout.z_names != ["Intercept"]
-
-    @property
     def default_method(self) -> str:
         """The paper's method where it applies, and otherwise deconvolution."""
-        return DECONVOLUTION.name if self._has_slopes else GEE.name
+        return DECONVOLUTION.name if has_slopes(self.design.layout) else GEE.name
 
-    def method(self, name: str) -> Method:
-        """Return the method of this name, once it is shown to suit the model."""
-        method = super().method(name)
-        if method is GEE and self._has_slopes:
-            raise OptionError(
-                "method='gee' needs one random intercept, (1 | subject), and takes no random "
-                "slopes. Use method='deconvolution', which is then the default."
-            )
-        return method
+    def _law(self, estimates: Estimates) -> CountLaw:
+        """Return what the method that made these estimates takes the responses to be."""
+        assert estimates.own is not None
+        return LAWS[type(estimates.own)](self)
 
     def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
-        """Return the solver that keeps the levels and the correlations that these fits chose."""
-        solver = self.solver(fits[0].settings)
-        if not isinstance(solver, CountSolver):
-            return solver
-        details = {fit.solution.estimates.q: CountDetails.of(fit.solution) for fit in fits}
-        return replace(
-            solver,
-            two_levels=self._has_two_levels(fits[0]),
-            independent=tuple(q for q, own in details.items() if own.objection),
-        )
+        """Return the solver that keeps what these fits chose."""
+        law = self._law(fits[0].solution.estimates)
+        return law.replicate_solver(super().replicate_solver(fits), fits)
 
     def working_law(self, solution: Solution) -> WorkingLaw:
         """Return the mean model, the same at every quantile, or one like the fitted law."""
-        estimates = solution.estimates
-        if _is_deconvolved(estimates):
-            return self._law_of_logs(super().working_law(solution))
-        mean = MeanEstimates.of(estimates)
-        dispersions = Dispersions(estimates.cov_re[0, 0], mean.observation, estimates.scale)
-        return self._law_of_mean(mean.params, dispersions)
-
-    def _law_of_logs(self, law: WorkingLaw) -> WorkingLaw:
-        """Give the response a lognormal's variance, and a count Poisson's too."""
-        squared_cv = float(np.expm1(min(law.dispersion, _MOST_LATENT_SD**2)))
-        if self.specification.whole:
-            return replace(law, dispersion=1.0, power=1.0, overdispersion=squared_cv)
-        return replace(law, dispersion=squared_cv, power=2.0)
-
-    def _law_of_mean(self, params: np.ndarray, dispersions: Dispersions) -> WorkingLaw:
-        """Take log U as normal, with the variance log(1 + sigma^2) that gives U its own."""
-        return WorkingLaw(
-            params,
-            np.log1p([[dispersions.subject]]),
-            float(dispersions.residual),
-            self.specification.power,
-            float(dispersions.observation),
-        )
+        return self._law(solution.estimates).working_law(solution, super().working_law)
 
     def gives_working_law(self, fit: Fit) -> bool:
         """Tell whether a fit's mean model is known to have settled, or else is the default's."""
-        if self._has_slopes:
+        if has_slopes(self.design.layout):
             return super().gives_working_law(fit)
-        return fit.settings.method == GEE.name and fit.solution.convergence.converged
+        return fit.settings.method == self.default_method and fit.solution.convergence.converged
 
     def fit_working_law(
         self, sample: Sample, settings: Settings, rough: bool
     ) -> tuple[WorkingLaw, bool]:
         """Fit the mean model alone. A median of zero would have no fit."""
-        if self._has_slopes:
+        if has_slopes(self.design.layout):
             return super().fit_working_law(sample, settings, rough)
         problem = self.solver(settings).prepare(sample)
         assert isinstance(problem, CountProblem)
         mean = problem.mean
-        law = self._law_of_mean(problem.to_params @ mean.beta, mean.predictors.dispersions)
+        params = problem.to_params @ mean.beta
+        law = law_of_mean(params, mean.predictors.dispersions, self.specification.power)
         return law, mean.converged
 
-    def _has_two_levels(self, fit: Fit) -> bool:
-        return has_two_levels(self.specification, CountDetails.of(fit.solution))
-
     def _errors(self, solution: Solution, cov_type: str) -> Uncertainty:
-        if _is_deconvolved(solution.estimates):
-            return super()._errors(solution, cov_type)
-        assert solution.derivatives is not None
-        influence = solution.derivatives.scores @ solution.derivatives.jacobian.T
-        cov = np.full((len(solution.estimates.vector()),) * 2, np.nan)
-        p = influence.shape[1]
-        cov[:p, :p] = influence.T @ influence
-        lonely = lonely_in_design(self.sample, self.design.layout.weighting == "frequency")
-        return Uncertainty(cov_type, cov, influence, lonely=lonely)
+        return self._law(solution.estimates).errors(solution, cov_type, super()._errors)
 
     def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:
         """Return each row's quantile, given its effects on the log scale."""
@@ -357,40 +296,21 @@ class TweedieQuantileMixed(GroupedModel):
 
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
         """Return each row's quantile over the population of subjects, if a law was fitted."""
-        if not _is_deconvolved(estimates):
-            raise OptionError(
-                "level='marginal' needs a law for the response, and method='gee' assumes only its "
-                "moments. Use forecast(), or fit with method='deconvolution'."
-            )
-        return np.exp(marginal_quantile(estimates, rows))
+        return self._law(estimates).marginal(estimates, rows)
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw new effects for every subject. In the mean model they are logs of gamma ones."""
-        if _is_deconvolved(solution.estimates):
-            return super().draw_effects(solution, rng)
-        return draws.log_effects(solution.estimates, solution.effects.shape, rng)
+        return self._law(solution.estimates).draw_effects(solution, rng, super().draw_effects)
 
     def draw_response(
         self, solution: Solution, effects: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a response for each row, from the fitted law of the errors or the mean model."""
-        sample = self.sample
-        estimates = solution.estimates
-        if not _is_deconvolved(estimates):
-            return draws.responses(estimates, sample, self.specification.power, effects[:, 0], rng)
-        errors = NormalMixtureLines.of(estimates).draw(sample.x, rng)
-        logs = errors + np.einsum("ij,ij->i", sample.z, effects) + sample.extra.get("offset", 0.0)
-        return log_scale(self).observed(logs)
+        return self._law(solution.estimates).draw_response(solution.estimates, effects, rng)
 
     def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
-        if _is_deconvolved(fit.solution.estimates):
-            return [("Response", "counts" if self.specification.whole else "amounts")]
-        return [
-            ("Tweedie Power", f"{self.specification.power:g}"),
-            ("Effects", "subject and row" if self._has_two_levels(fit) else "subject"),
-            ("Density Weights", "Yes" if fit.settings.density_weights else "No"),
-        ]
+        return self._law(fit.solution.estimates).facts(fit)
 
     def error_note(self, cov_type: str) -> str | None:
         """Return how the errors were estimated, if the usual sentence does not describe it."""
@@ -413,7 +333,8 @@ class TweedieQuantileMixed(GroupedModel):
                 f"The response {name} is only ever 0 or 1, and so is each of its quantiles. A "
                 "curve between the two means nothing. Use a logistic model.",
             )
-        return self._of_fractions(y) if method is GEE else ()
+        assert isinstance(method, CountMethod)
+        return self._of_fractions(y) if method.needs_whole_counts else ()
 
     def _of_fractions(self, y: np.ndarray) -> tuple[str, ...]:
         name = self.design.layout.response
@@ -424,10 +345,6 @@ class TweedieQuantileMixed(GroupedModel):
                 "an amount, give a power over 1.",
             )
         return ()
-
-
-def _is_deconvolved(estimates: Estimates) -> bool:
-    return isinstance(estimates.own, NormalMixtureLines)
 
 
 glqmm = TweedieQuantileMixed.from_formula

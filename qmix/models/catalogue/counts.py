@@ -2,48 +2,63 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Protocol
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from qmix.core.covariance import Structure
-from qmix.core.options import CountOptions, Settings
-from qmix.core.sample import Sample
-from qmix.formula.design import Design
+from qmix.core.options import Settings
+from qmix.errors import OptionError
+from qmix.formula.design import Layout
 from qmix.models.catalogue import linear
-from qmix.models.methods import Method, methods_by_name
+from qmix.models.catalogue.count_laws import (
+    CountLaw,
+    CountModel,
+    LatentLogs,
+    TweedieMoments,
+    log_scale,
+)
+from qmix.models.methods import Method
 from qmix.results.counts import CountResults, LogDeconvolutionResults
 from qmix.solvers.counts.records import CountDetails, MeanEstimates
 from qmix.solvers.counts.solver import CountSolver
-from qmix.solvers.deconvolution.logs import LogScale, LogSolver
-from qmix.solvers.shared.piles import fractions
+from qmix.solvers.deconvolution.logs import LogSolver
 
 
-class CountModel(Protocol):
-    """What the methods ask of the model."""
+@dataclass(frozen=True, kw_only=True)
+class CountMethod(Method):
+    """A method of the count model.
 
-    design: Design
-    specification: CountOptions
+    Attributes
+    ----------
+    law : type
+        What it takes the responses to be.
+    takes_slopes, takes_density_weights : bool
+    needs_whole_counts : bool
+        Whether, at a power of one, its fit depends on the response's units.
+    """
 
-    @property
-    def sample(self) -> Sample:
-        """The arrays that the solver reads."""
+    law: type[CountLaw]
+    takes_slopes: bool = False
+    takes_density_weights: bool = False
+    needs_whole_counts: bool = False
 
-    @property
-    def structure(self) -> Structure:
-        """The structure of the random effects' covariance."""
+    def check_model(self, layout: Layout, effect_law: str = "normal") -> None:
+        """Refuse random slopes too, unless the method takes them."""
+        super().check_model(layout, effect_law)
+        if has_slopes(layout) and not self.takes_slopes:
+            raise OptionError(
+                f"method={self.name!r} needs one random intercept, (1 | subject), and takes no "
+                "random slopes. Use method='deconvolution', which is then the default."
+            )
+
+    def completed(self, settings: Settings, n_groups: int) -> Settings:
+        """Refuse ``density_weights=`` too, unless the method takes it."""
+        if settings.density_weights and not self.takes_density_weights:
+            raise OptionError("density_weights= applies only to method='gee'.")
+        return super().completed(settings, n_groups)
 
 
-def are_counts(y: np.ndarray, power: float) -> bool:
-    """Tell whether responses are counts. From a power of two, whole numbers are rounded amounts."""
-    return power < 2 and not fractions(y).any()
-
-
-def log_scale(model: CountModel) -> LogScale:
-    """Return how the model's responses stand for a latent logarithm."""
-    y = model.sample.y
-    return LogScale.of(y, are_counts(y, model.specification.power))
+def has_slopes(layout: Layout) -> bool:
+    """Tell whether the effects are anything more than one random intercept."""
+    return layout.z_names != ["Intercept"]
 
 
 def _gee(model: CountModel, method: Method, settings: Settings) -> CountSolver:
@@ -68,7 +83,7 @@ def _deconvolution(model: CountModel, method: Method, settings: Settings) -> Log
     return LogSolver(_LINEAR.solver(model, method, settings), log_scale(model))
 
 
-GEE = Method(
+GEE = CountMethod(
     "gee",
     _gee,
     cov_types=("bootstrap", "sandwich"),
@@ -76,6 +91,12 @@ GEE = Method(
     own_estimates=MeanEstimates,
     details=CountDetails,
     checks=(),
+    law=TweedieMoments,
+    takes_density_weights=True,
+    needs_whole_counts=True,
 )
-DECONVOLUTION = replace(_LINEAR, solver=_deconvolution, results=LogDeconvolutionResults, checks=())
-METHODS = methods_by_name(GEE, DECONVOLUTION)
+_OF_LOGS = replace(_LINEAR, solver=_deconvolution, results=LogDeconvolutionResults, checks=())
+DECONVOLUTION = CountMethod(**vars(_OF_LOGS), law=LatentLogs, takes_slopes=True)
+METHODS = {method.name: method for method in (GEE, DECONVOLUTION)}
+# A solution names no method, but each method's own estimates have a class of their own.
+LAWS = {method.own_estimates: method.law for method in METHODS.values()}
