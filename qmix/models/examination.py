@@ -125,7 +125,8 @@ def with_assumptions(
         shared = shared_part(found.correlation, round(len(y) / (groups.max() + 1)))
         remarks.append((_on_correlation(found.correlation, where), abs(shared) >= _STRONG_SHARED))
     if found.spread:
-        remarks.append((_on_spread(found.spread), found.spread >= _STRONG_SPREAD))
+        on_spread = _on_spread(found.spread, fit.model.log_link)
+        remarks.append((on_spread, found.spread >= _STRONG_SPREAD))
     return [_with_remarks(solution, remarks) for solution in solutions]
 
 
@@ -167,11 +168,14 @@ def _on_correlation(correlation: float, where: str) -> str:
     )
 
 
-def _on_spread(spread: float) -> str:
+def _on_spread(spread: float, log_link: bool) -> str:
+    cure = "Try a transform of the response."
+    if log_link:  # Counts have no transform, and amounts are already fitted by their logarithm.
+        cure = "That law's spread follows the covariates, so add any that tell such groups apart."
     return (
         f"The groups differ in spread, by a factor of about {np.exp(spread):.1f} for one SD, where "
-        "deconvolution assumes one law for all. Try a transform of the response. As it is, the "
-        f"intercept of a tail and the effects' variance are biased. {_WHAT_HOLDS}"
+        f"deconvolution assumes one law for all. {cure} As it is, the intercept of a tail and the "
+        f"effects' variance are biased. {_WHAT_HOLDS}"
     )
 
 

@@ -57,6 +57,14 @@ def test_counts_are_checked_too():
     assert sizes(qmix.glqmm(FORMULA, counts), SERIAL) == pytest.approx([0.6], abs=0.21)
 
 
+def test_only_a_response_that_can_be_transformed_is_told_to_be():
+    data = drawn(spread=0.6)
+    counts = data.assign(y=np.floor(np.exp(data.y / 4 + 3)))
+    advice = r"about ([\d.]+) for one SD, [^.]*\. "
+    assert sizes(qmix.lqmm(FORMULA, data), advice + "Try a transform")
+    assert sizes(qmix.glqmm(FORMULA, counts), advice + "That law's spread follows the covariates")
+
+
 @pytest.mark.parametrize("errors", ["normal", "t3", "chi2"])
 @pytest.mark.parametrize("options", [{}, {"left": 0.0}])
 def test_true_models_get_no_remark(errors, options):
