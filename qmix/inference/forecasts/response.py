@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmix.solvers.shared.piles import LEAST_SHARE, fractions
+from qmix.solvers.shared.piles import LEAST_SHARE, fractions, least_amount
 
 _LEAST_PILE = 5  # Rows. Fewer may tie by chance.
 _FEW = 5  # A mean of this many responses is no one's own.
@@ -87,8 +87,7 @@ class Response:
         if logs and not fractions(y).any():
             return cls(typical, logs, whole=True)
         if logs:
-            least = rising[rising > 0][:_FEW].mean() / 2 if rising[0] == 0 else 0.0
-            return cls(typical, logs, least_amount=float(least))
+            return cls(typical, logs, least_amount=least_amount(y))
         upper = _lower_bound(-rising[::-1])
         upper = Bound(0.0 - upper.value, upper.margin) if upper else _ceiling(rising)
         lower = _lower_bound(rising)

@@ -3,7 +3,7 @@
     log y* = offset + z' b + e,    the q-th quantile of e is x' beta
 
 A count is the whole part of y*, so y stands for the interval from log(y) to log(y + 1), and zero is
-open below. An amount is y* itself, and is seen as zero under the least positive one.
+open below. An amount is y* itself, and is seen as zero under a threshold, `least_amount`.
 """
 
 from __future__ import annotations
@@ -15,8 +15,9 @@ import numpy as np
 from qmix.core.records import Estimates, OnIteration, Problem, Solution, Solver, Staged
 from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.first_step import SELECTION
-from qmix.solvers.deconvolution.remarks import in_words_of_zeros
+from qmix.solvers.deconvolution.remarks import in_words_of_logs
 from qmix.solvers.deconvolution.solver import DeconvolutionDetails
+from qmix.solvers.shared.piles import least_amount
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,12 @@ class LogScale:
     """How responses stand for a latent logarithm."""
 
     whole: bool  # Whether they are counts.
-    least_amount: float  # Otherwise, the least positive one if there are zeros, and else zero.
+    least_amount: float  # Otherwise, any under this is taken as zero.
 
     @classmethod
     def of(cls, y: np.ndarray, whole: bool) -> LogScale:
         """Return the scale of these responses."""
-        return cls(whole, 0.0 if whole or y.min() > 0 else float(y[y > 0].min()))
+        return cls(whole, 0.0 if whole else least_amount(y))
 
     def latent(self, sample: Sample) -> Sample:
         """Return the sample on the log scale, with any offset taken off."""
@@ -40,7 +41,8 @@ class LogScale:
                 reach = np.column_stack([logs - np.log(counts), np.log1p(counts) - logs])
         else:
             logs = np.log(np.maximum(sample.y, self.least_amount))
-            reach = np.column_stack([np.where(sample.y == 0, np.inf, 0.0), np.zeros(len(logs))])
+            below = np.where(sample.y < self.least_amount, np.inf, 0.0)
+            reach = np.column_stack([below, np.zeros(len(logs))])
         logs = logs - sample.extra.get("offset", 0.0)
         return replace(sample, y=logs, extra={}, reach=reach if reach.any() else None)
 
@@ -48,8 +50,8 @@ class LogScale:
         """Return what turns the log-likelihood of the logs into the amounts': -sum w log y."""
         if self.whole:
             return 0.0
-        positive = sample.y > 0
-        return -float(sample.by_row(sample.weights)[positive] @ np.log(sample.y[positive]))
+        exact = sample.y >= self.least_amount
+        return -float(sample.by_row(sample.weights)[exact] @ np.log(sample.y[exact]))
 
     def observed(self, logs: np.ndarray) -> np.ndarray:
         """Return the response that each latent logarithm is seen as."""
@@ -66,8 +68,9 @@ class LogSolver:
 
     def prepare(self, sample: Sample, replicate: bool = False) -> LogProblem:
         """Return the problem for this sample."""
-        problem = self.linear.prepare(self.scale.latent(sample), replicate)
-        return LogProblem(problem, self.scale.log_jacobian(sample))
+        latent = self.scale.latent(sample)
+        problem = self.linear.prepare(latent, replicate)
+        return LogProblem(problem, latent, self.scale.log_jacobian(sample))
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,7 @@ class LogProblem:
     """The linear problem, with likelihoods and remarks put in terms of the responses."""
 
     linear: Problem
+    latent: Sample
     log_jacobian: float
 
     def fit_first_step(
@@ -101,5 +105,5 @@ class LogProblem:
             llf=solution.llf + self.log_jacobian,
             convergence=replace(solution.convergence, trace=trace),
             details=details._replace(selection=selection),
-            alarms=in_words_of_zeros(solution.alarms),
+            alarms=in_words_of_logs(solution.alarms, self.latent),
         )

@@ -37,7 +37,7 @@ _COLLAPSED = (
     "pile up at a limit. Check the standard errors with bootstrap()."
 )
 _PILED = (
-    "{share:.0%} of the responses are exactly {value:g}, as at a detection limit. Deconvolution "
+    "{share:.0%} of the responses {are}, as at a detection limit. Deconvolution "
     "takes that for a spike in the errors and shrinks the effects to fit it, which can move every "
     "quantile by several standard errors. {cure}"
 )
@@ -46,14 +46,19 @@ _DECLARE_ROUNDING = (
     "If the responses are rounded, pass the step as rounding= to the model. Otherwise use "
     "method='ml', at a q clear of that value."
 )
+_DECLARE_TO_LQMM = (
+    "If it stands for all values beyond a limit, or is a rounded one, fit the logarithm by lqmm, "
+    "which takes left=, right= and rounding=."
+)
 _PULLED_IN = (
     "{count} of the responses lie so far out that they were pulled in while the errors' law was "
     "fitted. A quantile that reaches them is not to be trusted."
 )
 _SPIKY = (
     "The errors' law has peaks too narrow to integrate well, so the sandwich errors may be far "
-    "out. Use bootstrap(), and compare the fit with method='ml'."
+    "out. Use bootstrap(){compare}."
 )
+_SPIKY_LINES = _SPIKY.format(compare=", and compare the fit with method='ml'")
 
 
 def among_censored(sample: Sample, density: np.ndarray, x: np.ndarray) -> tuple[str, ...]:
@@ -73,13 +78,34 @@ def among_censored(sample: Sample, density: np.ndarray, x: np.ndarray) -> tuple[
     return ()
 
 
-def in_words_of_zeros(alarms: tuple[str, ...]) -> tuple[str, ...]:
-    """Reword the warning of `among_censored` for counts and amounts, where those rows are zeros."""
+def in_words_of_logs(alarms: tuple[str, ...], latent: Sample) -> tuple[str, ...]:
+    """Reword the alarms of a fit to the `latent` logarithm of counts or amounts.
+
+    Its censored rows are zeros, its values are not the user's, and its model has other options.
+    """
+    if not alarms:
+        return alarms
     reworded = {
         _AMONG_CENSORED.format(where=where): _AMONG_ZEROS.format(where=where)
         for where in (_EVERYWHERE, _SOMEWHERE)
     }
+    reworded[_SPIKY_LINES] = _SPIKY.format(compare="")
+    for pile in _exact_piles(latent):
+        reworded[_on_pile(pile)] = _PILED.format(
+            share=pile.share, are="have one value", cure=_DECLARE_TO_LQMM
+        )
     return tuple(reworded.get(alarm, alarm) for alarm in alarms)
+
+
+def _exact_piles(sample: Sample) -> list[Pile]:
+    """Return the piles among the exact responses, with their shares of all the rows."""
+    exact = sample.is_exact
+    return [each._replace(share=each.share * exact.mean()) for each in find_piles(sample.y[exact])]
+
+
+def _on_pile(pile: Pile) -> str:
+    cure = _DECLARE_LIMIT.format(option=pile.option) if pile.at_end else _DECLARE_ROUNDING
+    return _PILED.format(share=pile.share, are=f"are exactly {pile.value:g}", cure=cure)
 
 
 class Remarks:
@@ -95,13 +121,10 @@ class Remarks:
         """Return the notes and the alarms of a fit at `q`."""
         collapsed = self._collapsed(lines)
         notes = [_COLLAPSED] if collapsed else []
-        alarms = [_SPIKY] if fit.outcome == "converged" and not fit.lattice_agrees else []
+        alarms = [_SPIKY_LINES] if fit.outcome == "converged" and not fit.lattice_agrees else []
         # A pile between the ends does harm only once a component has collapsed on it.
         if piles := [each for each in self._piles if each.at_end or collapsed]:
-            largest = max(piles, key=lambda each: each.share)
-            cure = _DECLARE_LIMIT.format(option=largest.option)
-            cure = cure if largest.at_end else _DECLARE_ROUNDING
-            alarms.append(_PILED.format(value=largest.value, share=largest.share, cure=cure))
+            alarms.append(_on_pile(max(piles, key=lambda each: each.share)))
         if count := self._n_pulled_in:
             near = count > _MOST_PULLED_IN_SHARE * min(q, 1 - q) * len(self._sample.y)
             (alarms if near else notes).append(_PULLED_IN.format(count=count))
@@ -113,9 +136,7 @@ class Remarks:
 
     @cached_property
     def _piles(self) -> list[Pile]:
-        exact = self._sample.is_exact
-        piles = find_piles(self._sample.y[exact])
-        return [each._replace(share=each.share * exact.mean()) for each in piles]
+        return _exact_piles(self._sample)
 
     def _collapsed(self, lines: NormalMixtureLines) -> bool:
         """Tell whether many of the rows' errors fall in components that the floor holds open."""

@@ -18,6 +18,7 @@ _FIRST_STEPS = {(0, 1), (1, 2), (1, 3), (2, 3)}  # Of a pile and the next value,
 _STEP_TOLERANCE = 0.01  # In steps. Logs that were stored to a few digits miss a multiple slightly.
 _MOST_SCATTERED = 0.15  # The share of rows more than a step off, if errors are smaller than a step.
 _WHOLE = 1e-6  # A count may have been a float32, or a rate times its exposure.
+_FEW_LEAST = 5  # A mean of this many responses is no one's own.
 
 
 class Pile(NamedTuple):
@@ -59,6 +60,18 @@ class Limit(NamedTuple):
 def fractions(y: np.ndarray) -> np.ndarray:
     """Tell which responses are not whole numbers."""
     return np.abs(y - y.round()) > _WHOLE * np.abs(y)
+
+
+def least_amount(y: np.ndarray) -> float:
+    """Return the threshold under which an amount is taken as zero. Without zeros there is none.
+
+    It is the mean of the few least positive ones, and not the least, since a file that is saved
+    without its data holds it.
+    """
+    least = np.sort(y[y > 0])[:_FEW_LEAST]
+    if len(least) == 0 or y.min() > 0:
+        return 0.0
+    return float(min(least.mean(), least[-1]))  # The mean of tied values may be rounded up.
 
 
 def _piled(counts: np.ndarray) -> np.ndarray:

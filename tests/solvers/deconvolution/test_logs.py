@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import qmix
+from qmix.inference.forecasts.response import Response
+from qmix.solvers.shared.piles import least_amount
 
 FORMULA = "y ~ x + (1 | id)"
 
@@ -74,15 +76,29 @@ def test_amounts_are_the_linear_fit_of_their_logs():
     assert ours.cov_re.iloc[0, 0] == pytest.approx(peer.cov_re.iloc[0, 0], rel=0.1)
 
 
-def test_zero_amounts_are_censored_at_the_least_positive_one():
+def test_zero_amounts_are_censored_at_the_threshold_that_forecasts_have():
     data = latent().eval("y = amount * (amount > 2.5)")
     ours = fit(data, power=1.5)
-    least = data.y[data.y > 0].min()
-    limit = np.log(least) - 1e-6
-    logs = data.assign(y=np.log(data.y.where(data.y > 0, np.exp(limit))))
-    assert_allclose(ours.params, qmix.lqmm(FORMULA, logs, left=limit).fit(0.8).params, atol=1e-3)
+    least = data.y[data.y > 0].nsmallest(5).mean()
+    logs = data.assign(y=np.log(data.y.clip(lower=least)))
+    linear = qmix.lqmm(FORMULA, logs, left=logs.y.min()).fit(0.8)
+    assert_allclose(ours.params, linear.params, atol=1e-3)
+    assert ours.llf == pytest.approx(linear.llf - logs.y[data.y > least].sum(), abs=0.01)
+    assert Response.of(data.y.to_numpy(), logs=True).least_amount == pytest.approx(least)
     drawn = ours.simulate(0)
     assert (drawn == 0).any() and drawn[drawn > 0].min() >= least
+
+
+def test_amounts_that_tie_at_the_threshold_are_not_under_it():
+    for value in np.linspace(0.01, 1, 100):  # The mean of five copies of some of these is larger.
+        assert least_amount(np.r_[0, [value] * 9, 2]) <= value
+
+
+def test_a_pile_of_amounts_is_not_given_as_a_logarithm_or_with_an_option_that_glqmm_lacks():
+    data = latent(groups=60)
+    with pytest.warns(qmix.QmixWarning, match="have one value.*by lqmm") as caught:
+        fit(data.assign(y=data.amount.clip(upper=12.5)), 0.3, power=2)
+    assert not any(word in str(each.message) for each in caught for word in ("2.52", "'ml'"))
 
 
 def test_an_exposure_is_an_offset_of_the_latent_value():
