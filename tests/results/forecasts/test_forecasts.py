@@ -107,7 +107,12 @@ def test_centiles_undo_forecasts_which_keep_their_order_and_range(fitted):
     if data is COUNTS:
         assert (table % 1 == 0).all(axis=None)
     else:
-        close(res.centile(new.assign(y=table[0.9]), history=new, time="t").centile, 90)
+        centiles = res.centile(new.assign(y=table[0.9]), history=new, time="t").centile
+        zero = table[0.9] == 0
+        close(centiles[~zero], 90)
+        assert centiles[zero].between(45, 50).all()  # The middle of a tie of 90% or more.
+    if (data.y == 0).any():  # None falls in the gap between zero and the least positive response.
+        assert table[table > 0].min(axis=None) >= data.y[data.y > 0].min()
 
 
 def test_the_same_numbers_come_back_from_storage(fitted, tmp_path):
