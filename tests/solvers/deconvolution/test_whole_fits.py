@@ -27,7 +27,9 @@ def test_four_effects_recover_their_design():
     data = pd.DataFrame({"id": group, "x": x, "t": t, "u": u, "y": y})
     res = qmix.lqmm("y ~ x + t + u + (x + t + u | id)", data).fit(0.9, method="deconvolution")
     line = 1 + stats.norm.ppf(0.9) / 2
-    assert res.converged and (np.abs(res.params - [line, line, 1, 1]) < 3 * res.bse).all()
+    # With the drawn effects' mean added, only the rows' errors are left: an SD of up to 0.06.
+    np.testing.assert_allclose(res.params, b.mean(axis=0) + [line, line, 1, 1], atol=0.15)
+    assert res.converged
     # No error can be under that of the effects' own mean, and the rows add less than that again.
     cov = root @ root.T
     least = np.sqrt(np.diag(cov) / groups)
