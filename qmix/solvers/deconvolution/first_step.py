@@ -19,6 +19,7 @@ from qmix.solvers.deconvolution.protocols import Likelihood, Starts
 from qmix.solvers.shared.ascent import Log, Outcome, Value, ascend, outer_inverse
 
 MOST_COMPONENTS = 6
+_REFINING_COMPONENT = 4  # A skewed law with an outlier needs three. Others only refine the shape.
 SELECTION = ["n_components", "free", "llf", "n_params", "bic", "converged"]
 
 # Squared distances, in standard errors.
@@ -87,28 +88,33 @@ class FirstStep:
     def select(
         self, on_iteration: OnIteration | None, is_beyond_help: Callable[[FirstFit], bool]
     ) -> tuple[FirstFit, np.ndarray]:
-        """Add components while BIC falls and they could help. Return the best, and a table."""
+        """Add components while BIC falls and they could help. Return the best, and a table.
+
+        From `_REFINING_COMPONENT` on, a free family that leads is the only one tried. And as each
+        then tends to gain less than the last, the search ends after one that barely paid its price.
+        """
         likelihood = self.likelihood
         family = likelihood.family(1, False, likelihood.floor)
         best = self._fit_roughly(family, self.starts.one_component(likelihood), None, on_iteration)
         tried = [best]
         for count in range(2, MOST_COMPONENTS + 1):
-            family = replace(family, n_components=count)
-            if family.size > len(likelihood.row_weights) / _LEAST_ROWS_PER_PARAMETER:
+            refines = count >= _REFINING_COMPONENT
+            family = replace(family, n_components=count, free=refines and best.family.free)
+            if not self._is_determined(family):
                 break
             self._bic_to_beat = self._bic(best)
             start = self.starts.more_components(likelihood, best.integrals, count)
-            shared = self._fit_roughly(family, start, best.integrals, on_iteration)
-            tried.append(shared)
-            if self._worth_freeing(shared):
+            tried.append(self._fit_roughly(family, start, best.integrals, on_iteration))
+            if self._worth_freeing(tried[-1]):
                 free = replace(family, free=True)
-                near = shared.integrals
+                near = tried[-1].integrals
                 tried.append(self._fit_roughly(free, near.parameters, near, on_iteration))
             leader = min(tried, key=self._bic)
             if leader is best:
                 break
+            is_last = refines and self._barely_paid(leader, best)
             best = leader
-            if is_beyond_help(best):
+            if is_last or is_beyond_help(best):
                 break
         self._bic_to_beat = np.inf
         chosen = self._fit_finely(best)
@@ -247,6 +253,18 @@ class FirstStep:
             score_error=score_error(coarse, fine, likelihood.weights),
         )
 
+    def _is_determined(self, family: Any) -> bool:
+        """Tell whether there are rows enough for a family, and for a free one groups enough."""
+        most = len(self.likelihood.row_weights) / _LEAST_ROWS_PER_PARAMETER
+        if family.free:
+            most = min(most, len(self.likelihood.weights) / _LEAST_GROUPS_PER_FREE_PARAMETER)
+        return bool(family.size <= most)
+
+    def _barely_paid(self, fit: FirstFit, earlier: FirstFit) -> bool:
+        """Tell whether the parameters that a fit added gained under twice their price in BIC."""
+        price = self._bic_price * (fit.family.size - earlier.family.size)
+        return bool(self._bic(earlier) - self._bic(fit) < price)
+
     def _worth_freeing(self, fit: FirstFit) -> bool:
         """Tell, by the score statistic ``g' I^-1 g``, if the free family might have a lower BIC.
 
@@ -256,11 +274,7 @@ class FirstStep:
         likelihood = self.likelihood
         free = replace(fit.family, free=True)
         added = free.size - fit.family.size
-        most_parameters = min(
-            len(likelihood.weights) / _LEAST_GROUPS_PER_FREE_PARAMETER,
-            len(likelihood.row_weights) / _LEAST_ROWS_PER_PARAMETER,
-        )
-        if not added or free.size > most_parameters:
+        if not added or not self._is_determined(free):
             return False
         parameters, _, moments = fit.integrals
         scores = moments.scores @ free.jacobian(free.theta(parameters), parameters)
