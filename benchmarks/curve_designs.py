@@ -20,18 +20,29 @@ SOURCES = {
         ["level ~ arm + (1 | id)", "lKe ~ 1 + (1 | id)", "lKa ~ 1"],
         {"level": 3, "lKe": -2, "lKa": 0.5},
     ),
+    "emax": (
+        "y ~ exp(level) * t / (exp(lHalf) + t)",
+        ["level ~ arm + (1 | id)", "lHalf ~ 1"],
+        {"level": 3, "lHalf": 1},
+    ),
 }
-TIMES = {"logistic": [1, 3, 5, 7, 9, 12], "compartment": [0, 0.5, 1, 2, 4, 8, 16]}
+TIMES = {
+    "logistic": [1, 3, 5, 7, 9, 12],
+    "compartment": [0, 0.5, 1, 2, 4, 8, 16],
+    "emax": [0.5, 1, 2, 4, 8, 16],
+}
 
 
 def proportional(rng, curve, errors, groups):
-    """Draw y = exp(3 + GAIN arm + b) shape(t) (1 + spread e), where the shape has an effect too."""
+    """Draw y = exp(3 + GAIN arm + b) shape(t) (1 + spread e), where shape may have an effect."""
     group = np.repeat(np.arange(groups), len(TIMES[curve]))
     t = np.tile(np.array(TIMES[curve], dtype=float), groups)
     arm = group % 2
     b = rng.standard_normal((2, groups))[:, group]
     if curve == "logistic":
         shape = 1 / (1 + np.exp((5 + 0.7 * b[1] - t) / 1.5))
+    elif curve == "emax":
+        shape = t / (2 + t)
     else:
         shape = np.exp(-np.exp(-2 + 0.25 * b[1]) * t) - np.exp(-np.exp(0.5) * t)
     e = designs.LAWS[errors].rvs(len(t), random_state=rng)
@@ -54,5 +65,9 @@ def curve_tails(seed, curve, errors, groups=100, methods=("deconvolution",)):
 
 
 STUDIES = {
-    "curve-tails": (300, designs.cells(curve_tails, curve=SOURCES, errors=["normal"])),
+    "curve-tails": (
+        300,
+        designs.cells(curve_tails, curve=["logistic", "compartment"], errors=["normal"])
+        + designs.cells(curve_tails, curve=["emax"], errors=["chi2"]),
+    ),
 }

@@ -20,6 +20,7 @@ from qmix.results.process import QuantileProcess
 from qmix.results.storage import files as storage
 from qmix.results.storage import soundness
 from qmix.results.storage.stored import StoredFit
+from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 
 _CLASSES: tuple[type[GroupedModel], ...] = (
     LinearQuantileMixed,
@@ -69,7 +70,10 @@ def load(path: str | PathLike[str]) -> Any:
 
 def _restored(model: GroupedModel, stored: StoredFit) -> QuantileResults:
     method = model.method(stored.settings["method"])
-    return model.results(stored.restored(method.own_estimates, method.details))
+    fit = stored.restored(method.own_estimates, method.details)
+    if isinstance(law := fit.solution.estimates.own, CurveErrors):
+        soundness.check_curve_errors(law)
+    return model.results(fit)
 
 
 def _try_out(model: GroupedModel, result: QuantileResults) -> None:

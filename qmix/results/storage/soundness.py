@@ -19,6 +19,7 @@ from qmix.inference.forecasts.lessons import Lessons
 from qmix.results.forecasts.reading import level_counts
 from qmix.results.storage.rehearsal import try_forecasts
 from qmix.results.storage.stored import StoredFit
+from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 
 _KINDS = {"float": "f", "int": "iu", "bool": "b"}
 
@@ -252,6 +253,15 @@ def check_curve(design: Design, options: CurveOptions) -> None:
             _has_shape(curve, (rows, 1), (1, 1)),
         ]
         _require(all(sound), "the curve's probe is damaged")
+
+
+def check_curve_errors(law: CurveErrors) -> None:
+    """Check the law of a curve's errors. Its vector has been cut by the number of coefficients."""
+    _require(len(law.masses), "the errors' law has no component")
+    _require(np.isfinite(law.vector()).all(), "the errors' law has a value that is not finite")
+    _require(min(law.knee, law.size, *law.sds) > 0, "a spread of the errors is not positive")
+    whole = (law.masses >= 0).all() and np.isclose(law.masses.sum(), 1)
+    _require(whole, "the errors' masses do not add up to one")
 
 
 def _has_shape(array: np.ndarray | None, *shapes: tuple[int, ...]) -> bool:

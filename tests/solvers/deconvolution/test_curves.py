@@ -1,11 +1,15 @@
 """Deconvolution for curves, against brute-force integrals and the truth of known designs."""
 
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, stats
+from threadpoolctl import threadpool_limits
 
 import qmix
+from qmix.runtime import threads
 from qmix.solvers.deconvolution.curves import starts
 from qmix.solvers.deconvolution.curves.rules import rule
 from qmix.solvers.deconvolution.curves.second_step import CurveCheckLoss, CurvePosterior
@@ -44,8 +48,12 @@ def test_tails_recover_the_design(process):
         truth = np.array([2 + shift[0], 0.3 + shift[1] - shift[0], 4])
         assert (np.abs(res.params - truth) < 3 * res.bse).all()
         assert res.bse["top_arm"] < 0.08
+    # The effects' luck cancels between the tails, so their gap is known much better than either.
+    low, high = (each.params["top"] + each.params["top_arm"] for each in process)
+    tails = 1 + SPREADS[1] * (stats.chi2(6).ppf([0.1, 0.9]) - 6) / 12**0.5
+    assert high - low == pytest.approx(np.log(tails[1] / tails[0]), rel=0.1)
     assert abs(res.power - 1) < 3 * res.power_se < 0.2
-    assert f"power {res.power:.2f}" in " ".join(str(res.summary()).split())
+    assert f"power {res.power:.2f}" in text_of(res)
     law = res.error_law()
     assert res.n_components == len(law) > 1
     assert law["mass"] @ law["mean"] == pytest.approx(0, abs=1e-12)
@@ -144,7 +152,7 @@ def test_rows_before_a_dose_are_left_out():
     res = fit(pd.concat([data, data[data.t == 0].assign(t=-1.0, y=0.0)], ignore_index=True))
     assert res.llf == pytest.approx(without.llf, abs=0.1)
     assert (np.abs(res.params - without.params) < 0.1 * without.bse).all()
-    assert "in 30 of the rows" in " ".join(str(res.summary()).split())
+    assert "in 30 of the rows" in text_of(res)
 
 
 def test_additive_errors_about_a_curve_that_changes_sign():
@@ -158,3 +166,92 @@ def test_additive_errors_about_a_curve_that_changes_sign():
     res = model.fit(0.9, method="deconvolution")
     assert abs(res.power) < 0.2
     assert (np.abs(res.params - [3 + 0.3 * stats.norm.ppf(0.9), 6, 3]) < 3 * res.bse).all()
+
+
+def text_of(res):
+    return " ".join(str(res.summary()).split())
+
+
+def with_typo(data, rows, factor):
+    return data.assign(y=data.y.mask(data.index.isin(rows), data.y * factor))
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return model_of(growth(50)).fit(0.1, method="deconvolution")
+
+
+@pytest.mark.parametrize(("row", "factor"), [(0, 10), (6, 10), (0, 1000), (7, -100)])
+def test_one_typo_hardly_moves_the_fit(clean, row, factor):
+    # These rows come early, where the errors are narrow and a group's curve could bend to them.
+    res = model_of(with_typo(growth(50), [row], factor)).fit(0.1, method="deconvolution")
+    assert (np.abs(res.params - clean.params) < 0.5 * clean.bse).all()
+    np.testing.assert_allclose(res.bse, clean.bse, rtol=0.2)
+    np.testing.assert_allclose(res.cov_re, clean.cov_re, rtol=0.1)
+    assert ("1 of the responses, such as" in text_of(res)) == (factor != 10)
+
+
+def test_wild_responses_count_as_lying_beyond_the_quantile():
+    data = growth(100)
+    rows = data.index[::13]
+    with pytest.warns(qmix.QmixWarning, match=f"{len(rows)} of the responses, such as"):
+        res = model_of(with_typo(data, rows, 1000)).fit(0.7, method="deconvolution")
+    # With a thirteenth of the rows above it, the 0.7 quantile is a higher one of the rest.
+    rest = model_of(data.drop(rows)).fit([0.7, 0.7 * 13 / 12], method="deconvolution")
+    same, higher = (each.params["top"] + each.params["top_arm"] / 2 for each in rest)
+    found = res.params["top"] + res.params["top_arm"] / 2
+    assert abs(found - higher) < 0.4 * (higher - same)
+
+
+def test_a_group_in_other_units_is_named():
+    with pytest.warns(qmix.QmixWarning) as caught:
+        model_of(with_typo(growth(50), range(6), 1000)).fit(method="deconvolution")
+    assert any("In 1 of the groups they are most" in str(each.message) for each in caught)
+
+
+def test_a_narrow_peak_that_moves_between_groups_is_not_wild():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(np.arange(12), 120), "t": np.tile(np.arange(120.0), 12)})
+    place = rng.normal(30, 0.7, 12)[data.id]
+    data["y"] = 500 + 50 * np.exp(-((data.t - place) ** 2) / 2) + rng.normal(0, 0.1, len(data))
+    model = qmix.nlqmm(
+        "y ~ base + height * exp(-((t - place) ** 2) / 2)",
+        data,
+        parameters=["base + height ~ 1", "place ~ 1 + (1 | id)"],
+        start={"base": 500, "height": 50, "place": 30},
+    )
+    assert not model.solver({"method": "deconvolution"}).prepare(model.sample).likelihood.wild.any()
+
+
+def test_the_number_of_threads_does_not_change_a_bit(monkeypatch):
+    data = growth(60)
+    found = []
+    for count in (1, 2):
+        monkeypatch.setattr(threads, "most_threads", lambda count=count: count)
+        with threadpool_limits(count):
+            res = model_of(data, "1 + (1 | id)").fit(0.8, method="deconvolution")
+        found.append([res.llf, *res.params, *res.bse])
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"sds": -np.ones(1)},
+        {"masses": np.full(1, 0.5)},
+        {"knee": 0.0},
+        {"mean_params": np.full(3, np.nan)},
+    ],
+    ids=lambda damage: next(iter(damage)),
+)
+def test_a_saved_law_that_is_no_law_is_refused(clean, damage, tmp_path):
+    law = clean.record.solution.estimates.own
+    clean.save(path := tmp_path / "fit.qmix")
+    with zipfile.ZipFile(path) as file:
+        members = {name: file.read(name) for name in file.namelist()}
+    sound = law.vector().tobytes()
+    with zipfile.ZipFile(path, "w") as file:
+        for name, body in members.items():
+            file.writestr(name, body.replace(sound, law._replace(**damage).vector().tobytes()))
+    with pytest.raises(qmix.StorageError, match="errors"):
+        qmix.load(path)

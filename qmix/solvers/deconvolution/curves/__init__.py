@@ -14,6 +14,7 @@ The second step is
     beta = argmin sum_ij w_i E[rho_q(y_ij - f(beta + b_i)) | y_i].
 
 Read `solver` first. Then `error_law` (the fitted law), `family` (its coordinates), `likelihood`
-with `starts`, `integrator` with `rules` (each group's integral), and `second_step`. The kernels are
-in `qmix.integrals.normal_mixture.scaled`. The curve comes in through `protocols`.
+with `starts`, `integrator` with `rules` (each group's integral), and `second_step`. `responses`
+finds wild ones. The kernels are in `qmix.integrals.normal_mixture.scaled`. The curve comes in
+through `protocols`.
 """

@@ -33,6 +33,7 @@ _LEAST_CHANGE = 0.3  # Of some group's log-likelihood, before any nodes are move
 # Of the nodes. With fewer a group always moves, or a search would climb its integration error.
 _LEAST_EFFECTIVE_SHARE = 0.15
 _LEAST_GAIN = 1.1  # In effective nodes. A move makes the likelihood jump, and must be worth that.
+_LEAST_PEAK_GAIN = 1.0  # In a group's log-likelihood. Less may be the integral's own error.
 # A placement stays while the moments of t are this near to a standard normal's.
 _MOST_SQUARED_MEAN = 0.3
 _MOST_VARIANCE_RATIO = 1.7
@@ -163,6 +164,25 @@ class Integrator:
             for old, new in zip((*moments, *placements), (*again, *moved), strict=True):
                 old[lost] = new[gains]
         return Integrals(parameters, placements, moments, level)
+
+    def following(
+        self, parameters: Parameters, level: int, near: Integrals, move: bool
+    ) -> Integrals:
+        """Integrate on nodes that are carried over from another point.
+
+        A new component can free a group from an outlier, and give it a peak far from its nodes. So
+        then the peaks are sought afresh, and a group takes the new one if it holds more mass.
+        """
+        carried = self(parameters, level, self.placements_for(parameters, near), move, near)
+        if not move or len(parameters.law.masses) == len(near.parameters.law.masses):
+            return carried
+        fresh = self(parameters, level, self.at_modes(parameters), True)
+        higher = fresh.moments.loglik > carried.moments.loglik + _LEAST_PEAK_GAIN
+        higher &= np.isfinite(fresh.moments.scores).all(axis=1)
+        olds = (*carried.moments, *carried.placements)
+        for old, new in zip(olds, (*fresh.moments, *fresh.placements), strict=True):
+            old[higher] = new[higher]
+        return carried
 
     def placements_for(self, parameters: Parameters, near: Integrals) -> Placements:
         """Carry the nodes over from another point, as the tangent's posterior moves.

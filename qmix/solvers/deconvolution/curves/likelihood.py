@@ -38,20 +38,29 @@ class CurveLikelihood:
     counted : ndarray of bool
         Which rows the fit reads. At the rest no parameter moves the curve, as before a dose. They
         say nothing of it, and their errors of exactly zero would leave the likelihood no maximum.
+    wild : ndarray of bool
+        The counted rows that only the second step reads: see `responses`.
     sample : Sample
-        In the data's units. A row that is not counted reaches without limit both ways.
+        In the data's units. A row that is wild or not counted reaches without limit both ways.
+    reach : ndarray, shape (rows, 2)
+        That of the second step, in which a wild row is exact.
     error_sd : float
         The errors' typical SD, in standard form.
     """
 
     floor = 0.0  # The penalty alone keeps components open.
 
-    def __init__(self, curve: Curve, sample: Sample, coordinates: Coordinates) -> None:
+    def __init__(
+        self, curve: Curve, sample: Sample, coordinates: Coordinates, wild: np.ndarray
+    ) -> None:
         self.curve = curve
         self.coordinates = coordinates
         self.counted = _is_moved(curve, sample, coordinates.origin)
         reach = np.zeros((len(sample.y), 2)) if sample.reach is None else sample.reach
-        self.sample = replace(sample, reach=np.where(self.counted[:, None], reach, np.inf))
+        reach = np.where(self.counted[:, None], reach, np.inf)
+        self.wild = wild & self.counted
+        self.reach = np.where(self.wild[:, None], 0.0, reach)
+        self.sample = replace(sample, reach=np.where(self.wild[:, None], np.inf, reach))
         self.weights = coordinates.weights
         self.row_weights = sample.by_row(self.weights) * self.counted
         errors = coordinates.mean_fit.errors[self.counted]
@@ -82,8 +91,7 @@ class CurveLikelihood:
         """Return ``(sum_i w_i log L_i + penalty) / mean(w)``, as `PenalizedLikelihood` does."""
         parameters = family.parameters(theta)
         try:
-            placements = self.integrator.placements_for(parameters, near)
-            integrals = self.integrator(parameters, level, placements, move, near)
+            integrals = self.integrator.following(parameters, level, near, move)
         except np.linalg.LinAlgError:  # A trial step overflowed, and the search must back off.
             scores = np.zeros((len(self.weights), len(theta)))
             return Value(theta, -np.inf, np.zeros(len(theta)), scores), near

@@ -146,8 +146,9 @@ class CurveCheckLoss:
                 totals[0, places][np.vecdot(weights, lost) > _MOST_LOST_WEIGHT] = np.inf
             blur, shrink = _smoothing(at.located.location, weights, least_blur[places])
             quantiles = np.ascontiguousarray(quantiles)
+            located = at.located._replace(reach=np.array(self._likelihood.reach[places], order="C"))
             found = check_losses(
-                at.located, shape, at.weighed.weights, quantiles, blur, shrink, self.q
+                located, shape, at.weighed.weights, quantiles, blur, shrink, self.q
             )
             totals[:, places] += found.loss, found.score.sum(axis=1), found.density.sum(axis=1)
             slopes = slopes_at_nodes(curve, rows, phi, values)
@@ -180,9 +181,10 @@ class CurveCheckLoss:
         beta = np.linalg.solve(coordinates.to_params, params - coordinates.origin)
         if not np.isfinite(self(beta)[0]):
             beta = np.linalg.solve(coordinates.to_params, law.mean_params - coordinates.origin)
-        errors = ((likelihood.sample.y - self._mean_curve) / self.scale)[counted]
+        tame = counted & ~likelihood.wild
+        errors = ((likelihood.sample.y - self._mean_curve) / self.scale)[tame]
         # Epanechnikov's kernel is sqrt(5) SDs in half-width.
-        width = bandwidth(errors, self.row_weights[counted], self.q, len(errors)) / 5**0.5
+        width = bandwidth(errors, self.row_weights[tame], self.q, len(errors)) / 5**0.5
         distances = (quantile - law.means) / law.sds
         height = law.masses @ (np.exp(-0.5 * distances**2) / law.sds) / np.sqrt(2 * np.pi)
         density = counted * height * self._shape_sd * coordinates.unit / self.scale

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.curves import starts
 from qmix.solvers.deconvolution.curves.likelihood import CurveLikelihood
 from qmix.solvers.deconvolution.curves.protocols import CurveSolver
+from qmix.solvers.deconvolution.curves.responses import remarks_on_wild, screened
 from qmix.solvers.deconvolution.curves.rules import is_lattice
 from qmix.solvers.deconvolution.curves.second_step import CurveCheckLoss, CurvePosterior, RowLosses
 from qmix.solvers.deconvolution.first_step import FirstFit
@@ -60,9 +62,13 @@ class CurveDeconvolutionProblem(TwoSteps):
     def __init__(self, solver: CurveDeconvolutionSolver, sample: Sample, replicate: bool) -> None:
         super().__init__(solver.steps, sample, replicate)
         self._curve_problem = solver.curve_solver.prepare(sample, replicate)
+
+        def begin(rows: Sample) -> Any:
+            return solver.curve_solver.prepare(rows, replicate).begin(0.5, None)[0]
+
         with np.errstate(all="ignore"):
-            coordinates = self._curve_problem.begin(0.5, None)[0]
-            self.likelihood = CurveLikelihood(coordinates.curve, sample, coordinates)
+            rows, wild, coordinates = screened(sample, begin)
+            self.likelihood = CurveLikelihood(coordinates.curve, rows, coordinates, wild)
         if not is_lattice(coordinates.k):
             self.least_tolerance = _SAMPLED_TOLERANCE * (
                 coordinates.p + solver.steps.structure.n_params
@@ -110,12 +116,16 @@ class CurveDeconvolutionProblem(TwoSteps):
     ) -> tuple[tuple[str, ...], tuple[str, ...]]:
         left_out = int((~self.likelihood.counted).sum())
         notes = (_LEFT_OUT.format(count=left_out),) if left_out else ()
-        alarms = (_ROUGH,) if fit.outcome == "converged" and not fit.lattice_agrees else ()
+        alarms: tuple[str, ...] = (
+            (_ROUGH,) if fit.outcome == "converged" and not fit.lattice_agrees else ()
+        )
         # A row counts for as much as it moves the curve, however narrow its errors are.
         lengths = np.linalg.norm(loss.x, axis=1)
         density = loss.row_weights * minimum.losses.density * lengths**2
         directions = loss.x / np.where(lengths > 0, lengths, 1.0)[:, None]
-        return notes, alarms + among_censored(self.sample, density, directions)
+        wild_notes, wild_alarms = remarks_on_wild(self.sample, self.likelihood.wild, loss.q)
+        alarms += wild_alarms + among_censored(self.sample, density, directions)
+        return notes + wild_notes, alarms
 
     def _terms(self, fit: FirstFit, loss: CurveCheckLoss, minimum: Minimum) -> SecondStepTerms:
         likelihood = self.likelihood

@@ -8,16 +8,20 @@ from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.deconvolution.curves.family import USUAL_KNEE, Parameters
 from qmix.solvers.deconvolution.curves.integrator import Integrals
 from qmix.solvers.deconvolution.curves.likelihood import CurveLikelihood
+from qmix.solvers.deconvolution.curves.responses import rough_power
 from qmix.solvers.deconvolution.starts import drawn_within, root_off_zero, shape_of
+from qmix.solvers.shared.residuals import typical_size
 
 _LEAST_RESIDUAL_SHARE = 0.3  # Of the errors' variance: it bounds how far residuals are stretched.
+_OUTLIER_SIZE = 10.0  # In median errors, or about seven SDs of a normal law.
+_HIDDEN_RATIO = 2.0  # A fit hides an outlier if it leaves it this many times smaller.
 _LOG_OFFSET = 0.01  # Of the errors' SD. It keeps rows on the fit from dominating the logs.
 
 
 def one_component(likelihood: CurveLikelihood) -> Parameters:
     """Return the rough fit of the mean, with a power from the log sizes of its residuals."""
     coordinates = likelihood.coordinates
-    counted = likelihood.counted
+    counted = likelihood.counted & ~likelihood.wild
     size = likelihood.frame.size
     _, cov, errors = coordinates.mean_fit
     errors = coordinates.unit * errors[counted]
@@ -26,8 +30,7 @@ def one_component(likelihood: CurveLikelihood) -> Parameters:
     law = CurveErrors(coordinates.origin, flat, 0.0, USUAL_KNEE * size, size, 0 * one, one, one)
     log_size = law.log_size(likelihood.sample.y[counted] - errors)
     log_errors = np.log(np.abs(errors) + _LOG_OFFSET * coordinates.unit * likelihood.error_sd)
-    design = np.column_stack([np.ones(len(errors)), log_size])
-    power = float(np.linalg.lstsq(design, log_errors, rcond=None)[0][1].clip(0, 1))
+    power = rough_power(log_size, log_errors)
     weights = likelihood.row_weights[counted]
     variance = np.average((errors / np.exp(power * log_size)) ** 2, weights=weights)
     law = law._replace(power=power, log_spread=np.r_[0.5 * np.log(variance), flat[1:]])
@@ -38,22 +41,42 @@ def one_component(likelihood: CurveLikelihood) -> Parameters:
 def more_components(likelihood: CurveLikelihood, fit: Integrals, count: int) -> Parameters:
     """Keep a fit's curve and spread, and take a shape of `count` components from its residuals.
 
-    They are too small, since each group's effects use ``k - trace(Cov[u])`` of its rows.
+    They are too small, since each group's effects use ``k - trace(Cov[u])`` of its rows. A group's
+    curve may also have bent to an outlier where the errors are narrow, and no search would bend it
+    back. The rough fit, whose errors are additive, still shows that outlier, and is then the start.
     """
     law, root = fit.parameters
     sample = likelihood.sample
-    effects = sample.by_row(fit.moments.mean @ (likelihood.coordinates.to_effects @ root).T)
+    coordinates = likelihood.coordinates
+    effects = sample.by_row(fit.moments.mean @ (coordinates.to_effects @ root).T)
     curve = likelihood.curve.value(sample, law.mean_params, effects)
-    kept = likelihood.counted & np.isfinite(curve)
-    scale = law.scale(sample.x[kept], curve[kept])
-    assert sample.reach is not None
-    errors = drawn_within((sample.y - curve)[kept] / scale, sample.reach[kept] / scale[:, None])
+    kept = likelihood.counted & ~likelihood.wild & np.isfinite(curve)
     used = likelihood.weights @ (len(root) - np.einsum("gii->g", fit.moments.cov))
     share = np.clip(1 - used / likelihood.row_weights.sum(), _LEAST_RESIDUAL_SHARE, 1)
-    means, sds, masses = shape_of(errors / np.sqrt(share), likelihood.row_weights[kept], count)
+    errors = _standardized(likelihood, law, curve, kept) / np.sqrt(share)
+
+    rough = one_component(likelihood)
+    rough_curve = sample.y - coordinates.unit * coordinates.mean_fit.errors
+    rough_errors = _standardized(likelihood, rough.law, rough_curve, kept)
+    sizes, rough_sizes = (np.abs(each) / typical_size(each) for each in (errors, rough_errors))
+    if (rough_sizes > np.maximum(_OUTLIER_SIZE, _HIDDEN_RATIO * sizes)).any():
+        law, root = rough
+        errors = rough_errors
+
+    means, sds, masses = shape_of(errors, likelihood.row_weights[kept], count)
     masses /= masses.sum()
     law = law._replace(means=means - masses @ means, sds=sds, masses=masses)
     return Parameters(law, root_off_zero(likelihood, root))
+
+
+def _standardized(
+    likelihood: CurveLikelihood, law: CurveErrors, curve: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """Return some rows' errors about a curve, in the law's scales."""
+    sample = likelihood.sample
+    assert sample.reach is not None
+    scale = law.scale(sample.x[kept], curve[kept])
+    return drawn_within((sample.y - curve)[kept] / scale, sample.reach[kept] / scale[:, None])
 
 
 def reordered(parameters: Parameters) -> Parameters:
