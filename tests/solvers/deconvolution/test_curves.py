@@ -191,6 +191,16 @@ def test_one_typo_hardly_moves_the_fit(clean, row, factor):
     assert ("1 of the responses, such as" in text_of(res)) == (factor != 10)
 
 
+@pytest.mark.parametrize(("seed", "row"), [(2, 1), (3, 108)])
+def test_a_group_that_bent_to_a_typo_is_freed_by_a_second_component(seed, row):
+    data = growth(30, seed)
+    clean, res = (
+        model_of(each).fit(0.1, method="deconvolution")
+        for each in (data, with_typo(data, [row], 10))
+    )
+    assert (np.abs(res.params - clean.params) < 0.5 * clean.bse).all()
+
+
 def test_wild_responses_count_as_lying_beyond_the_quantile():
     data = growth(100)
     rows = data.index[::13]

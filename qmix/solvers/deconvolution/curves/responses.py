@@ -43,9 +43,9 @@ class Screened(NamedTuple):
 
 
 def screened(sample: Sample, begin: Callable[[Sample], Any]) -> Screened:
-    """Find the responses that lie more than a limit beyond the curve of any likely effects.
+    """Find the responses that lie far beyond the curve of any likely effects.
 
-    Only those that far from the pooled curve are suspects. The effects' law comes from a rough fit
+    The suspects lie over a limit from the pooled curve. The effects' law comes from a rough fit
     in which the suspects are pulled in to the limit.
     """
     coordinates = begin(sample)
@@ -61,7 +61,9 @@ def screened(sample: Sample, begin: Callable[[Sample], Any]) -> Screened:
 
     low, high = _reach(begin(within(1)), sample, wild)
     y = sample.y[wild]
-    wild[wild.copy()] = (y < low - limit[wild]) | (y > high + limit[wild])
+    # Pooling flattens a peak that moves between groups, so its rows may miss by its own height.
+    margin = limit[wild] + np.ptp(pooled)
+    wild[wild.copy()] = (y < low - margin) | (y > high + margin)
     return Screened(within(_FURTHEST), wild, begin(within(0)) if wild.any() else coordinates)
 
 

@@ -15,6 +15,7 @@ from qmix.solvers.shared.residuals import typical_size
 _LEAST_RESIDUAL_SHARE = 0.3  # Of the errors' variance: it bounds how far residuals are stretched.
 _OUTLIER_SIZE = 10.0  # In median errors, or about seven SDs of a normal law.
 _HIDDEN_RATIO = 2.0  # A fit hides an outlier if it leaves it this many times smaller.
+_OUTLIER_WIDTH = 0.5  # Its component's SD, as a share of its distance.
 _LOG_OFFSET = 0.01  # Of the errors' SD. It keeps rows on the fit from dominating the logs.
 
 
@@ -59,11 +60,14 @@ def more_components(likelihood: CurveLikelihood, fit: Integrals, count: int) -> 
     rough_curve = sample.y - coordinates.unit * coordinates.mean_fit.errors
     rough_errors = _standardized(likelihood, rough.law, rough_curve, kept)
     sizes, rough_sizes = (np.abs(each) / typical_size(each) for each in (errors, rough_errors))
-    if (rough_sizes > np.maximum(_OUTLIER_SIZE, _HIDDEN_RATIO * sizes)).any():
+    hides = (rough_sizes > np.maximum(_OUTLIER_SIZE, _HIDDEN_RATIO * sizes)).any()
+    if hides:
         law, root = rough
         errors = rough_errors
 
     means, sds, masses = shape_of(errors, likelihood.row_weights[kept], count)
+    if hides:  # A narrow component would lose its outlier as soon as the group's effects moved.
+        sds = np.maximum(sds, _OUTLIER_WIDTH * np.abs(means - np.median(errors)))
     masses /= masses.sum()
     law = law._replace(means=means - masses @ means, sds=sds, masses=masses)
     return Parameters(law, root_off_zero(likelihood, root))
