@@ -28,7 +28,7 @@ def test_four_effects_recover_their_design():
     res = qmix.lqmm("y ~ x + t + u + (x + t + u | id)", data).fit(0.9, method="deconvolution")
     line = 1 + stats.norm.ppf(0.9) / 2
     # With the drawn effects' mean added, only the rows' errors are left: an SD of up to 0.06.
-    np.testing.assert_allclose(res.params, b.mean(axis=0) + [line, line, 1, 1], atol=0.15)
+    np.testing.assert_allclose(res.params - b.mean(axis=0), [line, line, 1, 1], atol=0.15)
     assert res.converged
     # No error can be under that of the effects' own mean, and the rows add less than that again.
     cov = root @ root.T
