@@ -15,7 +15,7 @@ from qmix.formula.assembly import Inputs, assemble, complete_rows
 from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Rows
 from qmix.formula.matrix import Matrix, evaluate, is_boolean
-from qmix.formula.scope import callers_names, resolve
+from qmix.formula.scope import Source, resolve
 from qmix.formula.syntax.bars import Part, Plan
 from qmix.formula.syntax.text import quoted
 from qmix.formula.tables.censoring import Limits, is_number
@@ -80,7 +80,7 @@ def _list_message(option: str, names: list[str]) -> str:
 
 def build_design(
     plan: Plan,
-    table: pd.DataFrame,
+    source: Source,
     *,
     missing: str,
     weights: Any = None,
@@ -93,13 +93,14 @@ def build_design(
 
     `given` holds columns that the plan names and that came through options, not in the table.
     """
+    table = source.table
     check_rows(table)
     if groups is not None and plan.group:
         raise OptionError(
             "groups= is for a formula with no bar term. This formula's bar term names its groups."
         )
     names = _read_names(plan)
-    variables = _gather(names, table, {"weights": weights, "groups": groups}, given or {}, missing)
+    variables = _gather(names, source, {"weights": weights, "groups": groups}, given or {}, missing)
     frame = variables.frame
     scope = variables.scope
     beside = Uses(read=names.in_response.read, as_labels=mean_keys(names.texts, scope))
@@ -126,12 +127,16 @@ def build_design(
             name: as_floats(name, evaluate(text, frame, scope)) for name, text in plan.extra.items()
         },
         factors=_factor_terms(plan, random),
-        limits=_limits(limits or Limits(), table, variables.kept),
+        limits=_limits(limits or Limits(), source, variables.kept),
     )
     _check_scale_of_limits(plan, names, variables, inputs)
     layout, rows = assemble(inputs, weight_type, frame)
     restarts = _restarts(plan, names, variables, inputs, rows, table)
-    layout = replace(layout, cluster_column=_column_name(groups, table), restarts=restarts or None)
+    layout = replace(
+        layout,
+        cluster_column=_column_name(source.cut("groups", groups), table),
+        restarts=restarts or None,
+    )
     coding = Coding(
         formula=plan.formula,
         fixed=fixed,
@@ -145,15 +150,17 @@ def build_design(
     return _with_times(Design(layout, rows, coding), table, variables)
 
 
-def _limits(limits: Limits, table: pd.DataFrame, kept: np.ndarray) -> dict[str, Any] | None:
+def _limits(limits: Limits, source: Source, kept: np.ndarray) -> dict[str, Any] | None:
     """Return each option as None, a number, or a column of the rows that are kept."""
     if all(value is None for value in limits):
         return None
+    table = source.table
+    cut = {option: source.cut(option, value) for option, value in limits._asdict().items()}
     return {
         option: value
         if value is None or is_number(value)
         else option_column(option, value, table).rename(_column_name(value, table) or option)[kept]
-        for option, value in limits._asdict().items()
+        for option, value in cut.items()
     }
 
 
@@ -208,16 +215,17 @@ def _read_names(plan: Plan) -> _Names:
 
 def _gather(
     names: _Names,
-    table: pd.DataFrame,
+    source: Source,
     options: Mapping[str, Any],
     given: Mapping[str, pd.Series],
     missing: str,
 ) -> _Variables:
     """Find each variable, drop the incomplete rows, and simplify the columns' types."""
     used = names.in_covariates | names.in_groups | names.in_response
-    columns, scope = resolve(used, table, ChainMap(dict(given), callers_names()))
+    table = source.table
+    columns, scope = resolve(used, table, ChainMap(dict(given), source.names_for(used)))
     by_option = {
-        option: option_column(option, value, table)
+        option: option_column(option, source.cut(option, value), table)
         for option, value in options.items()
         if value is not None
     }

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.errors import FormulaError, QmixError, listed, suggestion
-from qmix.formula.scope import callers_names
+from qmix.formula.scope import Source
 from qmix.formula.syntax.bars import Part, Plan, RightSide, right_side, sides, single_group
 from qmix.formula.syntax.expression import FUNCTIONS, Expression, Match
 from qmix.formula.syntax.text import error_at, from_r_syntax, split
@@ -82,16 +82,17 @@ def called_by_name(curve: Callable[..., Any]) -> tuple[str, str]:
 def read(
     formula: str,
     parameters: Sequence[str],
-    table: pd.DataFrame,
+    source: Source,
     started: Sequence[str],
     functions: Mapping[str, Any],
 ) -> Nonlinear:
     """Read the formulas. `started` are the names that were given a start."""
+    table = source.table
     check_rows(table)
     response, text = sides(formula)
     expression = Expression.parse(text)
     rights = _parameter_formulas(parameters, table)
-    columns, scope = _resolve(expression, list(rights), table, started, functions)
+    columns, scope = _resolve(expression, list(rights), source, started, functions)
     fixed = tuple(Part(right.fixed, name) for name, right in rights.items())
     joint: list[Part] = []
     apart: list[Part] = []
@@ -149,14 +150,15 @@ def _parameter_formulas(parameters: Sequence[str], table: pd.DataFrame) -> dict[
 def _resolve(
     expression: Expression,
     parameters: list[str],
-    table: pd.DataFrame,
+    source: Source,
     started: Sequence[str],
     functions: Mapping[str, Any],
 ) -> tuple[list[str], dict[str, Any]]:
     """Return the curve's columns, and the caller's numbers and functions that it uses."""
     names = expression.first_steps("name")
     text = expression.text
-    callers = {**CONSTANTS, **callers_names()}
+    table = source.table
+    callers = {**CONSTANTS, **source.names}
     columns = []
     scope = {}
     for name, step in names.items():

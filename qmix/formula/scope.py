@@ -11,25 +11,92 @@ import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, MutableMapping
+from numbers import Integral
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qmix.errors import FormulaError, NotAvailableError, suggestion, user_frame, warn
+from qmix.errors import FormulaError, NotAvailableError, OptionError, suggestion, user_frame, warn
 from qmix.formula.contrasts import storable
-from qmix.formula.tables.lookup import aligned, column_of, no_column_message
+from qmix.formula.tables.columns import as_frame
+from qmix.formula.tables.lookup import aligned, check_rows, column_of, no_column_message
+from qmix.formula.tables.subset import subset_places
 from qmix.formula.terms import MEAN_FUNCTIONS, Uses
 from qmix.formula.transforms import BUILT_IN, IN_R
 
 _VECTORS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
 
 
-def callers_names() -> MutableMapping[str, Any]:
-    """Return the names that the user's calling code can see."""
+def callers_names(depth: int = 0) -> MutableMapping[str, Any]:
+    """Return the names that the user's calling code can see, or the code `depth` calls above."""
     frame, _ = user_frame()
+    for _ in range(depth):
+        if frame is None or (frame := frame.f_back) is None:
+            raise OptionError("eval_env= counts more calls than lie above this one.")
     return ChainMap(dict(frame.f_locals), frame.f_globals) if frame is not None else {}
+
+
+def _environment(eval_env: Any) -> Mapping[str, Any]:
+    """Return the names that ``eval_env=`` stands for."""
+    if eval_env is None:
+        return callers_names()
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if isinstance(eval_env, Integral) and not isinstance(eval_env, bool) and int(eval_env) >= -1:
+        # statsmodels documents 0 for the caller, but its programs must write 1. Both serve here.
+        return {} if eval_env == -1 else callers_names(max(int(eval_env) - 1, 0))
+    # patsy's EvalEnvironment can be asked for a name, but has no public list of them.
+    if isinstance(spaces := getattr(eval_env, "_namespaces", None), list):
+        return ChainMap(*spaces)
+    raise OptionError(
+        "eval_env= takes a dict of names, patsy's EvalEnvironment, a depth among the calls, "
+        f"or -1 for none of your names, not {eval_env!r:.60}."
+    )
+
+
+class Source(NamedTuple):
+    """Where a formula's names are found: the rows of ``subset=``, and then ``eval_env=``."""
+
+    table: pd.DataFrame
+    names: Mapping[str, Any]
+    whole: pd.DataFrame  # The table as it was given.
+    places: np.ndarray | None  # Of the subset's rows in it.
+
+    @classmethod
+    def of(cls, data: Any, subset: Any = None, eval_env: Any = None) -> Source:
+        """Read these three arguments of a formula call."""
+        whole = as_frame(data)
+        names = _environment(eval_env)
+        if subset is None:
+            return cls(whole, names, whole, None)
+        check_rows(whole)
+        places = subset_places(subset, whole)
+        return cls(whole.iloc[places], names, whole, places)
+
+    def cut(self, name: str, values: Any) -> Any:
+        """Return the subset's part of values for the whole table, and anything else as it is."""
+        by_row = not isinstance(values, str | Mapping) and hasattr(values, "__len__")
+        if self.places is None or not by_row or getattr(values, "ndim", 1) != 1:
+            return values
+        if len(values) != len(self.whole):
+            return values
+        return aligned(name, values, self.whole).iloc[self.places]
+
+    def names_for(self, used: Uses) -> MutableMapping[str, Any]:
+        """Return the caller's names, with those that stand for columns cut to the subset."""
+        vectors = {
+            name: self.cut(name, value)
+            for name in used.bare | used.read
+            if name not in self.whole.columns
+            and _is_vector(name, value := self.names.get(name), used)
+        }
+        return ChainMap(vectors, self.names)  # type: ignore[arg-type]
+
+
+def _is_vector(name: str, value: Any, used: Uses) -> bool:
+    return isinstance(value, _VECTORS) or (name in used.bare and isinstance(value, list))
 
 
 def _is_data(value: Any) -> bool:
@@ -58,7 +125,7 @@ def _resolve_variables(
         column = (
             column_of(table, name) if exact or name in used.bare or not _is_data(value) else None
         )
-        vector = isinstance(value, _VECTORS) or (name in used.bare and isinstance(value, list))
+        vector = _is_vector(name, value, used)
         if column is not None and (exact or not vector):
             columns[name] = column
         elif vector and (name in used.bare or np.shape(value) == (len(table),)):  # type: ignore[arg-type]

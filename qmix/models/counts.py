@@ -23,8 +23,9 @@ from qmix.errors import (
 )
 from qmix.formula.build import build_design, option_column
 from qmix.formula.checks import check_replication
+from qmix.formula.scope import Source
 from qmix.formula.syntax.bars import linear_plan
-from qmix.formula.tables.columns import as_floats, as_frame
+from qmix.formula.tables.columns import as_floats
 from qmix.inference.covariance import Uncertainty
 from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
@@ -71,6 +72,8 @@ class TweedieQuantileMixed(GroupedModel):
         time: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        subset: Any = None,
+        eval_env: Any = None,
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
@@ -98,7 +101,7 @@ class TweedieQuantileMixed(GroupedModel):
         offset, exposure : str or array, optional
             Added to the linear predictor, the second as its log. New data need the same column;
             for an array it is named ``offset`` or ``exposure``.
-        missing, weights, weight_type
+        subset, eval_env, missing, weights, weight_type
             As in `lqmm`.
 
         Examples
@@ -111,7 +114,8 @@ class TweedieQuantileMixed(GroupedModel):
         check_choice("corr", corr, CORRELATIONS)
         if not (isinstance(power, Real) and 1 <= float(power) < np.inf):
             raise OptionError(f"power must be a number of at least 1, not {power!r}.")
-        table = as_frame(data)
+        source = Source.of(data, subset, eval_env)
+        table = source.table
         plan = linear_plan(formula, table.columns)
         if not plan.random:
             raise FormulaError(
@@ -121,7 +125,7 @@ class TweedieQuantileMixed(GroupedModel):
         names = {}
         for option, value in (("offset", offset), ("exposure", exposure), ("time", time)):
             if value is not None:
-                column = option_column(option, value, table)
+                column = option_column(option, source.cut(option, value), table)
                 if not isinstance(value, str) and option in table.columns:
                     raise OptionError(f"The data have a column {option!r}. Pass {option}= by name.")
                 values = as_floats(str(column.name), column.dropna())
@@ -143,7 +147,7 @@ class TweedieQuantileMixed(GroupedModel):
         )
         plan = replace(plan, extra=extra | ({"time": names["time"]} if time is not None else {}))
         design = build_design(
-            plan, table, missing=missing, weights=weights, weight_type=weight_type, given=given
+            plan, source, missing=missing, weights=weights, weight_type=weight_type, given=given
         )
         assert design.coding is not None
         design = replace(

@@ -15,9 +15,9 @@ from qmix.errors import OptionError, check_choice, refuse_unknown
 from qmix.formula.arrays import array_design
 from qmix.formula.build import build_design
 from qmix.formula.checks import check_replication
+from qmix.formula.scope import Source
 from qmix.formula.syntax.bars import linear_plan
 from qmix.formula.tables.censoring import Limits
-from qmix.formula.tables.columns import as_frame
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
 from qmix.models.catalogue.linear import METHODS, NO_EFFECTS, check_grid_size, for_several_factors
@@ -97,6 +97,8 @@ class LinearQuantileMixed(GroupedModel):
         formula: str,
         data: Any,
         *,
+        subset: Any = None,
+        eval_env: Any = None,
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
@@ -117,6 +119,12 @@ class LinearQuantileMixed(GroupedModel):
             lme4. With no bar term the model is ordinary quantile regression. A formula is run as
             Python, so use only formulas that you trust.
         data : DataFrame or other table
+        subset : array, optional
+            The rows to use, as ``data.loc[subset]`` picks them: True or False for each row, or
+            labels of the index. Other options may give values for all the rows, or for these.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where names that are not columns are found: where the model is made (the default, 0 or
+            1), in the function that called that (2) and so on, among those given, or nowhere (-1).
         missing : {"drop", "raise"}
             What to do with a row that lacks a value that the model uses.
         weights : str or array, optional
@@ -148,11 +156,12 @@ class LinearQuantileMixed(GroupedModel):
         >>> res = qmix.lqmm("lead ~ treatment * week + (1 + week | id)", tlc).fit(q=0.9)
         """
         refuse_unknown(cls.from_formula, unknown)
-        table = as_frame(data)
+        source = Source.of(data, subset, eval_env)
+        table = source.table
         plan = linear_plan(formula, table.columns, several=True)
         design = build_design(
             plan,
-            table,
+            source,
             missing=missing,
             weights=weights,
             weight_type=weight_type,

@@ -26,8 +26,8 @@ from qmix.errors import (
 )
 from qmix.formula.arrays import array_design
 from qmix.formula.build import build_design
+from qmix.formula.scope import Source
 from qmix.formula.syntax.bars import Part, linear_plan
-from qmix.formula.tables.columns import as_frame
 from qmix.inference.covariance import ANALYTIC, Uncertainty
 from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
@@ -121,6 +121,8 @@ class QuantileMixture(GroupedModel):
         *,
         n_components: int | Iterable[int] = 2,
         criterion: str = "bic",
+        subset: Any = None,
+        eval_env: Any = None,
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
@@ -138,7 +140,7 @@ class QuantileMixture(GroupedModel):
         n_components : int or range
             With several, the best by `criterion` is chosen.
         criterion : {"bic", "aic"}
-        missing, weights, weight_type, groups
+        subset, eval_env, missing, weights, weight_type, groups
             As in `lqmm`.
 
         Examples
@@ -148,9 +150,9 @@ class QuantileMixture(GroupedModel):
         >>> model = qmix.fmqr("lead ~ treatment * week + (1 | id)", tlc, n_components=3)
         """
         refuse_unknown(cls.from_formula, unknown)
-        table = as_frame(data)
+        source = Source.of(data, subset, eval_env)
         counts = _counts(n_components)
-        plan = linear_plan(formula, table.columns)
+        plan = linear_plan(formula, source.table.columns)
         if any(part.independent for part in plan.random):
             raise FormulaError(
                 "A mixture's effects share their components, so write '|', not '||'."
@@ -162,7 +164,7 @@ class QuantileMixture(GroupedModel):
                 )
             plan = replace(plan, random=(Part("1"),))
         design = build_design(
-            plan, table, missing=missing, weights=weights, weight_type=weight_type, groups=groups
+            plan, source, missing=missing, weights=weights, weight_type=weight_type, groups=groups
         )
         return cls._checked(design, MixtureOptions(counts, criterion))
 

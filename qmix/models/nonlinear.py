@@ -23,11 +23,10 @@ from qmix.errors import (
 from qmix.formula import nonlinear
 from qmix.formula.build import build_design
 from qmix.formula.checks import check_replication
-from qmix.formula.scope import picklable, resolve_stand_ins
+from qmix.formula.scope import Source, picklable, resolve_stand_ins
 from qmix.formula.starts import self_start
 from qmix.formula.syntax.expression import Expression
 from qmix.formula.tables.censoring import Limits
-from qmix.formula.tables.columns import as_frame
 from qmix.models.base import GroupedModel
 from qmix.models.catalogue.nonlinear import METHODS
 from qmix.models.limits import has_ties, with_limits
@@ -65,6 +64,8 @@ class NonlinearQuantileMixed(GroupedModel):
         parameters: str | Sequence[str] = (),
         start: Mapping[str, float] | None = None,
         curve: Callable[..., Any] | None = None,
+        subset: Any = None,
+        eval_env: Any = None,
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
@@ -94,7 +95,7 @@ class NonlinearQuantileMixed(GroupedModel):
         curve : callable, optional
             The curve as a function of numpy arrays, whose arguments are named after columns and
             parameters. `formula` is then the response alone.
-        missing, weights, weight_type, groups, cov_struct, left, right, rounding
+        subset, eval_env, missing, weights, weight_type, groups, cov_struct, left, right, rounding
             As in `lqmm`. By default the effects of different parameters are correlated.
 
         Returns
@@ -113,7 +114,7 @@ class NonlinearQuantileMixed(GroupedModel):
         refuse_unknown(cls.from_formula, unknown)
         if start is not None and not hasattr(start, "items"):
             raise OptionError("start must give values by name, as in {'Asym': 20, 'xmid': 50}.")
-        table = as_frame(data)
+        source = Source.of(data, subset, eval_env)
         functions = {}
         start = dict({} if start is None else start)
         if curve is not None:
@@ -123,12 +124,12 @@ class NonlinearQuantileMixed(GroupedModel):
             formula = f"{formula} ~ {call}"
             functions = {name: curve}
         formulas = [parameters] if isinstance(parameters, str) else list(parameters)
-        plan, function, joint = nonlinear.read(formula, formulas, table, list(start), functions)
+        plan, function, joint = nonlinear.read(formula, formulas, source, list(start), functions)
         if not plan.fixed:
             raise FormulaError("The curve has no parameter. Give each a formula in parameters=.")
         design = build_design(
             plan,
-            table,
+            source,
             missing=missing,
             weights=weights,
             weight_type=weight_type,
