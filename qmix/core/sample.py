@@ -42,6 +42,8 @@ class Sample:
     reach : ndarray, shape (rows, 2), or None
         If a response stands for an interval, how far under and over y the latent one may lie. A
         censored row has an infinite reach on one side, and an exact one has zeros.
+    row_weights : ndarray, shape (rows,), or None
+        Positive. Each is the power of its row's density, inside the group's integral.
     """
 
     y: np.ndarray
@@ -52,6 +54,7 @@ class Sample:
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     levels: np.ndarray | None = None
     reach: np.ndarray | None = None
+    row_weights: np.ndarray | None = None
 
     @property
     def n_groups(self) -> int:
@@ -62,6 +65,11 @@ class Sample:
     def sizes(self) -> np.ndarray:
         """The number of rows in each group."""
         return np.diff(self.offsets)
+
+    @cached_property
+    def weighted_sizes(self) -> np.ndarray:
+        """The sum of each group's row weights. Without them, it is the number of rows."""
+        return self.sizes if self.row_weights is None else self.by_group(self.row_weights)
 
     @property
     def is_exact(self) -> np.ndarray:
@@ -76,6 +84,14 @@ class Sample:
     def by_row(self, values: np.ndarray) -> np.ndarray:
         """Repeat each group's value for each of its rows."""
         return np.repeat(values, self.sizes, axis=0)
+
+    def weighted(self, values: np.ndarray, power: float = 1.0) -> np.ndarray:
+        """Multiply each row's values by this power of its row weight, if there are any."""
+        return values if self.row_weights is None else (values.T * self.row_weights**power).T
+
+    def overall_weights(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """Return each row's weight times its group's, or times its group's among `weights`."""
+        return self.weighted(self.by_row(self.weights if weights is None else weights))
 
     def effects_by_row(self, effects: np.ndarray) -> list[np.ndarray]:
         """Turn draws of shape (groups, k, draws) into an array (rows, draws) for each effect."""
@@ -99,9 +115,10 @@ class Sample:
         weights = self.weights[groups.start : groups.stop]
         extra = {name: values[rows] for name, values in self.extra.items()}
         reach = None if self.reach is None else self.reach[rows]
+        own = None if self.row_weights is None else self.row_weights[rows]
         offsets = offsets - offsets[0]
         return Sample(
-            self.y[rows], self.x[rows], self.z[rows], offsets, weights, extra, None, reach
+            self.y[rows], self.x[rows], self.z[rows], offsets, weights, extra, None, reach, own
         )
 
     def thinned(self, rows: int) -> Sample:
@@ -129,4 +146,5 @@ class Sample:
             {name: values[rows] for name, values in self.extra.items()},
             levels,
             None if self.reach is None else self.reach[rows],
+            None if self.row_weights is None else self.row_weights[rows],
         )

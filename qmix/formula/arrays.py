@@ -67,7 +67,7 @@ def _tables(given: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], pd.Index]:
                 f"{role} and {indexed[0]} have different indexes, so their rows may not match. "
                 "Align them, or pass plain arrays."
             )
-    for role in set(tables) & {"endog", "groups", "weights"}:
+    for role in set(tables) & {"endog", "groups", "weights", "row_weights"}:
         if tables[role].shape[1] != 1:
             raise DataError(f"{role} must be one column, not {tables[role].shape[1]}.")
         if tables[role].attrs["unnamed"]:
@@ -89,6 +89,7 @@ def array_design(
     missing: str,
     weights: Any,
     weight_type: str | None,
+    row_weights: Any = None,
     by_row: bool = False,
     limits: Limits | None = None,
 ) -> Design:
@@ -105,12 +106,17 @@ def array_design(
             f"groups={groups!r} names columns, but a model from arrays has no table. Pass each "
             "row's label, or use from_formula with a bar term, as in 'y ~ x + (1 | id)'."
         )
-    tables, index = _tables(
-        {"endog": endog, "exog": exog, "groups": groups, "exog_re": exog_re, "weights": weights}
-    )
+    if isinstance(row_weights, str):
+        raise DataError(
+            f"row_weights={row_weights!r} names a column, but a model from arrays has no table. "
+            "Pass a value for each row."
+        )
+    given = {"endog": endog, "exog": exog, "groups": groups, "exog_re": exog_re}
+    tables, index = _tables(given | {"weights": weights, "row_weights": row_weights})
     absent = {role: table.isna().any(axis=1).to_numpy() for role, table in tables.items()}
     weight = tables["weights"].iloc[:, 0] if weights is not None else None
-    kept, n_dropped = complete_rows(absent, weight, missing, index)
+    row_weight = tables["row_weights"].iloc[:, 0] if row_weights is not None else None
+    kept, n_dropped = complete_rows(absent, (weight, row_weight), missing, index)
     tables = {role: table[kept] for role, table in tables.items()}
     intercept = {} if groups is None and not by_row else {"Intercept": 1.0}
     z = tables.get("exog_re", pd.DataFrame(intercept, index=tables["exog"].index))
@@ -131,6 +137,7 @@ def array_design(
         term_sizes=[z.shape[1]] if z.shape[1] else [],
         groups=keys,
         weights=None if weight is None else weight[kept],
+        row_weights=None if row_weight is None else row_weight[kept],
         index=index[kept],
         n_dropped=n_dropped,
         limits=_limits(limits or Limits(), endog, kept),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from qmix.formula.tables.censoring import censored
 from qmix.formula.tables.columns import as_floats, check_finite
 from qmix.formula.tables.factors import Factors, FactorTerms, build_factors, group_codes
 from qmix.formula.tables.limit_checks import check_limits
+from qmix.formula.tables.row_weights import RowWeighting, scaled_row_weights
 from qmix.formula.tables.size_and_rank import check_enough_rows
 
 _WEIGHT_TOLERANCE = 1e-12  # A group's weights that differ by less differ only by rounding.
@@ -48,12 +49,19 @@ class Inputs:
     factors: list[FactorTerms] = field(default_factory=list)  # If there are several.
     # left=, right= and rounding=, as numbers or as columns of these rows, if any was given.
     limits: Mapping[str, float | pd.Series | None] | None = None
+    row_weights: pd.Series | None = None
 
 
 def complete_rows(
-    absent: Mapping[str, np.ndarray], weights: pd.Series | None, missing: str, index: pd.Index
+    absent: Mapping[str, np.ndarray],
+    weights: Iterable[pd.Series | None],
+    missing: str,
+    index: pd.Index,
 ) -> tuple[np.ndarray, int]:
-    """Return which rows to keep, and how many are dropped because a value is `absent`."""
+    """Return which rows to keep, and how many are dropped because a value is `absent`.
+
+    A row is also left out if any of its `weights` is zero.
+    """
     check_choice("missing", missing, ("drop", "raise"))
     if not len(index):
         raise DataError("The data are empty: they have no rows.")
@@ -65,8 +73,9 @@ def complete_rows(
             "pass missing='drop'."
         )
     kept = ~lacking
-    if weights is not None:
-        kept[kept] = as_floats(str(weights.name), weights[kept]) != 0
+    for column in weights:
+        if column is not None:
+            kept[kept] = as_floats(str(column.name), column[kept]) != 0
     if not kept.any():
         cause = f"Values are missing in {counts}." if lacking.any() else ""
         raise DataError(f"No row is complete and has a positive weight. {cause}".strip())
@@ -91,7 +100,8 @@ def _group_weights(
     ).any():
         raise DataError(
             f"{name} varies within the group {listed(labels[uneven])}. A weight multiplies a whole "
-            "group's log-likelihood, so give all its rows the same one."
+            "group's log-likelihood, so give all its rows the same one. Weights that vary within "
+            "a group go in row_weights=."
         )
     whole = bool((weights == np.round(weights)).all())
     if weight_type == "frequency" and not whole:
@@ -124,8 +134,8 @@ def _chance_of_tie(y: np.ndarray) -> float:
 def _fingerprint(sample: Sample, sorted_y: np.ndarray, weighted: bool) -> str:
     """Return a hash of the responses and weights that does not depend on the rows' order."""
     values = sorted_y
-    if weighted:  # As complex numbers, the pairs sort together.
-        values = np.sort(sample.y + 1j * sample.by_row(sample.weights).round(_WEIGHT_DECIMALS))
+    if weighted or sample.row_weights is not None:  # As complex numbers, the pairs sort together.
+        values = np.sort(sample.y + 1j * sample.overall_weights().round(_WEIGHT_DECIMALS))
     return hashlib.sha256(values.tobytes()).hexdigest()[:_FINGERPRINT_DIGITS]
 
 
@@ -145,12 +155,24 @@ def _grouping(inputs: Inputs) -> _Grouping:
     if not inputs.factors:
         codes, labels = group_codes(inputs.groups, len(inputs.index))
         return _Grouping(":".join(inputs.groups), codes, labels, inputs.z_names)
-    weighted = inputs.weights is not None
+    weighted = inputs.weights is not None or inputs.row_weights is not None
     factors, levels = build_factors(inputs.groups, inputs.factors, inputs.z, weighted)
     place = factors.finest if factors.outermost is None else factors.outermost
     factor = factors.each[place]
     z_names = [f"{each.name}: {effect}" for each in factors.each for effect in each.effects]
     return _Grouping(factor.name, levels[:, place], factor.labels, z_names, factors, levels)
+
+
+def _row_weights(
+    column: pd.Series, order: np.ndarray, grouping: _Grouping, sample: Sample
+) -> tuple[np.ndarray, RowWeighting]:
+    """Scale the rows' weights: within the finest groups that have effects, or else all together."""
+    if (factors := grouping.factors) is not None:
+        assert sample.levels is not None
+        name = factors.each[factors.finest].name
+        return scaled_row_weights(column, order, sample, name, sample.levels[:, factors.finest])
+    within = grouping.name if grouping.z_names and grouping.name else None
+    return scaled_row_weights(column, order, sample, within, grouping.codes[order])
 
 
 def _check_inputs(inputs: Inputs, weight_type: str | None) -> None:
@@ -217,7 +239,11 @@ def assemble(
     sample = Sample(
         inputs.y[order], inputs.x[order], inputs.z[order], offsets, weights, extra, levels
     )
-    layout = _layout(inputs, grouping, sample, weighting)
+    row_weighting = None
+    if inputs.row_weights is not None:
+        row_weights, row_weighting = _row_weights(inputs.row_weights, order, grouping, sample)
+        sample = replace(sample, row_weights=row_weights)
+    layout = replace(_layout(inputs, grouping, sample, weighting), row_weighting=row_weighting)
     rows = Rows(sample, order, inputs.index, frame)
     if known is not None:
         sample = replace(sample, reach=None if known.reach is None else known.reach[order])

@@ -51,7 +51,7 @@ class _Variables(NamedTuple):
 
     frame: pd.DataFrame
     scope: dict[str, Any]  # The caller's functions, and values that are not columns.
-    options: dict[str, pd.Series]  # "weights" and "groups", if they were given.
+    options: dict[str, pd.Series]  # "weights", "row_weights" and "groups", if they were given.
     kept: np.ndarray  # Which rows of the table these are.
     n_dropped: int
 
@@ -85,6 +85,7 @@ def build_design(
     missing: str,
     weights: Any = None,
     weight_type: str | None = None,
+    row_weights: Any = None,
     groups: Any = None,
     given: Mapping[str, pd.Series] | None = None,
     limits: Limits | None = None,
@@ -100,7 +101,8 @@ def build_design(
             "groups= is for a formula with no bar term. This formula's bar term names its groups."
         )
     names = _read_names(plan)
-    variables = _gather(names, source, {"weights": weights, "groups": groups}, given or {}, missing)
+    options = {"weights": weights, "row_weights": row_weights, "groups": groups}
+    variables = _gather(names, source, options, given or {}, missing)
     frame = variables.frame
     scope = variables.scope
     beside = Uses(read=names.in_response.read, as_labels=mean_keys(names.texts, scope))
@@ -121,6 +123,7 @@ def build_design(
         term_sizes=_term_sizes(plan.random, random),
         groups=group_columns,
         weights=variables.options.get("weights"),
+        row_weights=variables.options.get("row_weights"),
         index=table.index[variables.kept],
         n_dropped=variables.n_dropped,
         extra={
@@ -231,7 +234,8 @@ def _gather(
     }
     named = {**columns, **{str(column.name): column for column in by_option.values()}}
     absent = {name: column.isna().to_numpy() for name, column in named.items()}
-    kept, n_dropped = complete_rows(absent, by_option.get("weights"), missing, table.index)
+    weights = by_option.get("weights"), by_option.get("row_weights")
+    kept, n_dropped = complete_rows(absent, weights, missing, table.index)
     if not kept.all():
         columns = {name: column[kept] for name, column in columns.items()}
         by_option = {option: column[kept] for option, column in by_option.items()}

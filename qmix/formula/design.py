@@ -11,6 +11,7 @@ from qmix.core.sample import Sample
 from qmix.formula.coding import Coding
 from qmix.formula.tables.censoring import Censoring
 from qmix.formula.tables.factors import Factors
+from qmix.formula.tables.row_weights import RowWeighting
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Layout:
     restarts: dict[str, list[str]] | None = None
     time_kinds: dict[str, str] | None = None  # What each column of `Rows.times` held, by name.
     censoring: Censoring | None = None  # If left=, right= or rounding= was given.
+    row_weighting: RowWeighting | None = None  # If row_weights= was given.
 
 
 @dataclass(frozen=True)

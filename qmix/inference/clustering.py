@@ -24,7 +24,7 @@ def groups_differ(sample: Sample, resid: np.ndarray, z: np.ndarray, q: float) ->
     """
     low, cut, high = np.quantile(resid, [_CLIPPED, q, 1 - _CLIPPED])
     for score in (resid.clip(low, high), 1.0 * (resid > cut)):
-        total, sd = _sum_over_pairs(sample, z * (score - score.mean())[:, None])
+        total, sd = _sum_over_pairs(sample, z * _centred(sample, score)[:, None])
         if (total > _SIGNIFICANT * sd).any():
             return True
     return False
@@ -33,9 +33,15 @@ def groups_differ(sample: Sample, resid: np.ndarray, z: np.ndarray, q: float) ->
 def shared_variance(sample: Sample, resid: np.ndarray) -> tuple[float, float]:
     """Return the covariance of two residuals of a group, and its error if they are independent."""
     clipped = resid.clip(*np.quantile(resid, [_CLIPPED, 1 - _CLIPPED]))
-    total, sd = _sum_over_pairs(sample, clipped - clipped.mean())
-    pairs = sample.weights @ (sample.sizes * (sample.sizes - 1))
+    total, sd = _sum_over_pairs(sample, _centred(sample, clipped))
+    squares = sample.by_group(sample.weighted(np.ones(len(resid)), power=2))
+    pairs = sample.weights @ (sample.weighted_sizes**2 - squares)
     return float(total / pairs), float(sd / pairs)
+
+
+def _centred(sample: Sample, score: np.ndarray) -> np.ndarray:
+    """Return each row's score less the mean, times any row weight."""
+    return sample.weighted(score - np.average(score, weights=sample.row_weights))
 
 
 def _sum_over_pairs(sample: Sample, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,7 @@ def share_under(
     curve: np.ndarray,
     weights: np.ndarray,
     clusters: Sequence[np.ndarray],
-    frequency: bool,
+    copies: np.ndarray | None,
 ) -> Share:
     """Return the share of `y` under a `curve` that claims to be its q-th quantile.
 
@@ -42,8 +42,8 @@ def share_under(
     y, curve, weights : ndarray, shape (rows,)
     clusters : list of ndarray, shape (rows,)
         Each row's level of each grouping factor. The one that leaves the most to chance counts.
-    frequency : bool
-        Whether a weight is a number of independent copies of a cluster.
+    copies : ndarray, shape (rows,), or None
+        The part of each weight that is a number of independent copies of the row's cluster.
     """
     resid = y - curve
     rounding = _ROUNDING * np.ptp(y)
@@ -58,7 +58,7 @@ def share_under(
     moved = np.empty(len(y), bool)
     moved[order] = weights[order].cumsum() - weights[order] / 2 <= q * weights.sum()
     size = min(
-        _effective_rows(each, weights, codes, frequency)
+        _effective_rows(each, weights, codes, copies)
         for each in (counts[0], moved)
         for codes in clusters
     )
@@ -79,7 +79,7 @@ def _unrounded_under(y: np.ndarray, curve: np.ndarray) -> np.ndarray:
 
 
 def _effective_rows(
-    under: np.ndarray, weights: np.ndarray, codes: np.ndarray, frequency: bool
+    under: np.ndarray, weights: np.ndarray, codes: np.ndarray, copies: np.ndarray | None
 ) -> float:
     """Return how many independent rows would give the share p as precisely.
 
@@ -91,14 +91,14 @@ def _effective_rows(
     codes = np.unique(codes, return_inverse=True)[1]
     total = weights.sum()
     share = weights @ under / total
-    sizes = np.bincount(codes)
-    copies = np.bincount(codes, weights) / sizes if frequency else np.ones(len(sizes))
-    if (count := copies.sum()) < 2:
+    copies = np.ones(len(weights)) if copies is None else copies
+    of_clusters = np.bincount(codes, copies) / np.bincount(codes)
+    if (count := of_clusters.sum()) < 2:
         return 0.0
-    size = total if frequency else total**2 / (weights @ weights)
+    size = total**2 / (weights @ (weights / copies))
     if under.any() and not under.all():
         scores = np.bincount(codes, weights * (under - share))
-        variance = (scores**2 / copies).sum() / total**2 * count / (count - 1)
+        variance = (scores**2 / of_clusters).sum() / total**2 * count / (count - 1)
         size /= max(1.0, size * variance / (share * (1 - share)))
     tail = _FALSE_ALARMS / 2
     return float(size * (stats.norm.isf(tail) / stats.t.isf(tail, count - 1)) ** 2)

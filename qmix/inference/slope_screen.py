@@ -158,7 +158,7 @@ def _with_random_slopes(
         I - A_i diag((1 - (1 + d / sigma^2)^(-1/2)) / d) A_i'.
     """
     values, vectors = np.linalg.eigh(np.nan_to_num(cov_re))
-    loadings = sample.z @ (vectors * np.sqrt(values.clip(0)))
+    loadings = sample.weighted(sample.z, power=0.5) @ (vectors * np.sqrt(values.clip(0)))
     sizes, axes = np.linalg.eigh(sample.cross(loadings, loadings))
     loadings = np.einsum("ni,nij->nj", loadings, sample.by_row(axes))
     reached = sizes > _SINGULAR * sizes.max()
@@ -175,7 +175,8 @@ def _with_random_slopes(
     errors = less(1.0, (both.within.resid / root)[:, None])
     variance = (errors**2).sum() / max(len(errors) - reached.sum(), 1)
     shares = 1 - np.sqrt(variance / (variance + sizes * reached))
-    whitened = less(np.nan_to_num(shares), np.column_stack([both.response, x])) * root[:, None]
+    columns = sample.weighted(np.column_stack([both.response, x]), power=0.5)
+    whitened = less(np.nan_to_num(shares), columns) * root[:, None]
     return _Regression.of(Span.of(whitened[:, 1:]), whitened[:, 0])
 
 
@@ -193,17 +194,17 @@ def _linear(sample: Sample, parts: Parts, between: Span) -> _Both:
     whose spread depends on a covariate would set the two apart.
     """
     root = np.sqrt(sample.weights)
-    row_root = sample.by_row(root)
+    row_root = sample.weighted(sample.by_row(root), power=0.5)
     within = Span.of(parts.within * row_root[:, None])
     repeated = sample.by_row(sample.sizes > 1)
     y = sample.y - sample.extra.get("offset", 0.0)
 
     def by_rows(values: np.ndarray) -> _Regression:
-        levels = sample.by_group(values) / sample.sizes
+        levels = sample.by_group(sample.weighted(values)) / sample.weighted_sizes
         return _Regression.of(within, (values - sample.by_row(levels)) * row_root)
 
     rows, inner = _huber(y, by_rows, row_root, repeated)
-    levels = sample.by_group(rows) / sample.sizes
+    levels = sample.by_group(sample.weighted(rows)) / sample.weighted_sizes
     pulled, outer = _huber(levels, lambda values: _Regression.of(between, values * root), root)
     variance = outer.resid @ outer.resid / (root @ root)
     variance += inner.resid @ inner.resid / (row_root @ row_root)
@@ -236,11 +237,12 @@ def _log_linear(sample: Sample, parts: Parts, between: Span) -> _Both | None:
     Within groups it is Poisson regression given each group's total. Between them it is gamma
     regression of the totals, over what the first expects of them. Both need only the mean.
     """
-    totals = sample.by_group(sample.y)
+    y = sample.weighted(sample.y)
+    totals = sample.by_group(y)
     offset = sample.extra.get("offset", 0.0)
     params = np.zeros(parts.within.shape[1])
     for _ in range(_MOST_STEPS):
-        rates = np.exp(parts.within @ params + offset)
+        rates = sample.weighted(np.exp(parts.within @ params + offset))
         exposure = sample.by_group(rates)
         shares = rates / sample.by_row(exposure)
         x = parts.within - sample.by_row(sample.by_group(parts.within * shares[:, None]))
@@ -249,7 +251,7 @@ def _log_linear(sample: Sample, parts: Parts, between: Span) -> _Both | None:
         if not np.isfinite(root).all():
             return None
         span = Span.of(x * root[:, None])
-        resid = root * (np.divide(sample.y, mean, out=np.ones_like(mean), where=mean > 0) - 1)
+        resid = root * (np.divide(y, mean, out=np.ones_like(mean), where=mean > 0) - 1)
         if _has_settled(params, span, resid, x):
             break
     else:

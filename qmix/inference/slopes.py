@@ -48,7 +48,9 @@ class Grouped(NamedTuple):
         units = sample.by_row(own)[order[offsets[:-1]]]
         extra = {name: values[order] for name, values in sample.extra.items()}
         rows = sample.y[order], sample.x[order], sample.z[order]
-        return cls(Sample(*rows, offsets, sample.weights[units], extra), codes, units, counts)
+        weights = None if sample.row_weights is None else sample.row_weights[order]
+        regrouped = Sample(*rows, offsets, sample.weights[units], extra, row_weights=weights)
+        return cls(regrouped, codes, units, counts)
 
     def apart(self) -> Grouped:
         """Return the same groups, each as a unit of its own."""
@@ -83,7 +85,7 @@ class Parts(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, x: np.ndarray) -> Parts:
         """Split the columns `x` of a sample."""
-        means = sample.by_group(x) / sample.sizes[:, None]
+        means = sample.by_group(sample.weighted(x)) / sample.weighted_sizes[:, None]
         within = x - sample.by_row(means)
         least = _ROUNDING**2 * _squares(x)
         within[:, _squares(within) <= least] = 0.0

@@ -77,6 +77,7 @@ class TweedieQuantileMixed(GroupedModel):
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
+        row_weights: Any = None,
         **unknown: Any,
     ) -> Self:
         """Make a quantile model for counts or positive responses.
@@ -101,7 +102,7 @@ class TweedieQuantileMixed(GroupedModel):
         offset, exposure : str or array, optional
             Added to the linear predictor, the second as its log. New data need the same column;
             for an array it is named ``offset`` or ``exposure``.
-        subset, eval_env, missing, weights, weight_type
+        subset, eval_env, missing, weights, weight_type, row_weights
             As in `lqmm`.
 
         Examples
@@ -147,7 +148,13 @@ class TweedieQuantileMixed(GroupedModel):
         )
         plan = replace(plan, extra=extra | ({"time": names["time"]} if time is not None else {}))
         design = build_design(
-            plan, source, missing=missing, weights=weights, weight_type=weight_type, given=given
+            plan,
+            source,
+            missing=missing,
+            weights=weights,
+            weight_type=weight_type,
+            row_weights=row_weights,
+            given=given,
         )
         assert design.coding is not None
         design = replace(

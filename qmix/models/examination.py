@@ -64,11 +64,13 @@ def with_share(solution: Solution, rows: Examined) -> Solution:
         return solution
     sample = rows.sample
     resid = sample.y - rows.curve(sample.by_row(solution.effects))
-    weights = sample.by_row(sample.weights)
+    weights = sample.overall_weights()
     on_fit = 1e-6 * solution.estimates.scale
     under = np.average(resid < -on_fit, weights=weights)
     over = np.average(resid > on_fit, weights=weights)
-    allowed = max(_MOST_SHARE_MISS, _CHANCE * np.sqrt(q * (1 - q) / len(resid)))
+    own = sample.weighted(np.ones(len(resid)))
+    effective_rows = own.sum() ** 2 / (own @ own)
+    allowed = max(_MOST_SHARE_MISS, _CHANCE * np.sqrt(q * (1 - q) / effective_rows))
     if max(under - q, over - (1 - q)) <= allowed:
         return solution
     note = (

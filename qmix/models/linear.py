@@ -47,7 +47,7 @@ class LinearQuantileMixed(GroupedModel):
     exog_re : array, shape (rows, k), optional
         The design of the random effects, by default an intercept. With no columns, the model is
         ordinary quantile regression with errors clustered by `groups`.
-    missing, weights, weight_type, cov_struct, re_dist
+    missing, weights, weight_type, row_weights, cov_struct, re_dist
         As in `from_formula`.
     left, right, rounding : float or array, optional
         Likewise, as a number or a value for each row.
@@ -72,6 +72,7 @@ class LinearQuantileMixed(GroupedModel):
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
+        row_weights: Any = None,
         cov_struct: str = "unstructured",
         re_dist: str = "normal",
         left: Any = None,
@@ -86,6 +87,7 @@ class LinearQuantileMixed(GroupedModel):
             missing=missing,
             weights=weights,
             weight_type=weight_type,
+            row_weights=row_weights,
             limits=Limits(left, right, rounding),
         )
         self.specification = LinearOptions(cov_struct, re_dist)
@@ -102,6 +104,7 @@ class LinearQuantileMixed(GroupedModel):
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
+        row_weights: Any = None,
         groups: Any = None,
         cov_struct: str = "unstructured",
         re_dist: str = "normal",
@@ -132,6 +135,11 @@ class LinearQuantileMixed(GroupedModel):
         weight_type : {"frequency", "sampling"}, optional
             Whether a weight counts independent groups, or weighs one. It changes only the standard
             errors and the criteria. By default whole numbers are frequencies.
+        row_weights : str or array, optional
+            Survey or dropout weights v that vary within a group. The group's likelihood becomes
+            ``integral prod_j f(y_j | b)^v_j f(b) db``. They are scaled to a mean of one: within
+            each group if there is a bar term, and otherwise over all rows. For dropout, leave out
+            the bar term and pass `groups`.
         groups : str or array, optional
             Clusters for the standard errors, for a formula with no bar term.
         cov_struct : {"unstructured", "diagonal", "identity", "compound"}
@@ -165,6 +173,7 @@ class LinearQuantileMixed(GroupedModel):
             missing=missing,
             weights=weights,
             weight_type=weight_type,
+            row_weights=row_weights,
             groups=groups,
             limits=Limits(left, right, rounding),
         )
@@ -300,6 +309,8 @@ class LinearQuantileMixed(GroupedModel):
     def method(self, name: str) -> Method:
         """Return the method of this name. With no effects there is only one."""
         if self.design.layout.factors is None:
+            if name == NO_EFFECTS.name and not self._mixed and not self.design.layout.censoring:
+                return NO_EFFECTS
             method = super().method(name)
             return method if self._mixed else NO_EFFECTS
         check_choice("method", name, self.methods)
@@ -341,7 +352,7 @@ class LinearQuantileMixed(GroupedModel):
         sample = self.sample
         if not estimates.cov_re.any():
             resid = sample.y - sample.x @ estimates.params
-            return asymmetric_laplace_loglike(resid, sample.by_row(sample.weights), estimates)
+            return asymmetric_laplace_loglike(resid, sample.overall_weights(), estimates)
         assert chosen.loglike is not None
         with serial_blas():
             return chosen.loglike(self, settings, estimates)

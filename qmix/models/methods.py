@@ -24,6 +24,9 @@ _DRAWS_IN_ALL = 3000
 _LEAST_DRAWS = 20
 _MOST_DRAWS = 200
 
+_OF_TRUE_LIKELIHOOD = ("louis", "oakes", "empirical")
+_WHO_WEIGHS_ROWS = "lqmm honours them with no bar term."
+
 
 class Simulation(NamedTuple):
     """The defaults of a method whose E-step is simulated."""
@@ -84,6 +87,8 @@ class Method:
         Whether the solver itself warns of responses that pile up.
     takes_intervals : bool
         Whether it honours ``left=``, ``right=`` and ``rounding=``.
+    takes_row_weights : bool
+        Whether it honours ``row_weights=``.
     assumes_one_law : bool
         Whether it leans on a group's errors being independent, with one law for all groups. The
         fit then checks that.
@@ -109,6 +114,7 @@ class Method:
     loglike: Callable[[Any, Settings, Estimates], float] | None = None
     warns_of_piles: bool = False
     takes_intervals: bool = False
+    takes_row_weights: bool = False
     assumes_one_law: bool = False
     checks: tuple[Check, ...] = WORKING_LAW
 
@@ -121,6 +127,10 @@ class Method:
             raise OptionError(
                 f"method={self.name!r} cannot honour left=, right= or rounding=, and would take a "
                 "limit for a measured value. Use method='deconvolution', which is then the default."
+            )
+        if layout.row_weighting is not None and not self.takes_row_weights:
+            raise OptionError(
+                f"method={self.name!r} cannot honour row_weights=. {_WHO_WEIGHS_ROWS}"
             )
         if effect_law not in self.effect_laws:
             raise OptionError(f"method={self.name!r} does not apply to {effect_law} effects.")
@@ -136,6 +146,11 @@ class Method:
         check_cov_type(cov_type, self.cov_types)
         if cov_type == "oakes" and self.oakes_needs_effects and not layout.z_names:
             raise OptionError("cov_type='oakes' needs random effects, and the model has none.")
+        if layout.row_weighting is not None and cov_type in _OF_TRUE_LIKELIHOOD:
+            raise OptionError(
+                f"cov_type={cov_type!r} needs a true likelihood, and with row_weights= there is "
+                "none. Use cov_type='sandwich' or 'bootstrap'."
+            )
         return cov_type
 
     def completed(self, settings: Settings, n_groups: int) -> Settings:

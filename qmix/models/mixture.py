@@ -76,7 +76,7 @@ class QuantileMixture(GroupedModel):
     ----------
     endog, exog, groups, exog_re : array
         As in `LinearQuantileMixed`. Without `groups`, each row is a group.
-    n_components, criterion, missing, weights, weight_type
+    n_components, criterion, missing, weights, weight_type, row_weights
         As in `from_formula`.
     """
 
@@ -98,6 +98,7 @@ class QuantileMixture(GroupedModel):
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
+        row_weights: Any = None,
     ) -> None:
         counts = _counts(n_components)
         self.design = array_design(
@@ -108,6 +109,7 @@ class QuantileMixture(GroupedModel):
             missing=missing,
             weights=weights,
             weight_type=weight_type,
+            row_weights=row_weights,
             by_row=counts[-1] > 1,
         )
         self.specification = MixtureOptions(counts, criterion)
@@ -126,6 +128,7 @@ class QuantileMixture(GroupedModel):
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
+        row_weights: Any = None,
         groups: Any = None,
         **unknown: Any,
     ) -> Self:
@@ -140,7 +143,7 @@ class QuantileMixture(GroupedModel):
         n_components : int or range
             With several, the best by `criterion` is chosen.
         criterion : {"bic", "aic"}
-        subset, eval_env, missing, weights, weight_type, groups
+        subset, eval_env, missing, weights, weight_type, row_weights, groups
             As in `lqmm`.
 
         Examples
@@ -164,7 +167,13 @@ class QuantileMixture(GroupedModel):
                 )
             plan = replace(plan, random=(Part("1"),))
         design = build_design(
-            plan, source, missing=missing, weights=weights, weight_type=weight_type, groups=groups
+            plan,
+            source,
+            missing=missing,
+            weights=weights,
+            weight_type=weight_type,
+            row_weights=row_weights,
+            groups=groups,
         )
         return cls._checked(design, MixtureOptions(counts, criterion))
 

@@ -69,6 +69,7 @@ class NonlinearQuantileMixed(GroupedModel):
         missing: str = "drop",
         weights: Any = None,
         weight_type: str | None = None,
+        row_weights: Any = None,
         groups: Any = None,
         cov_struct: str = "unstructured",
         left: Any = None,
@@ -95,8 +96,10 @@ class NonlinearQuantileMixed(GroupedModel):
         curve : callable, optional
             The curve as a function of numpy arrays, whose arguments are named after columns and
             parameters. `formula` is then the response alone.
-        subset, eval_env, missing, weights, weight_type, groups, cov_struct, left, right, rounding
-            As in `lqmm`. By default the effects of different parameters are correlated.
+        subset, eval_env, missing, weights, weight_type, row_weights, groups
+            As in `lqmm`.
+        cov_struct, left, right, rounding
+            Likewise. By default the effects of different parameters are correlated.
 
         Returns
         -------
@@ -133,6 +136,7 @@ class NonlinearQuantileMixed(GroupedModel):
             missing=missing,
             weights=weights,
             weight_type=weight_type,
+            row_weights=row_weights,
             groups=groups,
             limits=Limits(left, right, rounding),
         )

@@ -134,7 +134,8 @@ def _chosen_blocks(model: Refittable, group: str | None) -> tuple[str, list[_Blo
 def _blocks(model: Refittable, factor: int | None) -> list[_Block]:
     layout = model.design.layout
     coding = model.design.coding
-    grouped = Grouped.of(model.rows.sample, factor, layout.weighting == "frequency").apart()
+    sample = replace(model.rows.sample, row_weights=None)  # As in between(), the means are plain.
+    grouped = Grouped.of(sample, factor, layout.weighting == "frequency").apart()
     widths = [len(each.names) for each in coding.fixed] if coding else [len(layout.x_names)]
     blocks = []
     for end, width in zip(np.cumsum(widths).tolist(), widths, strict=True):

@@ -256,8 +256,9 @@ def _marginal_share(model: Model, fit: Fit) -> Share | None:
         return None
     groups = sample.by_row(np.arange(sample.n_groups))
     clusters = [groups[rows]] if sample.levels is None else list(sample.levels[rows].T)
-    weights = sample.weights[groups[rows]]
-    return share_under(estimates.q, sample.y[rows], curve[finite], weights, clusters, frequency)
+    weights = sample.overall_weights()[rows]
+    copies = sample.weights[groups[rows]] if frequency else None
+    return share_under(estimates.q, sample.y[rows], curve[finite], weights, clusters, copies)
 
 
 def _checked_rows(model: Model, seed: int) -> np.ndarray:

@@ -10,7 +10,9 @@ from qmix.inference.share import share_under
 def share(q, y, curve, groups=None, weights=None, frequency=False):
     groups = [np.arange(len(y))] if groups is None else groups
     weights = np.ones(len(y)) if weights is None else weights
-    return share_under(q, y, np.broadcast_to(curve, y.shape), weights, groups, frequency)
+    return share_under(
+        q, y, np.broadcast_to(curve, y.shape), weights, groups, weights if frequency else None
+    )
 
 
 def even(n):

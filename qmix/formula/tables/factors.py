@@ -117,8 +117,8 @@ def build_factors(
     _check_identified(factors, hierarchy, z)
     if weighted and hierarchy.outermost is None:
         raise DataError(
-            "weights= multiplies the log-likelihoods of independent groups, and crossed factors "
-            "leave none. Leave out the weights."
+            "weights= and row_weights= need independent groups, for their standard errors, and "
+            "crossed factors leave none. Leave out the weights, or one of the factors."
         )
     cluster = cluster_of(hierarchy, weighted)
     return Factors(factors, hierarchy.outermost, cluster, hierarchy.chain[0]), hierarchy.levels

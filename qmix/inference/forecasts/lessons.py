@@ -131,7 +131,7 @@ class Learner:
         if sample.sizes.max() == 1 and not several:  # Such units are numbered in the table's order.
             self._order = np.lexsort([rows.y, working.value(rows.covariates)])
         self._rows = rows.take(self._order)
-        self._weights = sample.by_row(sample.weights)[self._order]
+        self._weights = sample.overall_weights()[self._order]
         self._reach = None if sample.reach is None else sample.reach[self._order]
         self._others: Surroundings | None = None
         context = None

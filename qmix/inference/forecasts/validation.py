@@ -101,6 +101,7 @@ def _subset(sample: Sample, kept: np.ndarray, levels: np.ndarray) -> Sample:
         {name: values[kept] for name, values in sample.extra.items()},
         None if sample.levels is None else levels[kept],
         None if sample.reach is None else sample.reach[kept],
+        None if sample.row_weights is None else sample.row_weights[kept],
     )
 
 
@@ -153,7 +154,7 @@ def _plain(
     used = sizes > COLLINEAR
     basis = turn[used].T / sizes[used] / lengths[:, None] * np.sqrt(len(sample.y))
     x = fitted.by_params @ basis
-    weights = sample.by_row(sample.weights)
+    weights = sample.overall_weights()
     slopes = [regress(sample.y - fitted.value, x, weights, q, Log(MAXITER)).beta for q in quantiles]
     return new.value[:, None] + new.by_params @ basis @ np.transpose(slopes)
 

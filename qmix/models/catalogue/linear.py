@@ -225,7 +225,12 @@ METHODS = methods_by_name(
         checks=(with_leftover,),
     ),
 )
-NO_EFFECTS = replace(METHODS["ml"], solver=_no_effects, no_start="a model with no random effects")
+NO_EFFECTS = replace(
+    METHODS["ml"],
+    solver=_no_effects,
+    takes_row_weights=True,
+    no_start="a model with no random effects",
+)
 _NESTED = replace(
     METHODS["deconvolution"], most_effects=None, results=NestedDeconvolutionResults, checks=()
 )

@@ -66,7 +66,7 @@ class Scored(NamedTuple):
     scores: list[Scores]
     groups: np.ndarray
     weights: np.ndarray
-    frequency: bool
+    copies: np.ndarray  # How many independent groups each row's group stands for.
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Return the weighted mean of each column."""
@@ -77,8 +77,7 @@ class Scored(NamedTuple):
         codes = np.unique(self.groups, return_inverse=True)[1]
         deviations = self.weights[:, None] * (values - self.mean(values))
         sums = np.column_stack([np.bincount(codes, column) for column in deviations.T])
-        copies = np.bincount(codes, self.weights) / np.bincount(codes)
-        copies = copies if self.frequency else np.ones(len(sums))
+        copies = np.bincount(codes, self.copies) / np.bincount(codes)
         variance = (sums**2 / copies[:, None]).sum(axis=0) * copies.sum() / max(copies.sum() - 1, 1)
         return np.sqrt(variance) / self.weights.sum()
 
@@ -177,9 +176,11 @@ def score(entries: Sequence[Entry], quantiles: Sequence[float], plan: Plan) -> S
     common = np.isfinite([each.loss + each.plain_loss for each in scores]).all(axis=(0, 2))
     if not common.any():
         raise DataError("There is no fold in which every model could be fitted.")
-    weights = rows.sample.weights[groups[common]]
+    weights = rows.restore(rows.sample.overall_weights())[common]
+    frequency = layout.weighting == "frequency"
+    copies = rows.sample.weights[groups[common]] if frequency else np.ones(len(weights))
     kept = [Scores(*(values[common] for values in each)) for each in scores]
-    return Scored(kept, groups[common], weights, layout.weighting == "frequency")
+    return Scored(kept, groups[common], weights, copies)
 
 
 def _check_kept_whole(model: Forecasting, fold: np.ndarray, dealt: str | None) -> None:

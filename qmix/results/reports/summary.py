@@ -86,6 +86,9 @@ def _model_facts(model: Described, fits: Sequence[Fit]) -> Facts:
 def _data_facts(layout: Layout, contents: Contents) -> Facts:
     facts = [("No. Observations", str(round(layout.nobs))), ("Dropped Rows", str(layout.n_dropped))]
     facts += _limit_facts(layout)
+    if (weighting := layout.row_weighting) is not None:
+        effective = str(round(weighting.effective_rows))
+        facts += [("Row Weights", weighting.name), ("Effective Rows", effective)]
     return facts if layout.group_name is None else facts + contents.group_facts
 
 

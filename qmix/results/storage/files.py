@@ -23,6 +23,7 @@ from qmix.formula.matrix import Matrix
 from qmix.formula.scope import StandIn, stand_in
 from qmix.formula.tables.censoring import Censoring
 from qmix.formula.tables.factors import Factor, Factors
+from qmix.formula.tables.row_weights import RowWeighting
 from qmix.inference.covariance import Replicates, Uncertainty
 from qmix.inference.forecasts.calibration import Calibration
 from qmix.inference.forecasts.context import Context
@@ -61,6 +62,7 @@ _RECORDS: dict[str, type] = {
     "replicates": Replicates,
     "share": Share,
     "censoring": Censoring,
+    "row weighting": RowWeighting,
     "lessons": Lessons,
     "working law": WorkingLaw,
     "response": Response,

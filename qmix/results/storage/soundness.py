@@ -78,6 +78,9 @@ class Shapes:
         self._expect("z", sample.z, n, self._k)
         self._expect("offsets", sample.offsets, len(layout.labels) + 1, kind="int")
         self._expect("weights", sample.weights, len(layout.labels))
+        self._expect("row_weights", sample.row_weights, n)
+        unweighted = layout.row_weighting is None
+        _require((sample.row_weights is None) == unweighted, "the row weights lack a part")
         self._expect("order", rows.order, n, kind="int")
         self._expect("reach", sample.reach, n, 2)
         self._expect("limits", rows.limits, n, 3)
@@ -316,8 +319,9 @@ def _check_rows(layout: Layout, rows: Rows) -> None:
     ends = sample.offsets[0], sample.offsets[-1]
     _require(ends == (0, layout.n_rows) and (sample.sizes > 0).all(), "the offsets are not rising")
     _require((np.sort(rows.order) == np.arange(layout.n_rows)).all(), "the order loses rows")
-    _require((sample.weights > 0).all(), "a weight is not positive")
-    for values in (sample.y, sample.x, sample.z, sample.weights):
+    row_weights = sample.weighted(np.ones(layout.n_rows))
+    _require((sample.weights > 0).all() and (row_weights > 0).all(), "a weight is not positive")
+    for values in (sample.y, sample.x, sample.z, sample.weights, row_weights):
         _require(np.isfinite(values).all(), "the rows have a value that is not finite")
     if layout.censoring is not None and rows.limits is not None:
         _check_intervals(layout.censoring, rows.limits, sample)

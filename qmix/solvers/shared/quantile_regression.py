@@ -158,7 +158,7 @@ class QuantileRegressionProblem:
         self.replicate = replicate
         self.to_params = orthonormalizer(sample.x)
         self.x = sample.x @ self.to_params
-        self.weights = sample.by_row(sample.weights)
+        self.weights = sample.overall_weights()
 
     def solve(
         self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
@@ -198,7 +198,7 @@ class QuantileRegressionProblem:
     def _derivatives(self, fit: Regression, q: float, scale: float) -> Derivatives:
         """Return the scores and the information for beta and log sigma, with psi the subgradient.
 
-        score_j = (x_j psi_j, rho_q(r_j) - sigma) / sigma,  summed within each group
+        score_j = (x_j psi_j, rho_q(r_j) - sigma) / sigma,  summed within each group by row weight
         I = diag(sum_j w_j K_h(r_j) x_j x_j' / sigma, N)
         """
         sample = self.sample
@@ -217,4 +217,5 @@ class QuantileRegressionProblem:
         jacobian[:p, :p] = self.to_params
         jacobian[p:-1] = np.nan  # A covariance that is held at zero has no standard error.
         jacobian[-1, -1] = scale
-        return Derivatives(sample.by_group(by_row) / scale, information, jacobian, by_group)
+        scores = sample.by_group(sample.weighted(by_row)) / scale
+        return Derivatives(scores, information, jacobian, by_group)

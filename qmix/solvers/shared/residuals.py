@@ -120,11 +120,11 @@ def kink_information(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Sum the rows' curvatures c into the information on the coefficients.
 
-        I_i = sum_j c_ij x_ij x_ij'
+        I_i = sum_j v_ij c_ij x_ij x_ij',  with v the row weights
 
     Return sum_i w_i I_i, and each group's I_i unless they would take too much memory.
     """
-    curved = x * curvature[:, None]
+    curved = x * sample.weighted(curvature)[:, None]
     total = (curved.T * sample.by_row(sample.weights)) @ x
     small = sample.n_groups * x.shape[1] ** 2 <= MOST_INFORMATION_ENTRIES
     return total, sample.cross(curved, x) if small else None
