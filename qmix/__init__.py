@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from qmix.results.deconvolution import CurveDeconvolutionResults, DeconvolutionResults
     from qmix.results.mixture import MixtureResults
     from qmix.results.multilevel import MultilevelResults, NestedDeconvolutionResults
+    from qmix.results.pooling.process import PooledProcess, pool
+    from qmix.results.pooling.single import PooledResults
     from qmix.results.process import QuantileProcess
 
 __version__ = "0.2.2"
@@ -55,6 +57,8 @@ __all__ = [
     "NonlinearQuantileMixed",
     "NotAvailableError",
     "OptionError",
+    "PooledProcess",
+    "PooledResults",
     "QmixError",
     "QmixWarning",
     "QuantileMixture",
@@ -72,6 +76,7 @@ __all__ = [
     "load",
     "lqmm",
     "nlqmm",
+    "pool",
 ]
 
 # These are imported at first use. A bootstrap worker needs only the solvers, and would otherwise
@@ -86,6 +91,8 @@ _HOMES = {
     "MultilevelResults": "results.multilevel",
     "NestedDeconvolutionResults": "results.multilevel",
     "NonlinearQuantileMixed": "models.nonlinear",
+    "PooledProcess": "results.pooling.process",
+    "PooledResults": "results.pooling.single",
     "QuantileMixture": "models.mixture",
     "QuantileProcess": "results.process",
     "QuantileResults": "results.base",
@@ -99,6 +106,7 @@ _HOMES = {
     "load": "models.loading",
     "lqmm": "models.linear",
     "nlqmm": "models.nonlinear",
+    "pool": "results.pooling.process",
 }
 
 

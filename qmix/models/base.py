@@ -39,6 +39,7 @@ from qmix.models.methods import Method
 from qmix.models.options import Run
 from qmix.models.slopes import compare_slopes, with_note_on_slopes
 from qmix.results.base import QuantileResults, bootstrapped
+from qmix.results.pooling.mice import own_start
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
 from qmix.results.reports import notes
@@ -167,6 +168,7 @@ class GroupedModel(ModelForecasts, Model):
     ) -> Any:
         """Fit at each quantile, estimate the errors, and warn of whatever went wrong."""
         quantiles, several = quantiles_of(q)
+        start_params = own_start(self, start_params, several)
         may_resample = cov_type is None and method.may_resample
         cov_type = method.checked_cov_type(cov_type, self.design.layout)
         resampling = run.resampling(cov_type)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.core.sample import Sample
-from qmix.errors import NotAvailableError
+from qmix.errors import NotAvailableError, check_choice
 from qmix.formula.build import ready_for_new_data
 from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Rows
@@ -87,6 +87,31 @@ class ModelData:
     def exog_re_names(self) -> list[str]:
         """The names of the random effects."""
         return list(self.design.layout.z_names)
+
+    def design_matrix(self, data: Any, *, effects: str = "fixed") -> pd.DataFrame:
+        """Code new data as the fit's were, with the same levels, centres and knots.
+
+        Parameters
+        ----------
+        data : table
+            It needs no response. A row with a missing value gives NaN.
+        effects : {"fixed", "random"}
+            Whether to give the columns of `exog` or of `exog_re`.
+
+        Returns
+        -------
+        DataFrame
+            On the index of `data`. An offset is no part of it.
+        """
+        check_choice("effects", effects, ("fixed", "random"))
+        if self.design.coding is None:
+            raise NotAvailableError("A model made from arrays has no formula to code new data by.")
+        random = effects == "random"
+        new = self.checked_coding().code(data, random, False)
+        names = self.design.layout.z_names if random else self.design.layout.x_names
+        values = np.full((len(new.labels), len(names)), np.nan)
+        values[new.complete] = new.z if random else new.x
+        return pd.DataFrame(values, new.labels, names)
 
     def formulas(self) -> list[str]:
         """Return the lines that state the model."""

@@ -95,10 +95,19 @@ class Attributes:
         fit = self._fit
         names = self._layout.z_names
         pairs = self.model.correlated_pairs()
-        own = self._effect_df()
-        firsts = [first for first, _ in pairs]
-        df = np.r_[own, own[firsts], own[firsts], self.df_resid]
+        df = self.component_df()
         return components.table(fit.solution, fit.uncertainty, names, pairs, df, alpha)
+
+    def component_df(self) -> np.ndarray:
+        """Return the degrees of freedom of `variance_components`. It is for qmix's own use."""
+        own = self._effect_df()
+        firsts = [first for first, _ in self.model.correlated_pairs()]
+        return np.r_[own, own[firsts], own[firsts], self.df_resid]
+
+    @property
+    def _results(self) -> Any:
+        """These results. statsmodels' `MICE` looks here for those inside a wrapper."""
+        return self
 
     def _effect_df(self) -> np.ndarray:
         """Return the degrees of freedom of each random effect's variance."""

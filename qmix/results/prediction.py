@@ -37,6 +37,8 @@ class PredictionResults:
     predicted, se : Series
         The predictions and their standard errors. statsmodels' names `predicted_mean` and
         `se_mean` give the same.
+    df : ndarray
+        Each row's degrees of freedom.
     """
 
     def __init__(
@@ -44,7 +46,7 @@ class PredictionResults:
     ) -> None:
         self.predicted = self.predicted_mean = predicted
         self.se = self.se_mean = se
-        self._df = df
+        self.df = df
         self._logs = logs
         self._draws = draws
 
@@ -53,7 +55,7 @@ class PredictionResults:
         check_alpha(alpha)
         if self._draws is not None:
             return np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-        half = (stats.t.isf(alpha / 2, self._df) * self.se.to_numpy())[:, None] * [-1, 1]
+        half = (stats.t.isf(alpha / 2, self.df) * self.se.to_numpy())[:, None] * [-1, 1]
         centre = self.predicted.to_numpy()[:, None]
         return centre * np.exp(half / centre) if self._logs else centre + half
 

@@ -40,6 +40,23 @@ if TYPE_CHECKING:
 _PRECISION = 0.01  # How near each fit is to its maximum, in standard errors.
 
 
+def uncrossed(values: np.ndarray, labels: pd.Index, q: np.ndarray, rearrange: bool) -> pd.DataFrame:
+    """Return predictions as rows by quantiles. Where they cross, sort them or else warn."""
+    crossed = np.diff(values, axis=1) < -1e-9 * np.abs(values[:, 1:])
+    if rearrange:
+        values = np.sort(values, axis=1)
+    elif crossed.any():
+        rows = crossed.any(axis=1)
+        first = int(crossed.any(axis=0).argmax())
+        warn(
+            f"Predicted quantiles cross in {rows.sum()} of {len(rows)} rows (index "
+            f"{listed(labels[rows])}), first between q={q[first]:g} and "
+            f"q={q[first + 1]:g}. Pass rearrange=True to sort them.",
+            CrossingWarning,
+        )
+    return pd.DataFrame(values, labels, pd.Index(q, name="q"))
+
+
 class QuantileProcess(Charts, Forecasts):
     """One model's fits at several quantiles, in rising order.
 
@@ -180,13 +197,24 @@ class QuantileProcess(Charts, Forecasts):
         statsmodels.stats.contrast.ContrastResults
             Hotelling's form of the Wald test, with ``statistic`` and ``pvalue``.
         """
+        gaps, cov, df = self.differences(term, q)
+        statistic = float(gaps @ np.linalg.solve(cov, gaps)) / len(gaps)
+        return ContrastResults(F=statistic, df_num=len(gaps), df_denom=df)
+
+    def differences(
+        self, term: str | Sequence[str], q: Sequence[float] | None
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return a term's steps between quantiles. It is for qmix's own use.
+
+        With them come their covariance, times Hotelling's factor, and the F test's denominator.
+        """
         if q is not None:
             return QuantileProcess(
                 list({id(self[each]): self[each] for each in np.ravel(q)}.values())
-            ).test_equality(term)
+            ).differences(term, None)
         if len(self) < 2:
             raise OptionError("A test of equality needs at least two quantiles.")
-        columns = self._columns(term)
+        columns = self.columns_of(term)
         spread = self._spread()[:, :, columns]
         spread = spread.reshape(len(spread), -1)
         cov = spread.T @ spread
@@ -201,9 +229,8 @@ class QuantileProcess(Charts, Forecasts):
                 f"Comparing {count} differences needs standard errors from more groups or "
                 "replicates than there are. Choose fewer quantiles with q=."
             )
-        wald = gaps @ np.linalg.solve(differences @ cov @ differences.T, gaps)
-        statistic = float(wald * (df - count + 1) / (df * count))
-        return ContrastResults(F=statistic, df_num=count, df_denom=df - count + 1)
+        left = df - count + 1
+        return gaps, differences @ cov @ differences.T * df / left, left
 
     def test_within_between(
         self, *, group: str | None = None, n_boot: int | None = None, n_jobs: int = 1
@@ -213,8 +240,8 @@ class QuantileProcess(Charts, Forecasts):
         tables = self.model.compare_slopes(fits, group=group, n_boot=n_boot, n_jobs=n_jobs)
         return pd.concat(tables, names=["q", "covariate"])
 
-    def _columns(self, terms: str | Sequence[str], others: Sequence[str] = ()) -> list[int]:
-        """Return the columns of these terms. `others` are names that are allowed, and have none."""
+    def columns_of(self, terms: str | Sequence[str], others: Sequence[str] = ()) -> list[int]:
+        """Return these terms' columns, with none for the `others`. It is for qmix's own use."""
         layout = self.model.design.layout
         known = {name: [place] for place, name in enumerate(layout.x_names)} | layout.terms
         known |= {name: [] for name in others}
@@ -252,19 +279,7 @@ class QuantileProcess(Charts, Forecasts):
         )
         prediction.warn_of_shares(self._results, level)
         values = np.column_stack([located.at(result.predictor).predicted() for result in self])
-        crossed = np.diff(values, axis=1) < -1e-9 * np.abs(values[:, 1:])
-        if rearrange:
-            values = np.sort(values, axis=1)
-        elif crossed.any():
-            rows = crossed.any(axis=1)
-            first = int(crossed.any(axis=0).argmax())
-            warn(
-                f"Predicted quantiles cross in {rows.sum()} of {len(rows)} rows (index "
-                f"{listed(located.labels[rows])}), first between q={self.q[first]:g} and "
-                f"q={self.q[first + 1]:g}. Pass rearrange=True to sort them.",
-                CrossingWarning,
-            )
-        return pd.DataFrame(values, located.labels, pd.Index(self.q, name="q"))
+        return uncrossed(values, located.labels, self.q, rearrange)
 
     def predict_classes(self, exog: Any = None, *, exog_re: Any = None) -> pd.DataFrame:
         """Give a block of `MixtureResults.predict_classes` for each quantile of a mixture.
@@ -327,7 +342,7 @@ class QuantileProcess(Charts, Forecasts):
         taken = table.term.isin([*fixed, *self.model.design.layout.terms])
         components = list(table.term[~taken].unique())
         names = [terms] if isinstance(terms, str) else list(terms)
-        shown = list(fixed[self._columns(names, components)])
+        shown = list(fixed[self.columns_of(names, components)])
         shown += [name for name in components if name in names]
         return curves.coefficients(self._results, table[is_fixed | ~taken], shown, alpha, ax)
 

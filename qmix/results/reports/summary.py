@@ -42,7 +42,8 @@ class Style(NamedTuple):
     xname: Labels
 
 
-def _table(title: str, frame: pd.DataFrame, alpha: float) -> Table:
+def table_of(title: str, frame: pd.DataFrame, alpha: float) -> Table:
+    """Lay out a table of estimates."""
     names = ("estimate", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
     headers = dict(zip(TIDY, names, strict=True)) | (
         {"estimate": "coef"} if "p_value" in frame else {}
@@ -67,7 +68,8 @@ def _table(title: str, frame: pd.DataFrame, alpha: float) -> Table:
     return Table(rows, [title, *(headers.get(str(column), str(column)) for column in frame)])
 
 
-def _head(left: Facts, right: Facts) -> Table:
+def head_of(left: Facts, right: Facts) -> Table:
+    """Lay out two columns of facts."""
     left, right = ([(f"{name}:", value) for name, value in side] for side in (left, right))
     return Table(
         [[*first, *second] for first, second in zip_longest(left, right, fillvalue=("", ""))]
@@ -107,14 +109,15 @@ def _limit_facts(layout: Layout) -> Facts:
     return facts if rounding is None else [*facts, ("Rounding", rounding)]
 
 
-def _names(layout: Layout, yname: str | None) -> Facts:
+def names_of(layout: Layout, yname: str | None) -> Facts:
+    """Return the lines that name the response and the groups."""
     grouping = (
         [] if layout.group_name is None or layout.factors else [("Groups", layout.group_name)]
     )
     return [("Dep. Variable", layout.response if yname is None else str(yname)), *grouping]
 
 
-def _labels(names: list[str], xname: Labels) -> list[str]:
+def labels_of(names: list[str], xname: Labels) -> list[str]:
     """Return what to call each fixed effect."""
     if xname is None:
         return names
@@ -129,8 +132,8 @@ def _labels(names: list[str], xname: Labels) -> list[str]:
 
 
 def _fixed(contents: Contents, title: str, style: Style) -> Table:
-    labels = _labels(list(contents.fixed.index), style.xname)
-    return _table(title, contents.fixed.set_axis(labels), style.alpha)
+    labels = labels_of(list(contents.fixed.index), style.xname)
+    return table_of(title, contents.fixed.set_axis(labels), style.alpha)
 
 
 def _converged(*fits: Fit) -> tuple[str, str]:
@@ -142,16 +145,16 @@ def of_fit(model: Described, contents: Contents, style: Style) -> Summary:
     layout = model.design.layout
     fit = contents.fit
     left = [
-        *_names(layout, style.yname),
+        *names_of(layout, style.yname),
         ("Quantile", f"{fit.solution.estimates.q:g}"),
         *_model_facts(model, [fit]),
         _converged(fit),
         ("Iterations", str(len(fit.solution.convergence.trace) - 1)),
     ]
     tables = [
-        _head(left, [*_data_facts(layout, contents), *contents.fit_facts]),
+        head_of(left, [*_data_facts(layout, contents), *contents.fit_facts]),
         _fixed(contents, "Fixed effects", style),
-        *(_table(name, frame, style.alpha) for name, frame in contents.tables.items()),
+        *(table_of(name, frame, style.alpha) for name, frame in contents.tables.items()),
     ]
     title = style.title or f"{model.title} Results"
     return Summary(title, model.formulas(), tables, contents.notes)
@@ -162,16 +165,16 @@ def of_process(model: Described, by_q: Mapping[float, Contents], style: Style) -
     layout = model.design.layout
     first = next(iter(by_q.values()))
     fits = [each.fit for each in by_q.values()]
-    left = [*_names(layout, style.yname), *_model_facts(model, fits)]
+    left = [*names_of(layout, style.yname), *_model_facts(model, fits)]
     right = [*_data_facts(layout, first), ("No. Quantiles", str(len(fits))), _converged(*fits)]
     parts = pd.DataFrame({f"{q:g}": each.components["estimate"] for q, each in by_q.items()}).T
     parts = parts.drop(columns=[name for name in parts if str(name).startswith("cov(")])
     criteria = {f"{q:g}": dict([*each.fit_facts, _converged(each.fit)]) for q, each in by_q.items()}
     tables = [
-        _head(left, right),
+        head_of(left, right),
         *(_fixed(each, f"q = {q:g}", style) for q, each in by_q.items()),
-        _table("q", parts, style.alpha),
-        _table("q", pd.DataFrame(criteria).T, style.alpha),
+        table_of("q", parts, style.alpha),
+        table_of("q", pd.DataFrame(criteria).T, style.alpha),
     ]
     notes = [*of_missing(first.fit.missing), *merged({q: each.notes for q, each in by_q.items()})]
     return Summary(style.title or f"{model.title} Results", model.formulas(), tables, notes)
