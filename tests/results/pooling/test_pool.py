@@ -207,8 +207,8 @@ def test_fits_of_different_things_are_refused(processes, pooled):
 def test_tables_that_are_not_imputations_are_warned_of(pooled):
     with pytest.warns(qmix.QmixWarning, match="same estimates"):
         qmix.pool([pooled.results[0]] * 3)
-    with pytest.warns(qmix.QmixWarning, match="from 100 to 200 rows"):
-        uneven = qmix.pool([qmix.lqmm("y ~ x", DATA[:rows]).fit() for rows in (100, 200)])
+    with pytest.warns(qmix.QmixWarning, match="from 100 to 140 rows"):
+        uneven = qmix.pool([qmix.lqmm("y ~ x", DATA[:rows]).fit() for rows in (100, 140)])
     with pytest.raises(qmix.DataError, match="same rows"):
         uneven.predict()
 
