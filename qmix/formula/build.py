@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qmix.core.classes import class_design, class_extra
 from qmix.errors import DataError, FormulaError, OptionError, listed
 from qmix.formula.assembly import Inputs, assemble, complete_rows
 from qmix.formula.coding import Coding
@@ -111,6 +112,7 @@ def build_design(
     group_columns = _group_columns(plan, names, variables)
     fixed, x = _learn(plan.fixed, frame, scope)
     random, z = _learn(plan.random, frame, scope)
+    classes, v = _learn(plan.classes, frame, scope)
     inputs = Inputs(
         response=names.response,
         y=as_floats(f"The response {names.response}", evaluate(plan.response, frame, scope)),
@@ -128,7 +130,8 @@ def build_design(
         n_dropped=variables.n_dropped,
         extra={
             name: as_floats(name, evaluate(text, frame, scope)) for name, text in plan.extra.items()
-        },
+        }
+        | _class_columns(classes, v, names),
         factors=_factor_terms(plan, random),
         limits=_limits(limits or Limits(), source, variables.kept),
     )
@@ -149,8 +152,25 @@ def build_design(
         kinds={str(name): kind_of(column) for name, column in frame.items()},
         scope=scope,
         response=plan.response,
+        classes=classes,
     )
     return _with_times(Design(layout, rows, coding), table, variables)
+
+
+def _class_columns(classes: list[Matrix], v: np.ndarray, names: _Names) -> dict[str, np.ndarray]:
+    """Return the covariates that predict a mixture's class, as extra values."""
+    if not classes:
+        return {}
+    (matrix,) = classes
+    if matrix.names[0] != "Intercept":
+        raise FormulaError("class_formula needs its intercept, which sets the classes' sizes.")
+    used = all_uses([matrix.text])
+    if names.response in used.bare | used.read:
+        raise FormulaError(
+            f"class_formula cannot use the response, {names.response}: the class is what explains "
+            "it. For a baseline value, make a column of it and leave its row out of the data."
+        )
+    return class_extra(matrix.names, v)
 
 
 def _limits(limits: Limits, source: Source, kept: np.ndarray) -> dict[str, Any] | None:
@@ -207,7 +227,8 @@ def _read_names(plan: Plan) -> _Names:
         raise FormulaError(
             f"The bar terms write {listed(sorted(twice))} in two ways. Write it alike in each."
         )
-    texts = [*(part.text for part in (*plan.fixed, *plan.random)), *plan.extra.values()]
+    parts = (*plan.fixed, *plan.random, *plan.classes)
+    texts = [*(part.text for part in parts), *plan.extra.values()]
     in_covariates = all_uses(texts)
     in_groups = all_uses(plan.group)
     in_response = uses(plan.response)
@@ -390,7 +411,12 @@ def ready_for_new_data(design: Design) -> Design:
     as_given = design.layout.censoring is None  # Otherwise some were moved to their limits.
     y = rows.restore(sample.y) if as_given else coding.responses(rows.frame)
     values[str(coding.response)] = y
-    for matrices, columns in ((coding.fixed, sample.x), (coding.random, sample.z)):
+    v = class_design(sample.extra, np.arange(len(y)))
+    for matrices, columns in (
+        (coding.fixed, sample.x),
+        (coding.random, sample.z),
+        (coding.classes, v),
+    ):
         ends = np.cumsum([len(matrix.names) for matrix in matrices])
         for matrix, end in zip(matrices, ends, strict=True):
             values[matrix.text] = rows.restore(columns[:, end - len(matrix.names) : end])

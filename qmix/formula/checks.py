@@ -6,10 +6,14 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
+from qmix.core.classes import class_design
 from qmix.core.sample import Sample
 from qmix.errors import DataError, FormulaError, listed, warn
+from qmix.formula.coding import Coding
 from qmix.formula.design import Layout
+from qmix.formula.syntax.text import quoted
 from qmix.formula.tables.factors import check_replicated
 from qmix.formula.tables.size_and_rank import check_rank
 from qmix.formula.tables.values import check_covariates, check_response
@@ -17,6 +21,7 @@ from qmix.solvers.shared.piles import find_piles
 
 _MOST_EFFECTS = 12  # Their covariance's parameters grow as the square of this.
 _HEAVY_TIES = 0.2  # The chance that two rows have the same response.
+_SAME_VALUE = 1e-10  # Of a column's size. A group's values that differ by less differ by rounding.
 
 
 def check_design(layout: Layout, sample: Sample, x_parts: Sequence[int]) -> None:
@@ -49,8 +54,8 @@ def measured_columns(
     names: Sequence[str], x: np.ndarray, extra: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Return the columns that may hold a stray. A skewed covariate's basis is nearly all zeros."""
-    columns = zip(names, x.T, strict=True)
-    return {name: own for name, own in columns if not re.search(r"\)\[\d+\]", name)} | dict(extra)
+    columns = [*zip(names, x.T, strict=True), *extra.items()]
+    return {name: own for name, own in columns if not re.search(r"\)\[\d+\]", name)}
 
 
 def _check_rank_by_part(
@@ -59,6 +64,23 @@ def _check_rank_by_part(
     ends = np.cumsum(widths, dtype=int)
     for start, end in zip(ends - widths, ends, strict=True):
         check_rank(matrix[:, start:end], names[start:end], role)
+
+
+def check_constant_in_groups(coding: Coding, sample: Sample, labels: pd.Index) -> None:
+    """Refuse a covariate of a mixture's class that varies within a group."""
+    for matrix in coding.classes:
+        v = class_design(sample.extra, np.arange(len(sample.y)))
+        gaps = np.abs(v - sample.by_row(v[sample.offsets[:-1]]))
+        varies = sample.by_group(gaps) > _SAME_VALUE * np.abs(v).max(axis=0)
+        for term, columns in matrix.terms.items():
+            if (groups := varies[:, columns].any(axis=1)).any():
+                name = quoted(term) if term in coding.kinds else "x" if ":" in term else term
+                raise DataError(
+                    f"In class_formula, {term} varies within the group {listed(labels[groups])}. A "
+                    "group has one class, so what predicts it needs one value. Write "
+                    f"between({name}, {', '.join(coding.group)}) for the group's mean, or make a "
+                    "column of its first value."
+                )
 
 
 def check_replication(layout: Layout, sample: Sample) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qmix.core.classes import class_extra, class_keys
 from qmix.errors import DataError, FormulaError, listed, warn
 from qmix.formula.matrix import Matrix, evaluate
 from qmix.formula.scope import picklable, resolve_stand_ins
@@ -66,6 +67,17 @@ class Coding:
     unstable: list[str] | None = None  # Terms that depend on other rows. None until checked.
     response: str | None = None
     labels: dict[str, list[Any]] = field(default_factory=dict)  # Of text that code compares.
+    classes: list[Matrix] = field(default_factory=list)  # What predicts a mixture's class.
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        """The codings of all the terms."""
+        return [*self.fixed, *self.random, *self.classes]
+
+    @property
+    def extra_names(self) -> list[str]:
+        """The names of the extra values that new rows have, if they are coded with effects."""
+        return [*self.extra, *class_keys(name for each in self.classes for name in each.names)]
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -103,7 +115,7 @@ class Coding:
     def _keeps_means(self, text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> bool:
         """Tell whether the terms keep their groups' means, of covariates that go row by row."""
         calls = mean_calls([text], self.scope)
-        matrices = {matrix.text: matrix for matrix in (*self.fixed, *self.random)}
+        matrices = {matrix.text: matrix for matrix in self.matrices}
         if text not in matrices:  # An offset or a response has no state.
             return not calls
         # Kept means would hide what between() makes of x itself, and within() shows it.
@@ -121,7 +133,7 @@ class Coding:
         Those are the means of ``within(x, g)`` and ``between(x, g)``. Rows that lack x or g are
         left out. A group that is in neither still takes its mean among the rows to be coded.
         """
-        texts = [matrix.text for matrix in (*self.fixed, *self.random)]
+        texts = [matrix.text for matrix in self.matrices]
         if not (texts := [text for text in texts if mean_calls([text], self.scope)]):
             return self
         assert self.probe is not None
@@ -143,15 +155,17 @@ class Coding:
 
         fixed = [extended(matrix) for matrix in self.fixed]
         random = [extended(matrix) for matrix in self.random]
+        classes = [extended(matrix) for matrix in self.classes]
         # The made-up rows may hold one of the new groups, and have just been checked.
         codes = {text: each for text, each in self.probe.codes.items() if text not in texts}
-        return replace(self, fixed=fixed, random=random, probe=Probe(self.probe.frame, codes))
+        probe = Probe(self.probe.frame, codes)
+        return replace(self, fixed=fixed, random=random, classes=classes, probe=probe)
 
     def typical_groups(self, frame: pd.DataFrame) -> dict[str, Any]:
         """Return the g of ``within`` and ``between`` in the row with the most central means."""
         calls = [
             (matrix, self._as_call_of("between", call))
-            for matrix in (*self.fixed, *self.random)
+            for matrix in self.matrices
             for call in mean_calls([matrix.text], self.scope)
         ]
         if not calls:
@@ -170,7 +184,7 @@ class Coding:
             text: partial(_numeric_term, text, scope=scope)
             for text in (*self.extra.values(), *filter(None, [self.response]))
         }
-        for matrix in (*self.fixed, *self.random):
+        for matrix in self.matrices:
             coders[matrix.text] = partial(matrix.apply, scope=scope)
         return coders
 
@@ -191,7 +205,7 @@ class Coding:
         return [name for name in self.kinds if name in used.bare | used.read]
 
     def _texts(self, effects: bool) -> list[str]:
-        matrices = [*self.fixed, *(self.random if effects else ())]
+        matrices = self.matrices if effects else self.fixed
         return [*(matrix.text for matrix in matrices), *self.extra.values()]
 
     def code(self, data: Any, effects: bool, groups: bool, limited: bool = False) -> NewRows:
@@ -231,6 +245,8 @@ class Coding:
                 check_finite(values, [shown.get(name, name)], table.index[complete])
         labels = [evaluate(text, frame, scope) if text in given else None for text in self.group]
         z = stacked(self.random) if effects else None
+        if effects and self.classes:
+            extra |= class_extra(self.classes[0].names, stacked(self.classes))
         return NewRows(stacked(self.fixed), z, extra, labels, complete, table.index)
 
     def _has_columns(self, table: pd.DataFrame, used: Uses) -> bool:

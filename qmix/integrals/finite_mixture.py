@@ -5,8 +5,10 @@ In component g, row j of group i has the scaled residual
     t_ijg = (y_ij - w_ij' shared - z_ij' location_g) / sigma.
 
 A vector of parameters holds `shared`, each component's location, log sigma, and the logs of the
-masses pi_g, which need not add to one. Equation numbers are those of Alfò, Salvati and Ranalli
-(2017); `qmix.solvers.mixture` gives the notation.
+masses pi_g, which need not add to one. If covariates predict the class, those logs are the
+intercepts of a multinomial logit, and each covariate's slopes in all the components follow them.
+Equation numbers are those of Alfò, Salvati and Ranalli (2017); `qmix.solvers.mixture` gives the
+notation.
 """
 
 from __future__ import annotations
@@ -27,6 +29,9 @@ _SHORTEST_STEP = 1e-3  # Of an EM step. If none longer gains, the run is at its 
 _FIRST_EXTRAPOLATION = 4.0  # The bound on SQUAREM's step length, until success raises it.
 _BOUND_AFTER_FAILURE = 0.25  # Of a step length that overshot, so that the next is well short of it.
 _SMALL_GAINS = 2  # In a row, to end a run. One alone may be only a failed extrapolation.
+_LOGIT_RIDGE = 1e-9  # For each group. Adding the same to every class's log odds changes nothing.
+_LONGEST_LOGIT_STEP = 2.0  # Newton's step overshoots where a mass is near zero.
+_LOGIT_GROWTH = 0.5  # Of the largest log odds, added to that bound. Separated classes need it.
 _TINY = 1e-300  # Keeps 0 / 0 out of SQUAREM's step length at a fixed point.
 
 
@@ -38,6 +43,7 @@ class Rows(NamedTuple):
     z: np.ndarray  # (rows, k)
     offsets: np.ndarray
     weights: np.ndarray  # (groups,)
+    v: np.ndarray  # (groups, 1 + r): a column of ones, and the covariates that predict the class
 
 
 class Loss(NamedTuple):
@@ -60,17 +66,24 @@ class Scratch(NamedTuple):
     normal: np.ndarray  # The lower triangle of the normal equations.
     lower: np.ndarray  # Their Cholesky factor.
     vectors: np.ndarray  # (5, parameters)
+    masses: np.ndarray  # (components,): those of the group in hand, if covariates predict them
+    logit_normal: np.ndarray  # The lower triangle of the logit's information.
+    logit_lower: np.ndarray  # Its Cholesky factor.
 
     @classmethod
     def empty(cls, rows: Rows, components: int) -> Scratch:
         """Allocate room for this many components."""
         size = rows.w.shape[1] + components * rows.z.shape[1]
+        logit_size = components * rows.v.shape[1]
         return cls(
             np.empty((len(rows.weights), components)),
             np.empty((np.diff(rows.offsets).max(), components)),
             np.empty((size, size)),
             np.empty((size, size)),
-            np.empty((5, size + 1 + components)),
+            np.empty((5, size + 1 + logit_size)),
+            np.empty(components),
+            np.empty((logit_size, logit_size)),
+            np.empty((logit_size, logit_size)),
         )
 
 
@@ -103,6 +116,28 @@ def _psi_and_curvature(t: float, loss: Loss) -> tuple[float, float]:
     return curvature * t, curvature
 
 
+@step
+def _group_masses(rows: Rows, params: np.ndarray, group: int, scratch: Scratch) -> None:
+    """Fill in a group's own masses, pi_ig ~ exp(v_i' gamma_g). Its posterior gets their logs."""
+    components = len(scratch.masses)
+    first = len(scratch.normal) + 1
+    largest = -math.inf
+    for g in range(components):
+        log_odds = 0.0
+        for j in range(rows.v.shape[1]):
+            log_odds += rows.v[group, j] * params[first + j * components + g]
+        scratch.posterior[group, g] = log_odds
+        largest = log_odds if log_odds > largest else largest
+    total = 0.0
+    for g in range(components):
+        scratch.masses[g] = math.exp(scratch.posterior[group, g] - largest)
+        total += scratch.masses[g]
+    log_total = largest + math.log(total)
+    for g in range(components):
+        scratch.masses[g] /= total
+        scratch.posterior[group, g] -= log_total
+
+
 @inlined
 def _e_step(rows: Rows, loss: Loss, params: np.ndarray, group: int, scratch: Scratch) -> float:
     """Fill a group's residuals and posterior. Return its log-likelihood, less the constants.
@@ -116,8 +151,11 @@ def _e_step(rows: Rows, loss: Loss, params: np.ndarray, group: int, scratch: Scr
     scale_index = m + components * k
     first = rows.offsets[group]
     inverse_scale = math.exp(-params[scale_index])
-    for g in range(components):
-        scratch.posterior[group, g] = params[scale_index + 1 + g]
+    if rows.v.shape[1] > 1:
+        _group_masses(rows, params, group, scratch)
+    else:
+        for g in range(components):
+            scratch.posterior[group, g] = params[scale_index + 1 + g]
     for row in range(first, rows.offsets[group + 1]):
         shared_resid = rows.y[row]
         for i in range(m):
@@ -140,6 +178,58 @@ def _e_step(rows: Rows, loss: Loss, params: np.ndarray, group: int, scratch: Scr
     return largest + math.log(total) - (rows.offsets[group + 1] - first) * params[scale_index]
 
 
+@step
+def _accumulate_logit(rows: Rows, group: int, scratch: Scratch, sums: np.ndarray) -> None:
+    """Add a group's score for the log odds to `sums`, and its information to the scratch's.
+
+    score_g = (tau_ig - pi_ig) v_i,    information_gh = pi_ig (1(g = h) - pi_ih) v_i v_i'
+    """
+    components = len(scratch.masses)
+    first = len(scratch.normal) + 1
+    for i in range(rows.v.shape[1]):
+        weighted = rows.weights[group] * rows.v[group, i]
+        for g in range(components):
+            index = i * components + g
+            sums[first + index] += weighted * (scratch.posterior[group, g] - scratch.masses[g])
+            for j in range(i + 1):
+                product = weighted * rows.v[group, j] * scratch.masses[g]
+                scratch.logit_normal[index, j * components + g] += product
+                for h in range(components):
+                    scratch.logit_normal[index, j * components + h] -= product * scratch.masses[h]
+
+
+@step
+def _solve(normal: np.ndarray, lower: np.ndarray, values: np.ndarray, first: int) -> None:
+    """Solve normal equations in place, for the right side that begins at `values[first]`."""
+    size = len(normal)
+    cholesky(normal, lower)
+    for i in range(size):
+        for j in range(i):
+            values[first + i] -= lower[i, j] * values[first + j]
+        values[first + i] /= lower[i, i]
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, size):
+            values[first + i] -= lower[j, i] * values[first + j]
+        values[first + i] /= lower[i, i]
+
+
+@step
+def _logit_step(params: np.ndarray, n_groups: float, scratch: Scratch, out: np.ndarray) -> None:
+    """Replace the logit's score in `out` by the log odds after one bounded step of Newton's."""
+    first = len(scratch.normal) + 1
+    for i in range(len(scratch.logit_normal)):
+        scratch.logit_normal[i, i] += _LOGIT_RIDGE * n_groups
+    _solve(scratch.logit_normal, scratch.logit_lower, out, first)
+    longest = _TINY
+    largest = 0.0
+    for i in range(first, len(out)):
+        longest = max(longest, abs(out[i]))
+        largest = max(largest, abs(params[i]))
+    length = min(1.0, (_LONGEST_LOGIT_STEP + _LOGIT_GROWTH * largest) / longest)
+    for i in range(first, len(out)):
+        out[i] = params[i] + length * out[i]
+
+
 @inlined
 def _accumulate(rows: Rows, loss: Loss, group: int, scratch: Scratch, sums: np.ndarray) -> None:
     """Add a group, times its weight, to the normal equations and to `sums`.
@@ -149,15 +239,18 @@ def _accumulate(rows: Rows, loss: Loss, group: int, scratch: Scratch, sums: np.n
 
         coefficients   sum_jg tau_ig psi(t_ijg) d_ijg      (sigma times equations 21 and 22)
         scale          sum_jg tau_ig psi(t_ijg) t_ijg
-        mass g         tau_ig
+        mass g         tau_ig, or with covariates what `_accumulate_logit` adds
     """
     m = rows.w.shape[1]
     k = rows.z.shape[1]
     components = scratch.posterior.shape[1]
     scale_index = m + components * k
     first = rows.offsets[group]
-    for g in range(components):
-        sums[scale_index + 1 + g] += rows.weights[group] * scratch.posterior[group, g]
+    if rows.v.shape[1] > 1:
+        _accumulate_logit(rows, group, scratch, sums)
+    else:
+        for g in range(components):
+            sums[scale_index + 1 + g] += rows.weights[group] * scratch.posterior[group, g]
     for row in range(first, rows.offsets[group + 1]):
         total_psi = 0.0
         total_curvature = 0.0
@@ -197,7 +290,8 @@ def _em_step(
         sigma *= R under the check loss, or sqrt(R) under Huber's,   R = sum tau psi t / rows
         pi_g = sum_i tau_ig / groups
 
-    R = 1 solves equation 23, and the masses solve equation 24.
+    R = 1 solves equation 23, and the masses solve equation 24. With covariates, `_logit_step` takes
+    the place of that equation.
     """
     size = len(scratch.normal)
     for i in range(len(out)):
@@ -205,6 +299,9 @@ def _em_step(
     for i in range(size):
         for j in range(i + 1):
             scratch.normal[i, j] = _RIDGE if i == j else 0.0
+    for i in range(len(scratch.logit_normal)):
+        for j in range(len(scratch.logit_normal)):
+            scratch.logit_normal[i, j] = 0.0
     loglik = 0.0
     n_rows = 0.0
     n_groups = 0.0
@@ -214,22 +311,17 @@ def _em_step(
         n_rows += rows.weights[group] * (rows.offsets[group + 1] - rows.offsets[group])
         n_groups += rows.weights[group]
 
-    # The coefficients, by forward and back substitution.
-    cholesky(scratch.normal, scratch.lower)
-    for i in range(size):
-        for j in range(i):
-            out[i] -= scratch.lower[i, j] * out[j]
-        out[i] /= scratch.lower[i, i]
-    for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            out[i] -= scratch.lower[j, i] * out[j]
-        out[i] /= scratch.lower[i, i]
+    # The coefficients.
+    _solve(scratch.normal, scratch.lower, out, 0)
     for i in range(size):
         out[i] = params[i] + math.exp(params[size]) * out[i]
 
     # The scale and the masses.
     ratio = out[size] / n_rows if out[size] > _LEAST_SCALE_RATIO * n_rows else _LEAST_SCALE_RATIO
     out[size] = params[size] + (1.0 if loss.rounding > 0.0 else 0.5) * math.log(ratio)
+    if rows.v.shape[1] > 1:
+        _logit_step(params, n_groups, scratch, out)
+        return loglik
     total_mass = 0.0
     for i in range(size + 1, len(out)):
         total_mass += math.exp(params[i])

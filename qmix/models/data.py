@@ -41,7 +41,9 @@ class ModelData:
 
     def for_solver(self, sample: Sample) -> Sample:
         """Return some of the rows as the solver reads them: with any offset off the response."""
-        return replace(sample, y=sample.y - sample.extra["offset"]) if sample.extra else sample
+        if "offset" not in sample.extra:
+            return sample
+        return replace(sample, y=sample.y - sample.extra["offset"])
 
     def check_responses(self, y: np.ndarray) -> None:
         """Refuse new responses that the model could not have been fitted to."""

@@ -62,7 +62,7 @@ class ModelForecasts(ModelData):
     def forecast_setting(self, seed: int) -> Setting:
         """Return what forecasts need to know of the design."""
         factors = self.design.layout.factors
-        extra_names = [] if self.design.coding is None else list(self.design.coding.extra)
+        extra_names = [] if self.design.coding is None else self.design.coding.extra_names
         if factors is None:
             return Setting((), [], extra_names, seed)
         return Setting(factors.widths, [each.name for each in factors.each], extra_names, seed)

@@ -9,13 +9,13 @@ from typing import Any, Self, overload
 
 import numpy as np
 
+from qmix.core.classes import masses_by_row
 from qmix.core.options import MixtureOptions, Settings
 from qmix.core.posterior import Nodes
 from qmix.core.records import Estimates, Solution
-from qmix.core.sample import Covariates, Sample
+from qmix.core.sample import Covariates
 from qmix.distributions import ald, alid
 from qmix.errors import (
-    DataError,
     FormulaError,
     OptionError,
     check_choice,
@@ -27,26 +27,22 @@ from qmix.errors import (
 from qmix.formula.arrays import array_design
 from qmix.formula.build import build_design
 from qmix.formula.scope import Source
-from qmix.formula.syntax.bars import Part, linear_plan
+from qmix.formula.syntax.bars import Part, class_parts, linear_plan
 from qmix.inference.covariance import ANALYTIC, Uncertainty
 from qmix.inference.forecasts.working import WorkingLaw
 from qmix.models.base import GroupedModel
 from qmix.models.catalogue.mixture import M_QUANTILE_EM, QUANTILE_EM
 from qmix.models.methods import methods_by_name
+from qmix.models.mixture_checks import check_components, doubt_of_curvature
 from qmix.models.options import Run
 from qmix.results.mixture import MixtureResults
 from qmix.results.process import QuantileProcess
 from qmix.results.record import Fit
 from qmix.solvers.mixture.components import Law, Mixture
-from qmix.solvers.mixture.solver import USUAL_C
+from qmix.solvers.mixture.solver import USUAL_C, MixtureDetails
 from qmix.solvers.shared import marginal
 
 _N_STARTS = 200
-_MOST_COMPONENTS = 30
-# These three bound where the sandwich holds its level. See docs/mixtures.md.
-_FEW_GROUPS = 100
-_GROUPS_PER_ROW = 400  # For a covariate of the groups. Longer groups make rival maxima sharper.
-_LEAST_CORRELATION = 0.25  # Within groups, at which a covariate counts as one of the groups.
 
 
 def _counts(n_components: Any) -> list[int]:
@@ -54,16 +50,6 @@ def _counts(n_components: Any) -> list[int]:
     for count in counts or [None]:
         check_count("n_components", count)
     return sorted({int(count) for count in counts})
-
-
-def _varies_between_groups(sample: Sample) -> np.ndarray:
-    """Tell which columns of x have a share of their variance between groups well over chance's."""
-    x = sample.x - sample.x.mean(axis=0)
-    between = (sample.by_group(x) ** 2 / sample.sizes[:, None]).sum(axis=0)
-    total = (x**2).sum(axis=0)
-    chance = (sample.n_groups - 1) / (len(x) - 1)
-    least = chance + _LEAST_CORRELATION * (1 - chance)
-    return (np.ptp(sample.x, axis=0) > 0) & (between > (1 - 1e-9) * least * total)
 
 
 class QuantileMixture(GroupedModel):
@@ -122,6 +108,7 @@ class QuantileMixture(GroupedModel):
         data: Any,
         *,
         n_components: int | Iterable[int] = 2,
+        class_formula: str | None = None,
         criterion: str = "bic",
         subset: Any = None,
         eval_env: Any = None,
@@ -142,6 +129,9 @@ class QuantileMixture(GroupedModel):
         data : DataFrame or other table
         n_components : int or range
             With several, the best by `criterion` is chosen.
+        class_formula : str, optional
+            Covariates v that predict a group's class, as in ``"age + sex"``. Each must be constant
+            within groups. Group i then has the masses ``pi_ig ~ exp(v_i' gamma_g)``.
         criterion : {"bic", "aic"}
         subset, eval_env, missing, weights, weight_type, row_weights, groups
             As in `lqmm`.
@@ -166,6 +156,7 @@ class QuantileMixture(GroupedModel):
                     "For classes of groups, write a bar term such as (1 | id), not groups=."
                 )
             plan = replace(plan, random=(Part("1"),))
+        plan = replace(plan, classes=class_parts(class_formula, table.columns))
         design = build_design(
             plan,
             source,
@@ -179,39 +170,7 @@ class QuantileMixture(GroupedModel):
 
     def _check(self) -> None:
         check_choice("criterion", self.specification.criterion, ("bic", "aic"))
-        sample = self.sample
-        layout = self.design.layout
-        most = self.specification.counts[-1]
-        if most > min(sample.n_groups, _MOST_COMPONENTS):
-            raise DataError(
-                f"There are {most} components for {sample.n_groups} groups. A mixture cannot have "
-                f"more components than groups, or more than {_MOST_COMPONENTS}."
-            )
-        x = np.linalg.qr(sample.x)[0]
-        left = sample.z - x @ (x.T @ sample.z)
-        if (
-            outside := np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(sample.z, axis=0)
-        ).any():
-            raise FormulaError(
-                f"The random effect {listed(np.array(layout.z_names)[outside])} must be a fixed "
-                "effect too. Locations are centred, and their mean needs a coefficient."
-            )
-        between = [
-            name
-            for name, columns in layout.terms.items()
-            if (
-                sample.x[:, columns] == sample.by_row(sample.x[sample.offsets[:-1]][:, columns])
-            ).all()
-        ]
-        if (
-            most > 1
-            and sum(len(layout.terms[name]) for name in between) + most - 1 > sample.n_groups
-        ):
-            raise DataError(
-                f"The term {listed([name for name in between if name != 'Intercept'])} is aliased "
-                "with the locations: it already gives nearly every group a level of its own. "
-                "Remove it, or use fewer components."
-            )
+        check_components(self.design, self.specification.counts[-1])
 
     @property
     def title(self) -> str:
@@ -223,6 +182,14 @@ class QuantileMixture(GroupedModel):
         """All the effects are correlated, through their components."""
         k = len(self.design.layout.z_names)
         return [k] if k else []
+
+    def formulas(self) -> list[str]:
+        """Return the lines that state the model."""
+        classes = self.design.coding.classes if self.design.coding else []
+        return [
+            *super().formulas(),
+            *(f"class ~ {' '.join(each.text.split())}" for each in classes),
+        ]
 
     def facts(self, fit: Fit) -> list[tuple[str, str]]:
         """Return the model's own lines for the head of a summary."""
@@ -291,10 +258,29 @@ class QuantileMixture(GroupedModel):
         return self._fit(q, chosen, settings, cov_type, start_params, run)
 
     def loglike(
-        self, params: Any, *, scale: float, locations: Any, masses: Any, q: float = 0.5
+        self,
+        params: Any,
+        *,
+        scale: float,
+        locations: Any,
+        masses: Any = None,
+        log_odds: Any = None,
+        q: float = 0.5,
     ) -> float:
-        """Return the log-likelihood at any parameters. `locations` has a row for each component."""
+        """Return the log-likelihood at any parameters. `locations` has a row for each component.
+
+        With `class_formula`, give `log_odds` in place of `masses`: a row for each component, and a
+        column for each of that formula's, as in the results' `class_params`.
+        """
         check_share("q", q)
+        classes = self.design.coding.classes if self.design.coding else []
+        if (log_odds is None) == bool(classes) or (masses is None) != bool(classes):
+            raise OptionError("Give log_odds= if the model has a class_formula, and else masses=.")
+        if classes:
+            log_odds = np.asarray(log_odds, dtype=float)
+            if log_odds.shape[1:] != (len(classes[0].names),) or not np.isfinite(log_odds).all():
+                raise OptionError(f"Each row of log_odds needs {listed(classes[0].names, 30)}.")
+            masses = masses_by_row(self.sample.extra, 1, log_odds)[0]
         masses = np.asarray(masses, dtype=float)
         k = len(self.design.layout.z_names)
         if not (
@@ -309,16 +295,17 @@ class QuantileMixture(GroupedModel):
         if isinstance(c := self.specification.c, str):
             raise OptionError("loglike() needs a model with a fixed c.")
         locations = np.reshape(np.asarray(locations, dtype=float), (len(masses), k))
-        mixture = Mixture(Law(q, c), self._coefficients(params, "params"), locations, masses, scale)
-        return mixture.loglike(self.sample)
+        params = self._coefficients(params, "params")
+        return Mixture(Law(q, c), params, locations, masses, scale, log_odds).loglike(self.sample)
 
     def marginal(self, estimates: Estimates, rows: Covariates) -> np.ndarray:
-        """Return each row's quantile over the population of groups."""
-        (q, c), _, locations, masses, scale = Mixture.of(estimates)
+        """Return each row's quantile over the groups that share its covariates of the class."""
+        (q, c), _, locations, masses, scale, log_odds = Mixture.of(estimates)
         law = ald(q) if c is None else alid(q, c)
         fixed = self.curve(estimates, rows, np.zeros_like(rows.z))
         nodes = Nodes.of_one_group(locations, masses)
-        return marginal.of_line(q, fixed, rows.z, nodes, scale, law.cdf, law.ppf(q))
+        own = None if log_odds is None else masses_by_row(rows.extra, len(fixed), log_odds)
+        return marginal.of_line(q, fixed, rows.z, nodes, scale, law.cdf, law.ppf(q), own)
 
     def working_law(self, solution: Solution) -> WorkingLaw:
         """Return the working law of a fit at the median, with its classes."""
@@ -326,6 +313,9 @@ class QuantileMixture(GroupedModel):
         law = replace(
             super().working_law(solution), locations=mixture.locations, masses=mixture.masses
         )
+        assert isinstance(details := solution.details, MixtureDetails)
+        if details.unexplained_cov is not None:
+            law = replace(law, cov_re=details.unexplained_cov, log_odds=mixture.log_odds)
         if mixture.law.c is None:
             return law
         return replace(law, dispersion=float(alid.var(*mixture.law, scale=mixture.scale)))
@@ -336,8 +326,11 @@ class QuantileMixture(GroupedModel):
         return replace(like or usual, maxiter=None, errors=False, oakes=False)
 
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
-        """Draw a component for every group."""
+        """Draw a component for every group, with that group's own masses."""
         mixture = Mixture.of(solution.estimates)
+        assert isinstance(details := solution.details, MixtureDetails)
+        if details.prior is not None:
+            return rng.multinomial(1, details.prior) @ mixture.locations
         return mixture.locations[
             rng.choice(len(mixture.masses), len(solution.effects), p=mixture.masses)
         ]
@@ -391,24 +384,8 @@ class MQuantileMixture(QuantileMixture):
         uncertainty = super()._errors(solution, cov_type)
         if cov_type not in ANALYTIC or len(Mixture.of(solution.estimates).masses) == 1:
             return uncertainty
-        return replace(uncertainty, doubt=self._doubt() or uncertainty.doubt)
-
-    def _doubt(self) -> str | None:
-        """Return why the curvature at one maximum does not show how the estimates vary.
-
-        A group's class is often near certain, given the coefficients. Yet a covariate of the groups
-        can trade places with the classes, and another sample would put the top on another maximum.
-        """
-        sample = self.sample
-        layout = self.design.layout
-        groups = sample.weights.sum() if layout.weighting == "frequency" else sample.n_groups
-        names = np.array(layout.x_names)[_varies_between_groups(sample)]
-        if len(names) and groups < _GROUPS_PER_ROW * sample.sizes.mean():
-            return (
-                f"{listed(names, 3)} differs between groups, and so can trade places with the "
-                "classes"
-            )
-        return "there are few groups to place the classes" if groups < _FEW_GROUPS else None
+        doubt = doubt_of_curvature(self.design.layout, self.sample)
+        return replace(uncertainty, doubt=doubt or uncertainty.doubt)
 
     def _resamples(self, fit: Fit) -> bool:
         """Tell whether the default is the bootstrap. With classes, it is whatever that costs."""

@@ -86,7 +86,7 @@ class Located:
         effects = self.predictor.fit.solution.effects
         if self.group is None:
             return np.zeros((len(self.rows.x), effects.shape[1]))
-        return self.predictor.by_row(effects, self.group)
+        return self.predictor.effects_of(self.rows, self.group)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
         spread = np.full(len(self.labels), np.nan)
@@ -170,8 +170,7 @@ class Located:
         if self.group is None:
             variance = np.einsum("ni,ni->n", by_params @ predictor.fit.cov_params, by_params)
         else:
-            variance = predictor.posterior_variance(by_effects, self.group)
-            variance += predictor.estimation_variance(by_params, by_effects, self.group)
+            variance = predictor.group_variance(self.rows, by_params, by_effects, self.group)
         return self._spread(np.sqrt(variance.clip(0)))
 
 

@@ -46,6 +46,17 @@ class Predictor:
         picked[group == NEW_GROUP] = 0.0
         return picked
 
+    def effects_of(self, rows: Covariates, group: np.ndarray) -> np.ndarray:
+        """Return each row's predicted effects."""
+        return self.by_row(self.fit.solution.effects, group)
+
+    def group_variance(
+        self, rows: Covariates, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
+    ) -> np.ndarray:
+        """Return the variance of each row's prediction with those effects."""
+        own = self.posterior_variance(by_effects, group)
+        return own + self.estimation_variance(by_params, by_effects, group)
+
     def posterior_variance(self, by_effects: np.ndarray, group: np.ndarray) -> np.ndarray:
         """Return ``z' Var(b | y) z``, the variance from the effects' own error."""
         solution = self.fit.solution

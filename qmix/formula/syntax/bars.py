@@ -52,6 +52,7 @@ class Plan:
     group: tuple[str, ...]  # Every variable that groups the rows.
     extra: Mapping[str, str] = field(default_factory=dict)  # Other numbers by row, as expressions.
     factors: tuple[tuple[str, ...], ...] = ()  # Each one's variables, if there are several.
+    classes: tuple[Part, ...] = ()  # The terms that predict a mixture's class, if any do.
 
 
 def sides(formula: str) -> tuple[str, str]:
@@ -141,6 +142,22 @@ def single_group(bars: tuple[Bar, ...]) -> tuple[str, ...]:
             "factors."
         )
     return bars[0].group if bars else ()
+
+
+def class_parts(formula: object, columns: Iterable[object]) -> tuple[Part, ...]:
+    """Return the terms of a mixture's `class_formula`, which may begin with a tilde."""
+    if formula is None:
+        return ()
+    usage = "class_formula= takes the terms that predict the class, as in 'age + sex'"
+    if not isinstance(formula, str):
+        raise FormulaError(f"{usage}, not a value of type {type(formula).__name__}.")
+    text = formula.strip().removeprefix("~").strip()
+    if not text or len(split(text, "~")) > 1:
+        raise FormulaError(f"{usage}, with no left side. It was given {formula[:80]!r}.")
+    right = right_side(from_r_syntax(text, columns))
+    if right.bars or right.offsets:
+        raise FormulaError(f"{usage}. It can have no bar term and no offset.")
+    return () if right.fixed == "1" else (Part(right.fixed),)
 
 
 def linear_plan(formula: str, columns: Iterable[object], several: bool = False) -> Plan:

@@ -24,6 +24,7 @@ _LINE_STEPS = 4
 _CURVE_STEPS = 10
 _LONGEST_STEP = 1.5  # In prior SDs. A curve's tangent is a poor guide further off.
 _HALVINGS = 5
+_LEAST_MASS = 1e-6  # A fit may rule a class out for some groups. A history can overrule it.
 _CHUNK_ROWS = 2**16  # Rows of histories that are held at once.
 _LEADING_BITS = 4  # Sizes to 16 are kept whole, and larger ones lose under an eighth.
 
@@ -40,7 +41,7 @@ class Fitted(NamedTuple):
     mean_residual, spread : ndarray, shape (histories,)
         Of the residuals about that mode, in SDs. The spread is about one in a typical group.
     class_effects : ndarray, shape (histories, k)
-        The posterior mean of b over a mixture's classes. Zero for other models.
+        The posterior mean of b over a mixture's classes, less its prior mean. Zero for other models.
     sizes : ndarray, shape (histories,)
     """
 
@@ -192,6 +193,12 @@ class _Chunk:
         if law.locations is None or law.masses is None:
             return np.zeros((len(self.sizes), self.working.k))
         resid = self.y - self.working.value(self.rows)
+        masses = law.masses
+        prior_mean = np.zeros((len(self.sizes), self.working.k))
+        if (own := self.working.own_masses(self.rows)) is not None:
+            masses = own[self.firsts].clip(_LEAST_MASS)
+            prior_mean = masses @ law.locations
+            resid = resid + (self.rows.z * (own @ law.locations)).sum(axis=1)
         distance = self._total(np.abs(resid[:, None] - self.rows.z @ law.locations.T))
-        log_odds = np.log(law.masses) - distance / (MEAN_ABS_NORMAL * np.sqrt(law.dispersion))
-        return special.softmax(log_odds, axis=1) @ law.locations
+        log_odds = np.log(masses) - distance / (MEAN_ABS_NORMAL * np.sqrt(law.dispersion))
+        return special.softmax(log_odds, axis=1) @ law.locations - prior_mean

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmix.core.classes import moments_along
 from qmix.inference.forecasts.context import Context, Surroundings
 from qmix.inference.forecasts.effects import (
     Fitted,
@@ -114,6 +115,11 @@ class Summarizer:
         sd = np.sqrt(variance + crossed_variance + noise**2)
         location = {LEVEL: self.response.level(value)}
         spread = {**location, "sd": np.log(sd / unit)}
+        if (masses := working.own_masses(rows.covariates)) is not None:
+            assert working.law.locations is not None
+            mean, between = moments_along(rows.covariates.z, working.law.locations, masses)
+            location["class mean"] = spread["class mean"] = mean / unit
+            spread["class sd"] = np.log(np.sqrt(between + noise**2) / unit)
         if fitted is not None or given.others is not None:
             location["shift"] = spread["shift"] = (latent.value - typical.value) / unit
         if fitted is not None:

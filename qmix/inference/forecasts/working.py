@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from qmix.core.classes import masses_by_row
 from qmix.core.records import Estimates
 from qmix.core.sample import Covariates
 
@@ -36,6 +37,8 @@ class WorkingLaw:
     """The parameters of the working model.
 
     y = f(params, b) + e,    b ~ N(0, cov_re),    Var e = dispersion f^power + overdispersion f^2
+
+    If covariates predict a mixture's class, b is centred on its mean under the group's own masses.
     """
 
     params: np.ndarray
@@ -45,6 +48,7 @@ class WorkingLaw:
     overdispersion: float = 0.0
     locations: np.ndarray | None = None  # (components, k). With the masses, a mixture's effects.
     masses: np.ndarray | None = None
+    log_odds: np.ndarray | None = None  # (components, 1 + r), if covariates predict the class.
 
 
 @dataclass(frozen=True)
@@ -153,7 +157,15 @@ class Working:
         return Tangent(self.value(rows, effects), by_params, by_effects @ self.root)
 
     def _scaled(self, rows: Covariates, effects: np.ndarray | None) -> np.ndarray:
-        return np.zeros((len(rows.x), self.k)) if effects is None else effects @ self.root.T
+        scaled = np.zeros((len(rows.x), self.k)) if effects is None else effects @ self.root.T
+        masses = self.own_masses(rows)
+        return scaled if masses is None else scaled + masses @ self.law.locations
+
+    def own_masses(self, rows: Covariates) -> np.ndarray | None:
+        """Return each row's masses, if covariates predict a mixture's class."""
+        if self.law.log_odds is None:
+            return None
+        return masses_by_row(rows.extra, len(rows.x), self.law.log_odds)
 
     def noise(self, value: np.ndarray) -> np.ndarray:
         """Return the SD of a response about its centre."""

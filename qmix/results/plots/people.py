@@ -64,7 +64,7 @@ def columns_in(coding: Coding, texts: Sequence[str]) -> list[str]:
 
 def keys_of_means(coding: Coding) -> set[str]:
     """Return the columns that name the groups of ``within`` and ``between``."""
-    return set(mean_keys([each.text for each in (*coding.fixed, *coding.random)], coding.scope))
+    return set(mean_keys([each.text for each in coding.matrices], coding.scope))
 
 
 def plain(column: pd.Series) -> pd.Series:

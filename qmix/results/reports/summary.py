@@ -31,6 +31,7 @@ class Contents(NamedTuple):
     group_facts: Facts
     fit_facts: Facts
     notes: list[str]
+    grid_tables: tuple[str, ...] = ()  # The titles of those tables that a grid's summary shows too.
 
 
 class Style(NamedTuple):
@@ -173,6 +174,11 @@ def of_process(model: Described, by_q: Mapping[float, Contents], style: Style) -
     tables = [
         head_of(left, right),
         *(_fixed(each, f"q = {q:g}", style) for q, each in by_q.items()),
+        *(
+            table_of(f"{title}, q = {q:g}", each.tables[title], style.alpha)
+            for q, each in by_q.items()
+            for title in each.grid_tables
+        ),
         table_of("q", parts, style.alpha),
         table_of("q", pd.DataFrame(criteria).T, style.alpha),
     ]

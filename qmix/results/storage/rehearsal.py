@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from qmix.core.classes import class_extra
 from qmix.core.records import Estimates
 from qmix.core.sample import Covariates
 from qmix.formula.design import Layout
@@ -34,8 +35,10 @@ def try_forecasts(layout: Layout, lessons: Lessons) -> None:
     """Make each kind of forecast once. That fails if a calibration or a summary is not there."""
     counts = level_counts(layout)
     forecaster = Forecaster(Working(_Line(), lessons.law), lessons, counts, None)
+    width = 1 if lessons.law.log_odds is None else lessons.law.log_odds.shape[1]
+    extra = class_extra([str(place) for place in range(1, width)], np.zeros((1, width)))
     covariates = Covariates(
-        np.zeros((1, len(layout.x_names))), np.zeros((1, len(layout.z_names))), {}
+        np.zeros((1, len(layout.x_names))), np.zeros((1, len(layout.z_names))), extra
     )
 
     def row(levels: list[int], time: float = 0.0) -> Visits:

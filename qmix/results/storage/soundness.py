@@ -44,6 +44,8 @@ class Shapes:
         self._layout = design.layout
         self._p = len(design.layout.x_names)
         self._k = len(design.layout.z_names)
+        classes = [] if design.coding is None else design.coding.classes
+        self._class_width = sum(len(matrix.names) for matrix in classes)
         if design.rows is not None:
             self._of_rows(design.rows)
         if design.coding is not None:
@@ -97,7 +99,7 @@ class Shapes:
         )
 
     def _of_coding(self, coding: Coding) -> None:
-        for matrix in (*coding.fixed, *coding.random):
+        for matrix in coding.matrices:
             for term, codes in matrix.codes.items():
                 width = len(matrix.terms[term]) or None  # Earlier terms may leave it no column.
                 self._expect(f"the coding of {term}", codes, len(matrix.levels[term]), width)
@@ -128,6 +130,17 @@ class Shapes:
         self._expect("sensitivity", solution.sensitivity, groups, k, p)
         self._expect("sensitivity", fit.sensitivity, groups, k, p)
         self._expect("posterior", solution.details.get("posterior"), groups, None)
+        if (posterior := solution.details.get("posterior")) is not None:
+            self._of_classes(solution.details, *posterior.shape)
+
+    def _of_classes(self, details: Mapping[str, Any], groups: int, count: int) -> None:
+        shapes = {"prior": (groups, count), "unexplained_cov": (self._k, self._k)}
+        for name, shape in {**shapes, "class_summary": (count, 3)}.items():
+            self._expect(name, details.get(name), *shape)
+        separated = details.get("separated")
+        self._expect("separated", separated, count, count, self._class_width, kind="bool")
+        for name in (*shapes, "separated"):
+            _require((name in details) == (self._class_width > 0), "the class model lacks a part")
 
     def _of_uncertainty(self, fit: StoredFit) -> None:
         p = self._p
@@ -146,13 +159,16 @@ class Shapes:
         p = self._p
         k = self._k
         law = lessons.law
-        n_extra = 0 if design.coding is None else len(design.coding.extra)
+        n_extra = 0 if design.coding is None else len(design.coding.extra_names)
         self._expect("the working params", law.params, p)
         self._expect("the working cov_re", law.cov_re, k, k)
         self._expect("the masses", law.masses, None)
         self._expect(
             "the locations", law.locations, None if law.masses is None else len(law.masses), k
         )
+        count = None if law.masses is None else len(law.masses)
+        self._expect("the log odds", law.log_odds, count, self._class_width)
+        _require((law.log_odds is None) == (not self._class_width), "the log odds are missing")
         self._expect("the typical responses", lessons.response.typical, None)
         self._expect("the ranges", lessons.ranges, 2, p + k + n_extra)
         for name, each in lessons.calibrations.items():
@@ -381,8 +397,13 @@ def _check_coding(design: Design, coding: Coding) -> None:
         _require(frame is None or set(coding.kinds) == set(frame), "a variable is missing")
     if design.rows is not None:
         _require(
-            set(coding.extra) <= set(design.rows.sample.extra), "a column of values is missing"
+            set(coding.extra_names) <= set(design.rows.sample.extra),
+            "a column of values is missing",
         )
+    for matrix in coding.classes:
+        _require(matrix.names[0] == "Intercept", "the class model has no intercept")
+        for term, columns in matrix.terms.items():
+            _require(_within(columns, len(matrix.names)), f"the columns of {term} are out of range")
     for factor in layout.factors.each if layout.factors else ():
         known = _within(factor.keys, len(coding.group))
         _require(known and len(factor.keys) == factor.labels.nlevels, "a factor lacks a variable")

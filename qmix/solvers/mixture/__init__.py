@@ -10,6 +10,13 @@ rho_q makes the centre a quantile, and the asymmetric Huber loss an M-quantile (
 
     sum_i log sum_g pi_g prod_j f_q(y_ij | x_ij, b_g).
 
+If covariates v_i of the groups predict the class, each group has masses of its own,
+
+    pi_ig = exp(v_i' gamma_g) / sum_h exp(v_i' gamma_h),
+
+and pi_g is their mean over the groups. The locations are centred under that mean. The paper has no
+such covariates. Here v_i begins with a one and has r more entries, and gamma is `Mixture.log_odds`.
+
 Notation
 --------
 ======================  ========  ===============================================================
@@ -44,12 +51,13 @@ The estimate of c                           `solver.MixtureProblem._profile_c`
 The number of components                    `selection.select`
 The information (25 to 33), Huber's only    `information._observed`, through `derivatives`
 The sandwich, from that information         `qmix.inference.covariance.analytic`
+The log odds' information, and separation   `logit`
 The bootstrap of groups                     `qmix.inference.bootstrap`
 The fit to one resample, a "replicate"      `solver.MixtureProblem._refit`
 ==========================================  ======================================================
 
 `finite_mixture` is `qmix.integrals.finite_mixture`: the compiled loop of EM, called the kernel.
 Read `components`, `standard_form`, `solver`, `em` with the kernel, `starts`, `multistart`,
-`selection` and `information`, in that order. The manual's page on methods lists the departures
-from the paper.
+`selection`, `logit` and `information`, in that order. The manual's page on methods lists the
+departures from the paper.
 """

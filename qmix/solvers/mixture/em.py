@@ -66,7 +66,7 @@ class EM:
 
     def one_component(self) -> Run:
         """Fit one component, whose likelihood has one maximum, from least squares."""
-        return self.converge(np.zeros(self.form.m + self.form.k + 2))
+        return self.converge(np.zeros(self.form.m + self.form.k + self.form.r + 2))
 
     def advance(self, start: np.ndarray | Run) -> Run:
         """Run a start briefly, or a brief run to its end."""
@@ -132,7 +132,7 @@ class EM:
             minimize sum_ijg tau_ig rho_q(y_ij - w_ij' shared - z_ij' location_g).
 
         Sigma is that minimum divided by the number of rows (equation 23), and pi_g is the mean of
-        tau_ig over the groups (equation 24).
+        tau_ig over the groups (equation 24). Log odds are left to the kernel's next iterations.
         """
         sample = self.form.sample
         rows = self.form.rows
@@ -149,5 +149,7 @@ class EM:
         step = regress(resid[kept], x[kept], weights[kept], q, Log(MAXITER)).beta
 
         scale = np.average(check_loss(resid - x @ step, q), weights=weights)
+        if self.form.r:
+            return np.r_[coefficients + step, np.log(scale), vector[len(coefficients) + 1 :]]
         masses = weighted_posterior.mean(axis=0) + LEAST_MASS
         return np.r_[coefficients + step, np.log(scale), np.log(masses)]

@@ -6,13 +6,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from qmix.core.records import Derivatives
+from qmix.solvers.mixture import logit
 from qmix.solvers.mixture.components import Law
 from qmix.solvers.mixture.standard_form import Coordinates, StandardForm
 from qmix.solvers.shared.residuals import bandwidth
 
 _DIFFERENCE_STEP = 1e-6  # In standard coordinates: near where rounding and truncation balance.
+_LEAST_MASS_SD = 1e-6  # Masses that vary less over the groups, in some direction, are constant.
 
 
 class _CompleteData(NamedTuple):
@@ -29,11 +32,43 @@ def derivatives(form: StandardForm, vector: np.ndarray, law: Law) -> Derivatives
     change = _fixed_effects_first(form, form.coordinates(vector))
     information = change.T @ information @ change
     p = form.m + form.k
-    return Derivatives(
+    found = Derivatives(
         scores @ change,
         np.tensordot(form.sample.weights, information, 1),
         _jacobian(form, vector, law, change),
         information[:, :p, :p],
+    )
+    return _with_mean_masses(form, vector, law, found) if form.r else found
+
+
+def _with_mean_masses(
+    form: StandardForm, vector: np.ndarray, law: Law, found: Derivatives
+) -> Derivatives:
+    """Add the error of the mean masses that comes from which groups' covariates were drawn.
+
+    Beta is centred under those masses, so it shares that error, as it does in the bootstrap. Each
+    principal component of the groups' masses, scaled to variance one, is the score of one more
+    parameter, whose information is then the number of groups.
+    """
+    standard = form.coordinates(vector)
+    mean = form.mean_masses(standard)
+    deviations = form.group_masses(standard) - mean
+    shares = form.rows.weights / form.sample.n_groups
+    variances, axes = np.linalg.eigh((deviations.T * shares) @ deviations)
+    varying = variances > _LEAST_MASS_SD**2
+    sd = np.sqrt(variances[varying])
+    axes = axes[:, varying]
+    differences = [
+        form.mixture(vector, law, mean + step).estimates().vector()
+        - form.mixture(vector, law, mean - step).estimates().vector()
+        for step in _DIFFERENCE_STEP * axes.T
+    ]
+    by_mean = np.reshape(differences, (len(sd), len(found.jacobian))).T / (2 * _DIFFERENCE_STEP)
+    return Derivatives(
+        np.hstack([found.scores, deviations @ axes / sd]),
+        linalg.block_diag(found.information, form.sample.weights.sum() * np.eye(len(sd))),
+        np.hstack([found.jacobian, by_mean * sd]),
+        found.group_information,
     )
 
 
@@ -44,15 +79,14 @@ def _observed(form: StandardForm, vector: np.ndarray, law: Law) -> tuple[np.ndar
 
         s_i = sum_g tau_ig s_ig,    I_i = sum_g tau_ig (H_ig - s_ig s_ig') + s_i s_i'.
 
-    H_ig is from `_complete_data`, but for the log masses' block ``diag(pi) - pi pi'``, which takes
-    the place of equation 32.
+    H_ig is from `_complete_data`, but for the log odds' block, from `logit.information`, which
+    takes the place of equation 32.
 
     Oakes' identity (equation 33) adds, to the expected H, the expected score's derivative through
     the posterior. That term is minus the posterior variance of s_ig, which makes it Louis' too.
     """
     standard = form.coordinates(vector)
-    masses = standard.masses
-    count = len(masses)
+    count = len(standard.locations)
     posterior = form.mixture(vector, law).classify(form.sample).posterior
     shared_resid = form.rows.y - form.rows.w @ standard.shared
     window = _curvature_window(form, standard, shared_resid, posterior, law)
@@ -65,8 +99,9 @@ def _observed(form: StandardForm, vector: np.ndarray, law: Law) -> tuple[np.ndar
         information -= (tau * score)[:, :, None] * score[:, None]
         scores += tau * score
     information += scores[:, :, None] * scores[:, None]
-    # The log masses' part of H is the same in every component.
-    information[:, -count:, -count:] += np.diag(masses) - np.outer(masses, masses)
+    # The log odds' part of H is the same in every component.
+    size = standard.log_odds.size
+    information[:, -size:, -size:] += logit.information(form, standard)
     return scores, information
 
 
@@ -102,7 +137,7 @@ def _complete_data(
     the scaled residual t_j, let d_j = (w_j / sigma, z_j / sigma, t_j) be minus its gradient, and
     let e pick out log sigma. With u = sum_j psi(t_j) d_j,
 
-        score = u - n_i e,    and 1(h = g) - pi_h for the log of mass h,
+        score = u - n_i e,    and (1(h = g) - pi_ih) v_i for the log odds of component h,
         information = sum_j psi'(t_j) d_j d_j' + u e' + e u' - (e' u) e e'.
 
     That is exact if `window` is c. If it is wider, the sum has c / `window` of psi's slope for each
@@ -129,10 +164,10 @@ def _complete_data(
     information[:, -1] += u
     information[:, :-1, -1] += u[:, :-1]
 
-    score = np.zeros((sample.n_groups, scale_index + 1 + count))
+    score = np.zeros((sample.n_groups, scale_index + 1 + standard.log_odds.size))
     score[:, indices] = u
     score[:, scale_index] -= sample.sizes
-    score[:, -count:] = np.eye(count)[g] - standard.masses
+    score[:, scale_index + 1 :] = logit.score(form, standard, g)
     return _CompleteData(score, information, indices)
 
 
@@ -140,11 +175,11 @@ def _fixed_effects_first(form: StandardForm, standard: Coordinates) -> np.ndarra
     """Return a vector's derivative by free coordinates that begin with the fixed effects.
 
     Those are `shared` and the mean location. The rest leave that mean where it is, and omit the
-    location and the mass of the largest component, which the others determine.
+    location and log odds of the largest component, which the others determine.
     """
     m = form.m
     k = form.k
-    masses = standard.masses
+    masses = form.mean_masses(standard)
     count = len(masses)
     size = len(standard.vector())
     identity = np.eye(size)
@@ -153,11 +188,11 @@ def _fixed_effects_first(form: StandardForm, standard: Coordinates) -> np.ndarra
     common_shift[m : m + count * k] = np.tile(np.eye(k), (count, 1))
     mean_gradient = np.zeros((k, size))
     mean_gradient[:, m : m + count * k] = np.kron(masses, np.eye(k))
-    centred = standard.locations - masses @ standard.locations
-    mean_gradient[:, -count:] = (centred * masses[:, None]).T
+    first_logit = size - standard.log_odds.size
+    mean_gradient[:, first_logit:] = logit.mean_location_gradient(form, standard)
 
     largest = int(masses.argmax())
-    omitted = np.r_[m + largest * k + np.arange(k), size - count + largest]
+    omitted = np.r_[m + largest * k + np.arange(k), first_logit + largest : size : count]
     rest = np.setdiff1d(np.arange(m, size), omitted)
     mean_preserving = identity - common_shift @ mean_gradient
     return np.hstack([identity[:, :m], common_shift, mean_preserving[:, rest]])

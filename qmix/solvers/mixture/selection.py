@@ -15,6 +15,7 @@ from qmix.solvers.shared.residuals import EXACT_FIT
 
 _LEAST_SCALE = 1e-9  # Of the least-squares residuals' size. Under it, the fit is exact.
 _MOST_MERGING_LOSS = 1e-4  # Of the log-likelihood. Components that differ cost more to merge.
+_LEAST_MASS = 1e-300  # Log odds can take a mass to zero, by which Ward's cost would divide.
 _SAME_CRITERION = 1e-2  # Fits this close are tied, and the first is chosen.
 
 
@@ -45,12 +46,14 @@ def criteria(llf: float, n_params: int, nobs: float) -> tuple[float, float]:
 
 
 def count_parameters(mixture: Mixture, free_c: bool) -> int:
-    """Return ``p + (G - 1)(k + 1) + 1``, and one more if c is estimated.
+    """Return ``p + (G - 1)(k + 1 + r) + 1``, and one more if c is estimated.
 
-    The masses add to one and the locations have mean zero, so one component is not free.
+    The masses add to one and the locations have mean zero, so one component is not free. Each other
+    has a slope for each of the r covariates that predict the class.
     """
     count, k = mixture.locations.shape
-    return len(mixture.params) + (count - 1) * (k + 1) + 1 + free_c
+    width = 1 if mixture.log_odds is None else mixture.log_odds.shape[1]
+    return len(mixture.params) + (count - 1) * (k + width) + 1 + free_c
 
 
 def distinct_components(form: StandardForm, mixture: Mixture) -> Mixture:
@@ -73,12 +76,19 @@ def _merge_nearest(form: StandardForm, mixture: Mixture) -> Mixture:
     That is a pair that coincides, or of which one is empty.
     """
     standard = form.centred_locations(mixture)
-    masses = mixture.masses
+    masses = mixture.masses.clip(_LEAST_MASS)
     cost = ((standard[:, None] - standard) ** 2).sum(axis=2) / (1 / masses[:, None] + 1 / masses)
     cost = cost + np.diag(np.full(len(masses), np.inf))
     pair = list(np.unravel_index(np.argmin(cost), cost.shape))
     location = np.average(mixture.locations[pair], axis=0, weights=masses[pair])
-    return mixture._replace(
+    merged = mixture._replace(
         locations=np.vstack([np.delete(mixture.locations, pair, axis=0), location]),
         masses=np.r_[np.delete(masses, pair), masses[pair].sum()],
     )
+    if mixture.log_odds is None:
+        return merged
+    # Their odds add at the covariates' mean, and everywhere if their slopes agree or one is empty.
+    standard = np.linalg.solve(form.to_log_odds, mixture.log_odds[pair].T)
+    joined = np.r_[np.logaddexp(*standard[0]), np.average(standard[1:], 1, masses[pair])]
+    log_odds = np.vstack([np.delete(mixture.log_odds, pair, axis=0), form.to_log_odds @ joined])
+    return form.mixture(form.vector(merged._replace(log_odds=log_odds)), mixture.law)

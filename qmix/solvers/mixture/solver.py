@@ -18,7 +18,8 @@ from qmix.core.records import Convergence, Estimates, OnIteration, Solution
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.runtime.workers import Workers
-from qmix.solvers.mixture.components import ComponentEstimates, Law, Mixture
+from qmix.solvers.mixture import logit
+from qmix.solvers.mixture.components import ComponentEstimates, Law, Mixture, class_summary
 from qmix.solvers.mixture.em import EM, Run
 from qmix.solvers.mixture.information import derivatives
 from qmix.solvers.mixture.multistart import Multistart
@@ -83,6 +84,11 @@ class MixtureDetails(NamedTuple):
     starts_at_best: int
     posterior: np.ndarray  # (groups, components)
     entropy: float | None = None  # The groups' mean of -sum_g tau log tau. Files of 0.1 lack it.
+    class_summary: np.ndarray | None = None  # See `class_summary`. Files of 0.2.1 lack it.
+    # The rest are given if covariates predict the class.
+    prior: np.ndarray | None = None  # (groups, components): each group's own masses
+    unexplained_cov: np.ndarray | None = None  # (k, k): the groups' mean of Var(b | v)
+    separated: np.ndarray | None = None  # See `logit.separated`.
 
 
 class _Maximum(NamedTuple):
@@ -250,7 +256,12 @@ class MixtureProblem:
         chosen = select(table, solver.criterion)
         solution = self._solution(maxima[chosen], mixtures[chosen], np.array(table))
         notes = self._notes(maxima[chosen], mixtures[chosen], solver.counts[chosen])
-        return replace(solution, notes=notes)
+        assert isinstance(details := solution.details, MixtureDetails)
+        details = details._replace(
+            class_summary=class_summary(details.posterior, form.sample.weights),
+            separated=logit.separated(form, mixtures[chosen]) if form.r else None,
+        )
+        return replace(solution, notes=notes, details=details)
 
     def _notes(self, maximum: _Maximum, mixture: Mixture, count: int) -> tuple[str, ...]:
         solver = self.solver
@@ -294,6 +305,13 @@ class MixtureProblem:
         deviations = mixture.locations - effects[:, None]
         entropy = float(np.average(special.entr(posterior).sum(axis=1), weights=weights))
         analytic = maximum.law.c is not None and not self.replicate
+        details = MixtureDetails(
+            selection, maximum.starts, maximum.starts_at_best, posterior, entropy
+        )
+        if form.r:
+            prior = np.exp(mixture.log_prior(form.sample))
+            unexplained = logit.unexplained_cov(mixture.locations, prior, weights)
+            details = details._replace(prior=prior, unexplained_cov=unexplained)
         return Solution(
             mixture.estimates(),
             llf=float(weights @ loglik),
@@ -303,9 +321,7 @@ class MixtureProblem:
             effects_cov=(deviations * posterior[:, :, None]).transpose(0, 2, 1) @ deviations,
             convergence=self._convergence(maximum),
             derivatives=derivatives(form, form.vector(mixture), maximum.law) if analytic else None,
-            details=MixtureDetails(
-                selection, maximum.starts, maximum.starts_at_best, posterior, entropy
-            ),
+            details=details,
         )
 
     def _convergence(self, maximum: _Maximum) -> Convergence:

@@ -35,9 +35,10 @@ def planned_starts(form: StandardForm, smaller: np.ndarray) -> Iterator[np.ndarr
     variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(group_locations.T)))
     axes = (directions * np.sqrt(variances.clip(0))).T[::-1]
     nodes, weights = special.roots_hermitenorm(len(fit.locations) + 1)
-    locations = fit.masses @ fit.locations + np.outer(nodes, axes[0])
+    locations = form.mean_masses(fit) @ fit.locations + np.outer(nodes, axes[0])
     log_masses = np.log(weights + _OUTER_NODE_WEIGHT)
-    yield Coordinates(fit.shared, locations, fit.log_scale, log_masses).vector()
+    no_slopes = np.zeros((form.r, len(nodes)))
+    yield Coordinates(fit.shared, locations, fit.log_scale, log_masses, no_slopes).vector()
     for component in range(len(fit.locations)):
         for axis in axes:
             yield split(form, smaller, component, _SPLIT_GAP * axis)
@@ -47,13 +48,14 @@ def split(
     form: StandardForm, vector: np.ndarray, component: int, gap: np.ndarray | float
 ) -> np.ndarray:
     """Return the parameters with one component in two halves, `gap` to either side."""
-    shared, locations, log_scale, log_masses = form.coordinates(vector.copy())
+    shared, locations, log_scale, log_masses, slopes = form.coordinates(vector.copy())
     other_half = locations[component] + gap
     locations[component] -= gap
     log_masses[component] -= np.log(2)
     locations = np.vstack([locations, other_half])
     log_masses = np.r_[log_masses, log_masses[component]]
-    return Coordinates(shared, locations, log_scale, log_masses).vector()
+    slopes = np.column_stack([slopes, slopes[:, component]])
+    return Coordinates(shared, locations, log_scale, log_masses, slopes).vector()
 
 
 def random_starts(
@@ -68,17 +70,19 @@ def random_starts(
     count = len(fit.locations) + 1
     n_groups = form.sample.n_groups
     rng = np.random.default_rng([seed, count])
+    no_slopes = np.zeros((form.r, count))
     for _ in range(number):
         shared = fit.shared + rng.uniform(0, _MOST_START_NOISE) * rng.standard_normal(form.m)
         groups = rng.choice(n_groups, count, replace=n_groups < count)
         log_scale = fit.log_scale + rng.uniform(*_LOG_SCALE_CHANGE)
         locations = form.group_locations(shared, groups)
-        yield Coordinates(shared, locations, log_scale, np.zeros(count)).vector()
+        yield Coordinates(shared, locations, log_scale, np.zeros(count), no_slopes).vector()
 
 
 def perturbed(form: StandardForm, vector: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Move one component to a random group, add noise to the shared coefficients, or do both."""
-    shared, locations, log_scale, log_masses = form.coordinates(vector.copy())
+    standard = form.coordinates(vector.copy())
+    shared, locations, log_scale, log_masses, slopes = standard
     change = ("location", "both", "shared")[rng.integers(3)] if form.m else "location"
     if change != "location":
         noise = rng.uniform(0, _MOST_PERTURBATION_NOISE) * rng.standard_normal(form.m)
@@ -87,5 +91,8 @@ def perturbed(form: StandardForm, vector: np.ndarray, rng: np.random.Generator) 
         group = rng.integers(form.sample.n_groups, size=1)
         component = rng.integers(len(locations))
         locations[component] = form.group_locations(shared, group)[0]
-    log_masses = np.log(np.exp(log_masses) + _ADDED_MASS)
-    return Coordinates(shared, locations, log_scale + _ADDED_LOG_SCALE, log_masses).vector()
+    # The slopes begin again at zero, since steep ones would hold each group in its component.
+    masses = form.mean_masses(standard) if form.r else np.exp(log_masses)
+    log_masses = np.log(masses + _ADDED_MASS)
+    log_scale += _ADDED_LOG_SCALE
+    return Coordinates(shared, locations, log_scale, log_masses, np.zeros_like(slopes)).vector()

@@ -116,13 +116,16 @@ def of_line(
     scale: float,
     cdf: Cdf,
     error_quantile: float,
+    own_masses: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return each row's quantile of ``fixed + z' b + scale * error``, with b over the `nodes`.
 
-    The error has this `cdf`, and `error_quantile` is its own q-th quantile.
+    The error has this `cdf`, and `error_quantile` is its own q-th quantile. `own_masses`, of
+    shape (rows, nodes), take the place of the nodes' own.
     """
     centres = fixed[:, None] + z @ nodes.effects(0).T
-    return _of_mixture(q, centres, nodes.weights[0], scale, cdf, error_quantile)
+    weights = nodes.weights[0] if own_masses is None else own_masses
+    return _of_mixture(q, centres, weights, scale, cdf, error_quantile)
 
 
 def of_curve(

@@ -2,61 +2,45 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from qmix.core.classes import masses_by_row
 from qmix.core.sample import Sample
-from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha
+from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha, check_choice, listed
 from qmix.formula.arrays import array_rows
+from qmix.formula.checks import check_constant_in_groups
 from qmix.formula.coding import RESPONSE
 from qmix.formula.tables.columns import as_floats, check_finite
 from qmix.formula.tables.factors import group_codes
 from qmix.results import components
 from qmix.results.base import QuantileResults
+from qmix.results.mixture.log_odds import LOG_ODDS_TITLE, LogOdds
+from qmix.results.mixture.predictor import MixturePredictor, details_of
 from qmix.results.plots import curves
 from qmix.results.prediction import Located, locate
-from qmix.results.predictor import Predictor
-from qmix.results.record import Fit
-from qmix.solvers.mixture.components import Mixture
+from qmix.results.reports.summary import Contents
+from qmix.solvers.mixture.components import Mixture, class_summary
 from qmix.solvers.mixture.selection import SELECTION
-from qmix.solvers.mixture.solver import MixtureDetails
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-def _details(fit: Fit) -> MixtureDetails:
-    assert isinstance(fit.solution.details, MixtureDetails)
-    return fit.solution.details
-
-
-class _Predictor(Predictor):
-    """Predictions of a mixture."""
-
-    def estimation_variance(
-        self, by_params: np.ndarray, by_effects: np.ndarray, group: np.ndarray
-    ) -> np.ndarray:
-        """Add the locations' own error, which stays even where a group's class is certain."""
-        solution = self.fit.solution
-        cov = self.fit.uncertainty.cov
-        p = by_params.shape[1]
-        shares = _details(self.fit).posterior[group] * (group >= 0)[:, None]
-        by_locations = (shares[:, :, None] * by_effects[:, None]).reshape(
-            len(group), shares.shape[1] * by_effects.shape[1]
-        )
-        used = np.r_[:p, p + solution.estimates.cov_re.size + 1 + np.arange(by_locations.shape[1])]
-        slopes = np.hstack([by_params, by_locations])
-        return np.einsum("ni,ni->n", slopes @ cov[np.ix_(used, used)], slopes)
+# Customary bounds, under which many groups' likeliest class is not their true one.
+_LEAST_RELATIVE_ENTROPY = 0.6
+_LEAST_MEAN_POSTERIOR = 0.7
 
 
-class MixtureResults(QuantileResults):
+class MixtureResults(LogOdds, QuantileResults):
     """The fit of a finite mixture. Components are numbered from 0, by their first location."""
 
-    predictor_class = _Predictor
+    predictor_class = MixturePredictor
 
     @property
     def _mixture(self) -> Mixture:
@@ -85,13 +69,20 @@ class MixtureResults(QuantileResults):
 
     @property
     def masses(self) -> pd.Series:
-        """Each component's share of the groups."""
+        """Each component's share of the groups. With `class_formula`, the mean of `prior`."""
         return pd.Series(self._mixture.masses, self._numbers, name="mass", copy=True)
+
+    @property
+    def prior(self) -> pd.DataFrame:
+        """Each group's own masses, before its responses are seen. `class_formula` sets them."""
+        if (prior := details_of(self._fit).prior) is None:
+            prior = np.tile(self._mixture.masses, (len(self._labels), 1))
+        return pd.DataFrame(prior, self._labels, self._numbers, copy=True)
 
     @property
     def posterior(self) -> pd.DataFrame:
         """Each group's probability of each component."""
-        return pd.DataFrame(_details(self._fit).posterior, self._labels, self._numbers, copy=True)
+        return pd.DataFrame(details_of(self._fit).posterior, self._labels, self._numbers, copy=True)
 
     @property
     def classes(self) -> pd.Series:
@@ -101,14 +92,45 @@ class MixtureResults(QuantileResults):
     @property
     def entropy(self) -> float:
         """The mean entropy of the groups' posteriors, in nats. At zero every class is certain."""
-        if (entropy := _details(self._fit).entropy) is not None:
+        if (entropy := details_of(self._fit).entropy) is not None:
             return entropy
-        return float(special.entr(_details(self._fit).posterior).sum(axis=1).mean())
+        return float(special.entr(details_of(self._fit).posterior).sum(axis=1).mean())
+
+    @property
+    def relative_entropy(self) -> float:
+        """``1 - entropy / log G``, for G components. At one every class is certain.
+
+        At zero the posteriors are even. With one component it is NaN.
+        """
+        return 1 - self.entropy / np.log(self.n_components) if self.n_components > 1 else np.nan
+
+    @property
+    def classification(self) -> pd.DataFrame:
+        """How surely each class holds the groups whose likeliest class it is.
+
+        ``size`` and ``share`` count those groups, by their weights. ``mean_posterior`` is their
+        mean probability of the class. ``entropy`` is their mean of ``-sum_h tau_ih log tau_ih``,
+        and ``relative_entropy`` is one less that over log G.
+        """
+        details = details_of(self._fit)
+        if (values := details.class_summary) is None:  # The file is from an earlier release.
+            rows = self.model.design.rows
+            weights = np.ones(len(details.posterior)) if rows is None else rows.sample.weights
+            values = class_summary(details.posterior, weights)
+        size, mean_posterior, entropy = values.T
+        columns = {
+            "size": size,
+            "share": size / size.sum(),
+            "mean_posterior": mean_posterior,
+            "entropy": entropy,
+            "relative_entropy": 1 - entropy / (np.log(self.n_components) or np.nan),
+        }
+        return pd.DataFrame(columns, self._numbers, copy=True)
 
     @property
     def selection(self) -> pd.DataFrame:
         """The likelihood and criteria of each number of components that was asked for."""
-        table = pd.DataFrame(_details(self._fit).selection, columns=SELECTION)
+        table = pd.DataFrame(details_of(self._fit).selection, columns=SELECTION)
         counts = [name for name in SELECTION if name not in ("llf", "aic", "bic")]
         return table.astype(dict.fromkeys(counts, int)).set_index("n_components")
 
@@ -117,7 +139,8 @@ class MixtureResults(QuantileResults):
         check_alpha(alpha)
         uncertainty = self._fit.uncertainty
         values = np.r_[self._mixture.locations.ravel(), self._mixture.masses]
-        at = slice(-len(values) - 1, -1)
+        estimates = self._fit.solution.estimates
+        at = len(estimates.params) + estimates.cov_re.size + 1 + np.arange(len(values))
         errors = np.sqrt(np.diag(uncertainty.cov)[at].clip(0))
         labels = [f"location {c}: {name}" for c in self._numbers for name in self._layout.z_names]
         half = stats.t.isf(alpha / 2, self.df_resid) * errors * np.array([[-1.0], [1.0]])
@@ -143,7 +166,8 @@ class MixtureResults(QuantileResults):
         ----------
         exog : table or array, optional
             New data, as for `predict`. They need the covariates of the random slopes, but no
-            groups. By default, the rows of the fit. A row with a missing value gives NaN.
+            groups, and nothing of `class_formula`. By default, the rows of the fit. A row with a
+            missing value gives NaN.
         exog_re : array, optional
             The new rows' random effects' design, for a model made from arrays.
 
@@ -153,6 +177,26 @@ class MixtureResults(QuantileResults):
             Rows by components, on the index of the new data.
         """
         return _class_curves(self, _locate(self, exog, exog_re))
+
+    def predict_prior(self, exog: Any) -> pd.DataFrame:
+        """Predict each component's probability from the covariates of `class_formula` alone.
+
+        Parameters
+        ----------
+        exog : table
+            New data with those covariates. A row with a missing value gives NaN.
+
+        Returns
+        -------
+        DataFrame
+            Rows by components, on the index of the new data.
+        """
+        log_odds = self._checked_log_odds()
+        coding = replace(self.model.checked_coding(), fixed=[], random=[], extra={})
+        new = coding.code(exog, True, False)
+        masses = np.full((len(new.labels), self.n_components), np.nan)
+        masses[new.complete] = masses_by_row(new.extra, len(new.x), log_odds)
+        return pd.DataFrame(masses, new.labels, self._numbers)
 
     def predict_proba(
         self, data: Any, *, endog: Any = None, groups: Any = None, exog_re: Any = None
@@ -191,9 +235,27 @@ class MixtureResults(QuantileResults):
         )
         order = np.argsort(codes, kind="stable")
         offsets = np.r_[0, np.bincount(codes).cumsum()]
-        sample = Sample(y[order], new.x[order], new.z[order], offsets, np.ones(len(labels)))
+        extra = {name: values[order] for name, values in new.extra.items()}
+        sample = Sample(y[order], new.x[order], new.z[order], offsets, np.ones(len(labels)), extra)
+        if (coding := self.model.design.coding) is not None:
+            check_constant_in_groups(coding, sample, labels)
         labels = labels if new.groups else new.labels[new.complete]
         return pd.DataFrame(self._mixture.classify(sample).posterior, labels, self._numbers)
+
+    def tidy(self, alpha: float = 0.05, *, effects: str = "fixed") -> pd.DataFrame:
+        """Return the estimates as one long table, as `QuantileResults.tidy` does.
+
+        With `class_formula`, ``effects="classes"`` gives the rows of `log_odds`, and ``"all"``
+        ends with them.
+        """
+        check_choice("effects", effects, ("fixed", "all", "classes"))
+        if effects == "fixed" or (effects == "all" and not self._has_log_odds):
+            return super().tidy(alpha, effects=effects)
+        table = self._flat(self.log_odds(alpha)).rename_axis("term").reset_index()
+        table.insert(0, "q", self.q)
+        if effects == "classes":
+            return table
+        return pd.concat([super().tidy(alpha, effects=effects), table], ignore_index=True)
 
     def _facts(self) -> list[tuple[str, str]]:
         c = [] if self._mixture.law.c is None else [("Huber's c", f"{self.c:.4g}")]
@@ -201,11 +263,55 @@ class MixtureResults(QuantileResults):
             *super()._facts(),
             ("Components", str(self.n_components)),
             ("Entropy", f"{self.entropy:.3f}"),
+            ("Relative Entropy", f"{self.relative_entropy:.3f}" if self.n_components > 1 else "-"),
             *c,
         ]
 
     def _own_tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        return {"Components": self.components(alpha)} if self.n_components > 1 else {}
+        if self.n_components == 1:
+            return {}
+        classification = self.classification.add_prefix("class ", axis=0)
+        classification["size"] = [
+            f"{size:.1f}".removesuffix(".0") for size in classification["size"]
+        ]
+        return {
+            "Components": self.components(alpha),
+            **self._log_odds_tables(alpha),
+            "Likeliest class": classification.rename(columns=lambda name: name.replace("_", " ")),
+        }
+
+    def summary_contents(self, alpha: float = 0.05) -> Contents:
+        """Return what a summary shows, before it is laid out. It is for qmix's own use."""
+        contents = super().summary_contents(alpha)
+        if not self._has_log_odds:
+            return contents
+        return contents._replace(grid_tables=(LOG_ODDS_TITLE,))
+
+    def _own_notes(self) -> list[str]:
+        return [*super()._own_notes(), *self._notes_on_overlap(), *self._notes_on_log_odds()]
+
+    def _own_warnings(self) -> list[str]:
+        return [*super()._own_warnings(), *self._warnings_of_separation()]
+
+    def _notes_on_overlap(self) -> list[str]:
+        """Say so if the responses leave many groups' classes in doubt."""
+        table = self.classification
+        faults = []
+        if self.relative_entropy < _LEAST_RELATIVE_ENTROPY:
+            faults.append(f"the relative entropy is under {_LEAST_RELATIVE_ENTROPY}")
+        if len(unsure := table.index[table.mean_posterior < _LEAST_MEAN_POSTERIOR]):
+            faults.append(
+                f"the groups put in class {listed(unsure)} have a mean probability of it under "
+                f"{_LEAST_MEAN_POSTERIOR}"
+            )
+        if len(empty := table.index[table["size"] == 0]):
+            faults.append(f"class {listed(empty)} is no group's likeliest")
+        if not faults:
+            return []
+        return [
+            f"The classes are poorly separated: {'; '.join(faults)}. They can still describe how "
+            "groups vary, but do not take a group's likeliest class for its true one."
+        ]
 
     def plot_classes(
         self, x: str | None = None, *, by: str | None = None, ax: Any = None
@@ -247,7 +353,13 @@ def _locate(result: MixtureResults, exog: Any, exog_re: Any) -> Located:
             "exog_re= is for new rows of a model made from arrays. With a formula, put the "
             "columns in the new data."
         )
-    return locate(result.predictor, exog, "marginal", "zero", None, exog_re)
+    predictor = result.predictor
+    if exog is not None and result.model.design.coding is not None:
+        coding = replace(result.model.checked_coding(), classes=[])  # No curve depends on them.
+        model = copy.copy(result.model)
+        model.design = replace(model.design, coding=coding)
+        predictor = replace(predictor, model=model)
+    return locate(predictor, exog, "marginal", "zero", None, exog_re)
 
 
 def _class_curves(result: MixtureResults, located: Located) -> pd.DataFrame:
