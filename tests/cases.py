@@ -130,6 +130,12 @@ CASES = {
         {"n_starts": 40, "cov_type": "sandwich"},
         quantile=False,
     ),
+    "class-formula": Case(
+        lambda d: qmix.fmmq("y ~ t + x + arm + (1 | id)", d, class_formula="arm"),
+        CLASSES,
+        {"n_starts": 40, "cov_type": "sandwich"},
+        quantile=False,
+    ),
     "glqmm": Case(
         lambda d: qmix.glqmm("y ~ t + x + arm + (1 | id)", d, observation_effects=False, time="t"),
         LINEAR.assign(y=np.exp(LINEAR.y / 4 + 1).round()),

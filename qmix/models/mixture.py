@@ -156,7 +156,7 @@ class QuantileMixture(GroupedModel):
                     "For classes of groups, write a bar term such as (1 | id), not groups=."
                 )
             plan = replace(plan, random=(Part("1"),))
-        plan = replace(plan, classes=class_parts(class_formula, table.columns))
+        plan = replace(plan, classes=class_parts(class_formula, source.table.columns))
         design = build_design(
             plan,
             source,
@@ -313,7 +313,8 @@ class QuantileMixture(GroupedModel):
         law = replace(
             super().working_law(solution), locations=mixture.locations, masses=mixture.masses
         )
-        assert isinstance(details := solution.details, MixtureDetails)
+        details = solution.details
+        assert isinstance(details, MixtureDetails)
         if details.unexplained_cov is not None:
             law = replace(law, cov_re=details.unexplained_cov, log_odds=mixture.log_odds)
         if mixture.law.c is None:
@@ -328,7 +329,8 @@ class QuantileMixture(GroupedModel):
     def draw_effects(self, solution: Solution, rng: np.random.Generator) -> np.ndarray:
         """Draw a component for every group, with that group's own masses."""
         mixture = Mixture.of(solution.estimates)
-        assert isinstance(details := solution.details, MixtureDetails)
+        details = solution.details
+        assert isinstance(details, MixtureDetails)
         if details.prior is not None:
             return rng.multinomial(1, details.prior) @ mixture.locations
         return mixture.locations[

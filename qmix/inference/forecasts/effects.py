@@ -41,7 +41,7 @@ class Fitted(NamedTuple):
     mean_residual, spread : ndarray, shape (histories,)
         Of the residuals about that mode, in SDs. The spread is about one in a typical group.
     class_effects : ndarray, shape (histories, k)
-        The posterior mean of b over a mixture's classes, less its prior mean. Zero for other models.
+        The posterior mean of b over a mixture's classes, less its prior mean. Otherwise zero.
     sizes : ndarray, shape (histories,)
     """
 

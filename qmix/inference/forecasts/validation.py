@@ -147,6 +147,7 @@ def _plain(
     working: Working, sample: Sample, asked: Visits, quantiles: Sequence[float]
 ) -> np.ndarray:
     """Return quantile regression's forecasts. A curve is taken as its tangent at the median."""
+    working = replace(working, law=replace(working.law, log_odds=None))  # The fixed effects alone.
     fitted = working.tangent(visits_of(sample).covariates)
     new = working.tangent(asked.covariates)
     lengths = np.linalg.norm(fitted.by_params, axis=0).clip(np.finfo(float).tiny)

@@ -20,7 +20,9 @@ from qmix.solvers.mixture.components import Mixture
 
 LOG_ODDS_TITLE = "Log odds"
 _NORMAL_IQR = 1.349  # In SDs.
-_HEAVY_TAILS = 2.0  # The replicates' SD, over that which their quartiles imply.
+_FARTHEST = 3.0  # In SDs. To bring normal draws in to this takes 0.25% off their SD.
+_HEAVY_TAILS = 2.0  # The replicates' SD, over what is left of it once they are brought in.
+_LOPSIDED = 0.9  # Of the range between the quartiles, on one side of the median.
 _LEAST_REPLICATES = 20  # Fewer do not show their quartiles.
 _SINGULAR = 1e-10  # The least eigenvalue of a correlation matrix that is not singular.
 _NO_FORMULA = (
@@ -94,7 +96,16 @@ class LogOdds:
         assert separated is not None
         return np.delete(separated[:, int(reference)], int(reference), axis=0).ravel()
 
+    def _drawn(self, matrix: np.ndarray) -> np.ndarray | None:
+        """Return the replicates of some contrasts, if there are enough to show their quartiles."""
+        replicates = self._fit.uncertainty.replicates
+        if replicates is None or replicates.succeeded.sum() < _LEAST_REPLICATES:
+            return None
+        return replicates.draws[replicates.succeeded] @ matrix.T
+
     def _contrast_cov(self, matrix: np.ndarray) -> np.ndarray:
+        if (draws := self._drawn(matrix)) is not None:
+            return np.atleast_2d(np.cov(_winsorized(draws).T)) if len(matrix) else np.zeros((0, 0))
         used = matrix.any(axis=0)
         return matrix[:, used] @ self._fit.uncertainty.cov[np.ix_(used, used)] @ matrix[:, used].T
 
@@ -102,7 +113,9 @@ class LogOdds:
         """Return the coefficients of `class_formula`, with errors of the fit's own kind.
 
         They are ``gamma_g - gamma_reference`` in ``log(pi_ig / pi_i,reference)``, which is that
-        times group i's covariates.
+        times group i's covariates. A resample may rule a class out, and its log odds is then
+        infinite. So the bootstrap's errors count no replicate as more than three SDs from the
+        median, by the SD that the quartiles imply.
 
         Parameters
         ----------
@@ -150,7 +163,7 @@ class LogOdds:
         """Test that each term of `class_formula` has no bearing on the class.
 
         With d a term's n log odds in all the classes and V their covariance, the statistic is
-        ``d' V^-1 d / n``, referred to F. It does not depend on the reference class.
+        ``d' V^-1 d / n``, referred to F. With analytic errors, every reference class gives the same.
 
         Returns
         -------
@@ -218,20 +231,29 @@ class LogOdds:
         if names := self._heavy_tailed():
             notes.append(
                 f"Some replicates' log odds for {listed(names)} lie far out, as when a resample "
-                "rules a class out or finds other classes. That inflates those errors and weakens "
-                "their tests. bootstrap(1000, interval='percentile') gives steadier limits."
+                f"rules a class out or finds other classes. The errors count them as {_FARTHEST:g} "
+                "SDs away, and are rough. bootstrap(1000, interval='percentile') shows how far the "
+                "limits reach on each side."
             )
         return notes
 
     def _heavy_tailed(self) -> list[str]:
-        """Return the columns whose bootstrap errors are set by a few of the replicates."""
-        replicates = self._fit.uncertainty.replicates
-        if replicates is None or replicates.succeeded.sum() < _LEAST_REPLICATES:
-            return []
+        """Return the columns that have replicates far from the others."""
         contrasts = self._contrasts(0)
-        draws = replicates.draws[replicates.succeeded] @ contrasts.to_numpy().T
-        heavy = draws.std(axis=0) > _HEAVY_TAILS * stats.iqr(draws, axis=0) / _NORMAL_IQR
+        if (draws := self._drawn(contrasts.to_numpy())) is None:
+            return []
+        heavy = draws.std(axis=0) > _HEAVY_TAILS * _winsorized(draws).std(axis=0)
+        # If a quarter or more have run off, they take a quartile with them.
+        low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        heavy |= np.maximum(high - middle, middle - low) > _LOPSIDED * (high - low)
         return list(contrasts.index[heavy & ~self._is_infinite(0)].unique("term"))
+
+
+def _winsorized(draws: np.ndarray) -> np.ndarray:
+    """Bring in the far draws. An infinite one would otherwise count as wherever EM had stopped."""
+    middle = np.median(draws, axis=0)
+    reach = _FARTHEST * stats.iqr(draws, axis=0) / _NORMAL_IQR
+    return draws.clip(middle - reach, middle + reach)
 
 
 def _wald(values: np.ndarray, cov: np.ndarray) -> float:

@@ -256,7 +256,8 @@ class MixtureProblem:
         chosen = select(table, solver.criterion)
         solution = self._solution(maxima[chosen], mixtures[chosen], np.array(table))
         notes = self._notes(maxima[chosen], mixtures[chosen], solver.counts[chosen])
-        assert isinstance(details := solution.details, MixtureDetails)
+        details = solution.details
+        assert isinstance(details, MixtureDetails)
         details = details._replace(
             class_summary=class_summary(details.posterior, form.sample.weights),
             separated=logit.separated(form, mixtures[chosen]) if form.r else None,
