@@ -195,6 +195,8 @@ def test_prediction(case):
     new = kept.iloc[:4].drop(columns="y").set_axis([5, 5, 1, 0])
     new["id"], new["t"] = [*new.id[:3], "stranger"], new.t.mask([False, True, False, False])
     expected = [res.fittedvalues.iloc[0], np.nan, res.fittedvalues.iloc[2], res.predict().iloc[3]]
+    if res.model.design.coding.classes:  # A stranger's covariates say something of the class.
+        expected[3] = res.predict_classes().iloc[3] @ res.prior.loc[kept.id.iloc[3]]
     pd.testing.assert_series_equal(res.predict(new, level="group"), pd.Series(expected, new.index))
     for fit in (res, case.boot):
         for level in ("fixed", "group"):

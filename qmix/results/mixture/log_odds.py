@@ -163,7 +163,7 @@ class LogOdds:
         """Test that each term of `class_formula` has no bearing on the class.
 
         With d a term's n log odds in all the classes and V their covariance, the statistic is
-        ``d' V^-1 d / n``, referred to F. With analytic errors, every reference class gives the same.
+        ``d' V^-1 d / n``, referred to F. With analytic errors, any reference class gives it.
 
         Returns
         -------
