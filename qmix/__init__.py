@@ -25,6 +25,7 @@ from qmix.runtime.forks import no_fork as _no_fork
 if TYPE_CHECKING:
     from qmix import datasets
     from qmix.distributions import ald, alid
+    from qmix.models.calls import mixedlm, quantreg
     from qmix.models.counts import TweedieQuantileMixed, glqmm
     from qmix.models.linear import LinearQuantileMixed, lqmm
     from qmix.models.loading import load
@@ -75,8 +76,10 @@ __all__ = [
     "glqmm",
     "load",
     "lqmm",
+    "mixedlm",
     "nlqmm",
     "pool",
+    "quantreg",
 ]
 
 # These are imported at first use. A bootstrap worker needs only the solvers, and would otherwise
@@ -105,8 +108,10 @@ _HOMES = {
     "glqmm": "models.counts",
     "load": "models.loading",
     "lqmm": "models.linear",
+    "mixedlm": "models.calls",
     "nlqmm": "models.nonlinear",
     "pool": "results.pooling.process",
+    "quantreg": "models.calls",
 }
 
 

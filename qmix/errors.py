@@ -146,6 +146,7 @@ def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> 
             hint = "New data go first, as in predict(new)."
         elif name in ("random", "group", "groups", "re_formula", "vc_formula"):
             hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
+            hint += " qmix.mixedlm takes MixedLM's arguments." * name.endswith("_formula")
         elif name in ("left", "right", "rounding"):
             hint = f"Limits and rounding go to lqmm or nlqmm, as in lqmm(formula, data, {name}=1)."
         else:

@@ -44,6 +44,8 @@ class Settings(Named):
     n_starts: int | None = None  # With the next, of a mixture's search.
     criterion: str | None = None
     density_weights: bool = False
+    kernel: str | None = None  # With the next, of QuantReg's standard errors.
+    bandwidth: str | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class LinearOptions(Named):
 
     cov_struct: str
     re_dist: str
+    components: dict[str, list[int]] | None = None  # From `mixedlm`: vc_formula's columns of z.
 
 
 @dataclass(frozen=True)

@@ -140,7 +140,7 @@ def build_design(
     restarts = _restarts(plan, names, variables, inputs, rows, table)
     layout = replace(
         layout,
-        cluster_column=_column_name(source.cut("groups", groups), table),
+        cluster_column=column_name(source.cut("groups", groups), table),
         restarts=restarts or None,
     )
     coding = Coding(
@@ -182,7 +182,7 @@ def _limits(limits: Limits, source: Source, kept: np.ndarray) -> dict[str, Any] 
     return {
         option: value
         if value is None or is_number(value)
-        else option_column(option, value, table).rename(_column_name(value, table) or option)[kept]
+        else option_column(option, value, table).rename(column_name(value, table) or option)[kept]
         for option, value in cut.items()
     }
 
@@ -313,7 +313,7 @@ def _has_factor(plan: Plan, variables: set[str]) -> bool:
     return any(variables <= set(factor) for factor in plan.factors)
 
 
-def _column_name(values: Any, table: pd.DataFrame) -> str | None:
+def column_name(values: Any, table: pd.DataFrame) -> str | None:
     """Return the name of the column that an option names, or was taken from."""
     if isinstance(values, str):
         return values

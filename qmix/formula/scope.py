@@ -66,7 +66,9 @@ class Source(NamedTuple):
 
     @classmethod
     def of(cls, data: Any, subset: Any = None, eval_env: Any = None) -> Source:
-        """Read these three arguments of a formula call."""
+        """Read these three arguments of a formula call. `data` may be a source already."""
+        if isinstance(data, cls):
+            return data
         whole = as_frame(data)
         names = _environment(eval_env)
         if subset is None:

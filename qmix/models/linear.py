@@ -21,6 +21,7 @@ from qmix.formula.tables.censoring import Limits
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
 from qmix.models.catalogue.linear import METHODS, NO_EFFECTS, check_grid_size, for_several_factors
+from qmix.models.compat.options import read_options, with_kernel_errors
 from qmix.models.methods import Method
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
@@ -295,16 +296,23 @@ class LinearQuantileMixed(GroupedModel):
             joblib workers for a list of quantiles and for the bootstrap.
         progress : bool, optional
             Whether to show a bar. By default one appears after two seconds, if anyone can see it.
+        **unknown
+            QuantReg's `vcov`, `kernel`, `bandwidth` and `max_iter`, and ``reml=False``, have their
+            meaning. The other options of MixedLM and QuantReg get an error that says what to use.
 
         Returns
         -------
         QuantileResults, or QuantileProcess if `q` is a list
         """
-        refuse_unknown(self.fit, unknown)
+        theirs = read_options(self.design, method, maxiter, cov_type, unknown)
+        refuse_unknown(self.fit, theirs.unknown)
+        maxiter = theirs.maxiter
         method = self.default_method if method is None else method
         settings = Settings(method, maxiter, nodes=nodes, draws=draws, cut=cut, stop=stop, tol=tol)
         run = Run(n_boot, seed, n_jobs, progress)
-        return self._fit(q, self.method(method), settings, cov_type, start_params, run)
+        cov_type = "sandwich" if theirs.vcov else cov_type
+        fitted = self._fit(q, self.method(method), settings, cov_type, start_params, run)
+        return with_kernel_errors(fitted, theirs) if theirs.vcov else fitted
 
     def method(self, name: str) -> Method:
         """Return the method of this name. With no effects there is only one."""

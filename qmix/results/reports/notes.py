@@ -23,7 +23,13 @@ _FEW_BEYOND_IN_GROUP = 5  # For each effect.
 _MANY_TIES = 0.08  # The chance that two rows have the same response.
 _ROUGH_LLF = 0.5  # An error that could change a choice by AIC.
 
+_ONE_DENSITY = (
+    "Standard errors are QuantReg's. They take the errors' density at the quantile to be the same "
+    "in every row, and mislead if the spread changes with the covariates. The default ones do not."
+)
 _COV_TYPES = {
+    "kernel-iid": _ONE_DENSITY,
+    "kernel-robust": _ONE_DENSITY,
     "sandwich": "Standard errors are robust: a sandwich by {unit}, corrected for small samples.",
     "louis": "Standard errors come from the observed information (Louis' identity).",
     "oakes": "Standard errors come from the observed information (Oakes' identity).",

@@ -1,0 +1,1 @@
+"""statsmodels' options of `fit`, and its models' members, on qmix's models."""
