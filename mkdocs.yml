@@ -22,7 +22,7 @@ plugins:
             show_root_heading: true
             show_source: false
             # Private names, and those that only qmix's own modules use.
-            filters: ["!^_", "!^(record|predictor|predictor_class|summary_contents|has_working_law|forecaster|lessons_to_keep|drop_rows|marginal_miss|component_df|differences|columns_of)$"]
+            filters: ["!^_", "!^(record|predictor|predictor_class|summary_contents|has_working_law|forecaster|lessons_to_keep|drop_rows|marginal_miss|measure|component_df|differences|columns_of)$"]
 nav:
   - Getting started: index.md
   - choosing.md

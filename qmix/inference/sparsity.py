@@ -30,7 +30,8 @@ class Density(NamedTuple):
 def applies(design: Design) -> bool:
     """Tell whether the rows are independent and have no weights."""
     layout = design.layout
-    return layout.group_name is None and not layout.z_names and layout.weighting is None
+    weighted = layout.weighting is not None or layout.row_weighting is not None
+    return layout.group_name is None and not layout.z_names and not weighted
 
 
 def estimate(sample: Sample, estimates: Estimates, kernel: str, rule: str) -> Density:

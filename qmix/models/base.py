@@ -32,6 +32,7 @@ from qmix.formula.design import Design
 from qmix.inference.bootstrap import can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
+from qmix.models.compat.members import ModelMembers
 from qmix.models.examination import Examined, with_assumptions
 from qmix.models.forecasting import ModelForecasts
 from qmix.models.limits import has_ties, with_reached_limits
@@ -48,7 +49,7 @@ from qmix.solvers.shared import marginal
 from qmix.solvers.shared.piles import find_limits
 
 
-class GroupedModel(ModelForecasts, Model):
+class GroupedModel(ModelForecasts, ModelMembers, Model):
     """The base class of qmix's models.
 
     A model supplies `fit` and a table of `methods`. If its quantile is not linear in the effects,

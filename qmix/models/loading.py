@@ -80,6 +80,8 @@ def _try_out(model: GroupedModel, result: QuantileResults) -> None:
     """Fail now if the model cannot read its own options and details. This runs no formula."""
     if sum(model.term_sizes) != len(result.cov_re):
         raise ValueError("the sets of effects do not add up")
+    if model.exog_vc.names:
+        result.measure("vcomp")
     with np.errstate(all="ignore"):
         result.summary()
         for name in ("mle_retvals", "posterior", "selection"):

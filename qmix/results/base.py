@@ -21,7 +21,7 @@ from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replica
 from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.inference.forecasts.lessons import Lessons
 from qmix.results import prediction
-from qmix.results.attributes import Attributes
+from qmix.results.compat.members import AbsentMembers, Members
 from qmix.results.forecasts.members import Forecasts, forecaster_of
 from qmix.results.hypotheses import Hypotheses
 from qmix.results.plots.charts import Charts
@@ -39,12 +39,13 @@ _HARMLESS_FAILURES = 0.025  # Of the replicates. So few get a note, and no warni
 
 
 class QuantileResults(
-    Attributes,
+    Members,
     Hypotheses,
     Plots,
     Charts,
     Forecasts,
     prediction.MarginalCheck,
+    AbsentMembers,
     LikelihoodModelResults,
 ):
     """The fit of a model at one quantile.

@@ -9,6 +9,7 @@ from scipy import stats
 from qmix.core.options import CountOptions
 from qmix.errors import NotAvailableError, listed
 from qmix.results.base import QuantileResults
+from qmix.results.compat.measures import Measure
 from qmix.results.deconvolution import DeconvolutionResults
 from qmix.results.reports import summary
 from qmix.results.reports.notes import of_covariance
@@ -102,6 +103,10 @@ class CountResults(QuantileResults):
     def share_under(self) -> float:
         """The share of the responses that lie under `fittedvalues`."""
         return self._details.share_under
+
+    def measure(self, name: str) -> Measure:
+        """Return a member's value and its caution. The fit itself has warned of its share."""
+        return Measure(self.share_under) if name == "share_under" else super().measure(name)
 
     def subject_effects(self) -> pd.DataFrame:
         """Return each subject's multiplicative ``effect``, and its mean squared error ``mse``."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,16 @@ class _Predictor(Predictor):
         return variance
 
 
+class _ByFactor(dict[Hashable, Any]):
+    """Values by factor and label. MixedLM's users ask by the label alone."""
+
+    def __missing__(self, key: Hashable) -> Any:
+        raise KeyError(
+            f"{key!r} is not a key. With several factors, a key is a factor's name and a label, "
+            f"such as {next(iter(self))!r}. ranef() gives them all as a table."
+        )
+
+
 class MultilevelResults(QuantileResults):
     """The fit of a model with nested or crossed factors.
 
@@ -96,20 +106,20 @@ class MultilevelResults(QuantileResults):
     @property
     def random_effects(self) -> dict[Hashable, pd.Series]:
         """Each group's predicted effects, by its factor's name and its label."""
-        return {
-            (factor.name, label): pd.Series(values, factor.effects)
+        return _ByFactor(
+            ((factor.name, label), pd.Series(values, factor.effects))
             for factor, means, _ in map(self._posteriors, range(len(self._factors.each)))
             for label, values in zip(factor.labels, means, strict=True)
-        }
+        )
 
     @property
     def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
         """The conditional covariance of each group's effects, under the same keys."""
-        return {
-            (factor.name, label): pd.DataFrame(cov, factor.effects, factor.effects)
+        return _ByFactor(
+            ((factor.name, label), pd.DataFrame(cov, factor.effects, factor.effects))
             for factor, _, covs in map(self._posteriors, range(len(self._factors.each)))
             for label, cov in zip(factor.labels, covs, strict=True)
-        }
+        )
 
     def ranef(self, factor: str | None = None) -> pd.DataFrame:
         """Return each group's predicted effects and their conditional standard deviations.

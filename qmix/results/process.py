@@ -25,6 +25,7 @@ from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.results import prediction
 from qmix.results.base import QuantileResults, bootstrapped, central, remove_data, save
+from qmix.results.compat.members import ProcessMembers
 from qmix.results.forecasts.members import Forecasts
 from qmix.results.mixture import LogOddsByQuantile, classes_by_quantile
 from qmix.results.plots import curves
@@ -57,7 +58,7 @@ def uncrossed(values: np.ndarray, labels: pd.Index, q: np.ndarray, rearrange: bo
     return pd.DataFrame(values, labels, pd.Index(q, name="q"))
 
 
-class QuantileProcess(Charts, Forecasts, LogOddsByQuantile):
+class QuantileProcess(ProcessMembers, Charts, Forecasts, LogOddsByQuantile):
     """One model's fits at several quantiles, in rising order.
 
     ``process[0.9]`` is the result at that quantile, and iteration gives each result in turn.

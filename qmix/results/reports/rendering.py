@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary as StatsmodelsSummary
 
 from qmix.results.reports.tables import WIDTH, Grid, Table, csv_text, latex_text, one_line
@@ -22,15 +23,23 @@ class Summary(StatsmodelsSummary):
     tables : list of SimpleTable
         The facts of the fit, the fixed effects, and then the model's other tables. Edits to them,
         and any `SimpleTable` that is added, show in every form.
+    frames : dict of str to DataFrame
+        The tables after the facts, by their titles. Estimates in them are not rounded.
     """
 
     def __init__(
-        self, title: str, formulas: Sequence[str], tables: list[Table], notes: Sequence[str]
+        self,
+        title: str,
+        formulas: Sequence[str],
+        tables: list[Table],
+        notes: Sequence[str],
+        frames: Mapping[str, pd.DataFrame] | None = None,
     ) -> None:
         super().__init__()
         self.title = title
         self.formulas = list(formulas)
         self.tables = tables
+        self.frames = dict(frames or {})
         self.extra_txt = "\n".join(
             f"[{place}] {one_line(note)}" for place, note in enumerate(notes, 1)
         )

@@ -43,9 +43,14 @@ class Style(NamedTuple):
     xname: Labels
 
 
+def limit_headers(alpha: float) -> tuple[str, str]:
+    """Return statsmodels' headings of an interval's two columns."""
+    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+
+
 def table_of(title: str, frame: pd.DataFrame, alpha: float) -> Table:
     """Lay out a table of estimates."""
-    names = ("estimate", "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]")
+    names = ("estimate", "std err", "t", "P>|t|", *limit_headers(alpha))
     headers = dict(zip(TIDY, names, strict=True)) | (
         {"estimate": "coef"} if "p_value" in frame else {}
     )
@@ -132,9 +137,13 @@ def labels_of(names: list[str], xname: Labels) -> list[str]:
     return list(xname)
 
 
-def _fixed(contents: Contents, title: str, style: Style) -> Table:
-    labels = labels_of(list(contents.fixed.index), style.xname)
-    return table_of(title, contents.fixed.set_axis(labels), style.alpha)
+def _fixed(contents: Contents, style: Style) -> pd.DataFrame:
+    return contents.fixed.set_axis(labels_of(list(contents.fixed.index), style.xname))
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    numbers = pd.to_numeric(column, errors="coerce")
+    return numbers if numbers.notna().all() else column
 
 
 def _converged(*fits: Fit) -> tuple[str, str]:
@@ -152,13 +161,13 @@ def of_fit(model: Described, contents: Contents, style: Style) -> Summary:
         _converged(fit),
         ("Iterations", str(len(fit.solution.convergence.trace) - 1)),
     ]
+    frames = {"Fixed effects": _fixed(contents, style), **contents.tables}
     tables = [
-        head_of(left, [*_data_facts(layout, contents), *contents.fit_facts]),
-        _fixed(contents, "Fixed effects", style),
-        *(table_of(name, frame, style.alpha) for name, frame in contents.tables.items()),
+        _head(left, [*_data_facts(layout, contents), *contents.fit_facts]),
+        *(table_of(name, frame, style.alpha) for name, frame in frames.items()),
     ]
     title = style.title or f"{model.title} Results"
-    return Summary(title, model.formulas(), tables, contents.notes)
+    return Summary(title, model.formulas(), tables, contents.notes, frames)
 
 
 def of_process(model: Described, by_q: Mapping[float, Contents], style: Style) -> Summary:
@@ -171,16 +180,18 @@ def of_process(model: Described, by_q: Mapping[float, Contents], style: Style) -
     parts = pd.DataFrame({f"{q:g}": each.components["estimate"] for q, each in by_q.items()}).T
     parts = parts.drop(columns=[name for name in parts if str(name).startswith("cov(")])
     criteria = {f"{q:g}": dict([*each.fit_facts, _converged(each.fit)]) for q, each in by_q.items()}
+    facts = pd.DataFrame(criteria).T
+    frames = {f"q = {q:g}": _fixed(each, style) for q, each in by_q.items()}
+    for q, each in by_q.items():
+        frames |= {f"{title}, q = {q:g}": each.tables[title] for title in each.grid_tables}
     tables = [
         head_of(left, right),
-        *(_fixed(each, f"q = {q:g}", style) for q, each in by_q.items()),
-        *(
-            table_of(f"{title}, q = {q:g}", each.tables[title], style.alpha)
-            for q, each in by_q.items()
-            for title in each.grid_tables
-        ),
+        *(table_of(name, frame, style.alpha) for name, frame in frames.items()),
         table_of("q", parts, style.alpha),
-        table_of("q", pd.DataFrame(criteria).T, style.alpha),
+        table_of("q", facts, style.alpha),
     ]
+    index = pd.Index(list(by_q), name="q")
+    frames["Variance components"] = parts.set_axis(index)
+    frames["Fit"] = facts.apply(_as_numbers).set_axis(index)
     notes = [*of_missing(first.fit.missing), *merged({q: each.notes for q, each in by_q.items()})]
-    return Summary(style.title or f"{model.title} Results", model.formulas(), tables, notes)
+    return Summary(style.title or f"{model.title} Results", model.formulas(), tables, notes, frames)
