@@ -147,6 +147,8 @@ def refuse_unknown(function: Callable[..., Any], unknown: Mapping[str, Any]) -> 
         elif name in ("random", "group", "groups", "re_formula", "vc_formula"):
             hint = "Random effects go in the formula, as in 'y ~ x + (1 + t | id)'."
             hint += " qmix.mixedlm takes MixedLM's arguments." * name.endswith("_formula")
+        elif name == "exog_vc":
+            hint = "Variance components need a formula: use qmix.mixedlm with vc_formula=."
         elif name in ("left", "right", "rounding"):
             hint = f"Limits and rounding go to lqmm or nlqmm, as in lqmm(formula, data, {name}=1)."
         else:

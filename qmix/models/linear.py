@@ -79,7 +79,9 @@ class LinearQuantileMixed(GroupedModel):
         left: Any = None,
         right: Any = None,
         rounding: Any = None,
+        **unknown: Any,
     ) -> None:
+        refuse_unknown(type(self), unknown)
         self.design = array_design(
             endog,
             exog,

@@ -271,6 +271,7 @@ class QuantileResults(
         title: str | None = None,
         yname: str | None = None,
         xname: summary.Labels = None,
+        **unknown: Any,
     ) -> Summary:
         """Return a summary, with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
 
@@ -284,6 +285,7 @@ class QuantileResults(
         xname : list of str or dict, optional
             Other names for the fixed effects: one for each, or some by their present names.
         """
+        refuse_unknown(self.summary, unknown)
         style = summary.Style(alpha, title, yname, xname)
         return summary.of_fit(self.model, self.summary_contents(alpha), style)
 

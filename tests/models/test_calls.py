@@ -262,6 +262,26 @@ def test_options_of_fit_that_are_refused(options, message):
         qmix.mixedlm("y ~ x1", DATA, groups="g").fit(**options)
 
 
+def test_quantregs_calls_on_arrays():
+    x = np.array([[1, 0], [0.1, 1], [0, 2.1], [0, 3.1]])
+    y = np.arange(4.0)
+    with pytest.warns(qmix.QmixWarning, match="rests on a single row"):
+        res = qmix.LinearQuantileMixed(y, x).fit(0.5, bandwidth="chamberlain", use_t=True)
+    assert_allclose(res.params, sm.QuantReg(y, x).fit(0.5).params, atol=1e-5)
+    res.remove_data()
+    assert "P>|t|" in str(res.summary(alpha=0.2))
+    x = sm.add_constant(ENGEL.income)
+    ours = qmix.LinearQuantileMixed(ENGEL.foodexp, x).fit(q=0.1)
+    assert_allclose(ours.resid, sm.QuantReg(ENGEL.foodexp, x).fit(q=0.1).resid, atol=0.01)
+    assert qmix.LinearQuantileMixed(ENGEL.foodexp, x[["const"]]).fit().prsquared < 1e-9
+    with pytest.raises(qmix.DataError, match="cannot be estimated"):
+        qmix.LinearQuantileMixed(ENGEL.foodexp, x.assign(again=x.income))
+    with pytest.raises(TypeError, match="vc_formula"):
+        qmix.LinearQuantileMixed(ENGEL.foodexp, x, exog_vc={})
+    with pytest.raises(TypeError, match="Did you mean 'xname'"):
+        ours.summary(xname_fe=["a", "b"])
+
+
 def test_quantreg_refusals():
     with pytest.raises(qmix.FormulaError, match="to lqmm"):
         qmix.quantreg("y ~ x1 + (1 | g)", DATA)

@@ -22,6 +22,7 @@ from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.shared.residuals import weighted_quantile
 
 _LAWS = (NormalMixtureLines, CurveErrors)  # Of the errors, if they were estimated.
+_MOST_TAIL_MISS = 0.5  # Of the share that should lie beyond the quantile.
 _DECONVOLVE = "Fit at q=0.5, or with method='deconvolution' if the model has that."
 
 
@@ -113,11 +114,13 @@ def share_under_fit(model: Model, fit: Fit, fitted: np.ndarray) -> Measure:
     value = share.under
     if _is_count(model):  # A count stands for a value anywhere up to the next one.
         value = float(np.average((fitted[known] - y).clip(0, 1), weights=weights))
-    if not (share.is_off and layout.z_names and model.fits_quantiles):
+    # Few groups leave that test no power, yet the effects can still take up most of a tail.
+    is_off = share.is_off or abs(value - q) > _MOST_TAIL_MISS * min(q, 1 - q)
+    if not (is_off and layout.z_names and model.fits_quantiles):
         return Measure(value)
     return Measure(
         value,
-        "share_under is clearly not q, but that need not be a fault: each response helps to "
+        "share_under is far from q, but that need not be a fault: each response helps to "
         "predict its own group's effects, which draws the fitted values towards it. "
         "model.cross_validate() gives the share of new responses under their forecasts.",
     )

@@ -135,7 +135,7 @@ class Members(Attributes, EffectCounts, _Summarized):
         """The share of the responses under `fittedvalues`, with those on them counted as half.
 
         Rows whose fitted value lies beyond a limit are left out. With random effects it is no
-        test of the model, and it warns if it is clearly not q.
+        test of the model, and it warns if it is far from q.
         """
         return _told(self.measure("share_under"))
 

@@ -163,7 +163,7 @@ def of_fit(model: Described, contents: Contents, style: Style) -> Summary:
     ]
     frames = {"Fixed effects": _fixed(contents, style), **contents.tables}
     tables = [
-        _head(left, [*_data_facts(layout, contents), *contents.fit_facts]),
+        head_of(left, [*_data_facts(layout, contents), *contents.fit_facts]),
         *(table_of(name, frame, style.alpha) for name, frame in frames.items()),
     ]
     title = style.title or f"{model.title} Results"

@@ -26,6 +26,10 @@ def design(groups, rows, intercept=1.0, slope=0.0, part=0.0, seed=0):
     return data.sample(frac=1, random_state=0)
 
 
+# Three standard errors. The effects' chance covariance with the groups' mean errors gives their
+# variance an error of 2 / sqrt(1800) = 0.047, and with the errors' own the icc has one of 0.014.
+VARIANCE_ERROR = 0.14
+ICC_ERROR = 0.04
 DATA = design(300, 6)
 MODEL = qmix.lqmm("y ~ x + (1 | g)", DATA)
 
@@ -56,25 +60,25 @@ def test_with_effects_the_residuals_are_the_groups():
 
 
 def test_icc_is_the_designs():
-    assert MODEL.fit().icc == pytest.approx(1 / 2, abs=0.02)
-    assert MODEL.fit(0.9, method="deconvolution").icc == pytest.approx(1 / 2, abs=0.02)
+    assert MODEL.fit().icc == pytest.approx(1 / 2, abs=ICC_ERROR)
+    assert MODEL.fit(0.9, method="deconvolution").icc == pytest.approx(1 / 2, abs=ICC_ERROR)
     sloped = qmix.lqmm("y ~ x + (x | g)", design(300, 9, slope=1.0)).fit()
-    assert sloped.icc == pytest.approx(2 / 3, abs=0.02)
+    assert sloped.icc == pytest.approx(2 / 3, abs=ICC_ERROR)
     options = {"parameters": ["a ~ 1 + (1 | g)", "b ~ 1"], "start": {"a": 0.1, "b": 1}}
     assert qmix.nlqmm("y ~ 3 * a + b * x", DATA, **options).fit().icc == pytest.approx(
         0.5, abs=0.02
     )
     logged = qmix.glqmm("exp(y) ~ x + (1 | g)", DATA, power=2).fit(method="deconvolution")
-    assert logged.icc == pytest.approx(1 / 2, abs=0.02)
+    assert logged.icc == pytest.approx(1 / 2, abs=ICC_ERROR)
 
 
 def test_nested_shares_and_vcomp_are_the_designs():
     data = design(300, 12, part=2**0.5)
     res = qmix.mixedlm("y ~ x", data, "1", {"third": "0 + C(third)"}, groups="g").fit()
-    assert res.vcomp == pytest.approx([2], rel=0.1)
+    assert res.vcomp == pytest.approx([2], rel=VARIANCE_ERROR)
     assert dict(res.icc_by_factor) == pytest.approx({"g": 1 / 4, "g:third": 2 / 4}, abs=0.03)
-    assert res.icc == pytest.approx(3 / 4, abs=0.02)
-    assert MODEL.fit().vcomp == pytest.approx([1], rel=0.1)
+    assert res.icc == pytest.approx(3 / 4, abs=ICC_ERROR)
+    assert MODEL.fit().vcomp == pytest.approx([1], rel=VARIANCE_ERROR)
 
 
 @pytest.mark.parametrize("name", ["prsquared", "share_under", "icc", "vcomp"])
