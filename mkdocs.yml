@@ -41,6 +41,7 @@ nav:
       - reports.md
       - storage.md
   - scale.md
+  - from-statsmodels.md
   - from-r.md
   - datasets.md
   - Evidence:

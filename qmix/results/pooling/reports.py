@@ -119,13 +119,16 @@ def summary_of(by_q: Mapping[float, Contents], style: summary.Style) -> Summary:
         *([("No. Groups", _span([fit.n_groups for fit in fits]))] if layout.group_name else []),
         ("Covariance Type", ", ".join(cov_types)),
     ]
-    tables = [summary.head_of(left, right)]
+    frames = {}
     labels = summary.labels_of(layout.x_names, style.xname)
     for q, each in by_q.items():
         title = "Fixed effects" if len(by_q) == 1 else f"q = {q:g}"
-        tables.append(_table(title, each.fixed.set_axis(labels), style.alpha))
+        frames[title] = each.fixed.set_axis(labels)
     for q, each in by_q.items():
         title = "Variance components" + f", q = {q:g}" * (len(by_q) > 1)
-        tables.append(_table(title, each.components, style.alpha))
+        frames[title] = each.components
+    tables = [summary.head_of(left, right)]
+    tables += [_table(title, frame, style.alpha) for title, frame in frames.items()]
     notes = merged({q: each.notes for q, each in by_q.items()})
-    return Summary(style.title or f"Pooled {model.title} Results", model.formulas(), tables, notes)
+    title = style.title or f"Pooled {model.title} Results"
+    return Summary(title, model.formulas(), tables, notes, frames)

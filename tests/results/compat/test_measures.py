@@ -66,7 +66,7 @@ def test_icc_is_the_designs():
     assert sloped.icc == pytest.approx(2 / 3, abs=ICC_ERROR)
     options = {"parameters": ["a ~ 1 + (1 | g)", "b ~ 1"], "start": {"a": 0.1, "b": 1}}
     assert qmix.nlqmm("y ~ 3 * a + b * x", DATA, **options).fit().icc == pytest.approx(
-        0.5, abs=0.02
+        0.5, abs=ICC_ERROR
     )
     logged = qmix.glqmm("exp(y) ~ x + (1 | g)", DATA, power=2).fit(method="deconvolution")
     assert logged.icc == pytest.approx(1 / 2, abs=ICC_ERROR)
