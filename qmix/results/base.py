@@ -22,6 +22,7 @@ from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.inference.forecasts.lessons import Lessons
 from qmix.results import prediction
 from qmix.results.compat.members import AbsentMembers, Members
+from qmix.results.contrasts.members import Effects
 from qmix.results.forecasts.members import Forecasts, forecaster_of
 from qmix.results.hypotheses import Hypotheses
 from qmix.results.plots.charts import Charts
@@ -44,6 +45,7 @@ class QuantileResults(
     Plots,
     Charts,
     Forecasts,
+    Effects,
     prediction.MarginalCheck,
     AbsentMembers,
     LikelihoodModelResults,

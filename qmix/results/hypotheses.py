@@ -22,8 +22,24 @@ from qmix.errors import (
     listed,
     suggestion,
 )
+from qmix.inference.quantities import Quantities
+from qmix.results.contrasts.cells import cells_of, interactions
+from qmix.results.contrasts.sums import fixed_effects
 from qmix.results.protocols import Model
 from qmix.results.record import Fit
+
+
+class _PercentileTest(contrast.ContrastResults):
+    """A t test whose limits are the replicates'. Its summaries take theirs from `conf_int`."""
+
+    def __init__(self, test: contrast.ContrastResults, quantities: Quantities) -> None:
+        self.__dict__.update(vars(test))
+        self._quantities = quantities
+
+    def conf_int(self, alpha: float = 0.05) -> np.ndarray:
+        """Return percentiles of the replicates, shape (hypotheses, 2)."""
+        check_alpha(alpha)
+        return self._quantities.limits(alpha)
 
 
 class Hypotheses:
@@ -100,12 +116,17 @@ class Hypotheses:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+            After a percentile bootstrap its limits are percentiles, unless `cov_p` is given.
         """
         matrix, value = self._constraint(r_matrix)
         df = self._df(matrix)
-        return self._bare(df if np.ptp(df) else df[0]).t_test(
-            (matrix, value), cov_p=cov_p, use_t=use_t
-        )
+        bare = self._bare(df if np.ptp(df) else df[0])
+        test = bare.t_test((matrix, value), cov_p=cov_p, use_t=use_t)
+        fit = getattr(self, "_fit", None)  # A pool of fits has no one record, and no replicates.
+        replicates = None if fit is None else fit.uncertainty.replicates
+        if replicates is None or replicates.interval != "percentile" or cov_p is not None:
+            return test
+        return _PercentileTest(test, fixed_effects(self.model, self._fit).combined(matrix))
 
     def wald_test(
         self,
@@ -208,6 +229,23 @@ class Hypotheses:
         (table,) = tables.values()
         return table
 
+    def _levels(self, term: str) -> tuple[list[Any], np.ndarray]:
+        """Return a term's levels or cells, and their rows of the design."""
+        factors = self.model.factor_codes()
+        if term in factors:
+            levels, codes = factors[term]
+            rows = np.zeros((len(levels), len(self.params)))
+            rows[:, self.model.design.layout.terms[term]] = codes
+            return levels, rows
+        if term in (crossed := interactions(self.model)):
+            return cells_of(self.model, term)
+        names = [*factors, *crossed]
+        known = f"Choose from {listed(names, 12)}." if names else "This model has none."
+        raise OptionError(
+            f"{term!r} is not a term of one categorical factor, or of several. {known} To compare "
+            "at the values of a number, use adjusted()."
+        )
+
     def t_test_pairwise(
         self,
         term_name: str,
@@ -218,10 +256,13 @@ class Hypotheses:
         """Compare every two levels of a factor, with p-values adjusted for their number.
 
         If the factor is in an interaction, the comparison is where the other terms are zero.
+        `adjusted` averages over them instead.
 
         Parameters
         ----------
         term_name : str
+            A factor, or an interaction of factors such as ``"arm:C(week)"``. Then every two cells
+            are compared, with the factors' main effects.
         method : str or list of str
             The adjustment, as in statsmodels' ``multipletests``.
         alpha : float
@@ -234,19 +275,12 @@ class Hypotheses:
             Its ``result_frame`` has a row for each pair.
         """
         check_alpha(alpha)
-        factors = self.model.factor_codes()
-        if term_name not in factors:
-            known = f"Choose from {listed(factors, 12)}." if factors else "This model has none."
-            raise OptionError(f"{term_name!r} is not a term of one categorical factor. {known}")
-        levels, codes = factors[term_name]
+        levels, rows = self._levels(term_name)
         if factor_labels is not None and len(factor_labels) != len(levels):
             raise OptionError(f"factor_labels needs a name for each of {listed(levels, 12)}.")
         levels = levels if factor_labels is None else list(factor_labels)
         pairs = list(combinations(range(len(levels)), 2))
-        matrix = np.zeros((len(pairs), len(self.params)))
-        matrix[:, self.model.design.layout.terms[term_name]] = [
-            codes[j] - codes[i] for i, j in pairs
-        ]
+        matrix = np.array([rows[j] - rows[i] for i, j in pairs])
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
         test = self.t_test(matrix)
         frame = test.summary_frame(xname=labels, alpha=alpha)
@@ -260,5 +294,5 @@ class Hypotheses:
             contrasts=matrix,
             term=term_name,
             contrast_labels=labels,
-            term_encoding_matrix=codes,
+            term_encoding_matrix=rows[:, self.model.design.layout.terms[term_name]],
         )

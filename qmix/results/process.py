@@ -23,9 +23,11 @@ from qmix.errors import (
 )
 from qmix.inference.bootstrap import N_BOOT, Resampling
 from qmix.inference.forecasts.forecaster import Forecaster
+from qmix.inference.quantities import PRECISION
 from qmix.results import prediction
 from qmix.results.base import QuantileResults, bootstrapped, central, remove_data, save
 from qmix.results.compat.members import ProcessMembers
+from qmix.results.contrasts.members import ProcessEffects
 from qmix.results.forecasts.members import Forecasts
 from qmix.results.mixture import LogOddsByQuantile, classes_by_quantile
 from qmix.results.plots import curves
@@ -36,9 +38,6 @@ from qmix.results.reports.rendering import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-_PRECISION = 0.01  # How near each fit is to its maximum, in standard errors.
 
 
 def uncrossed(values: np.ndarray, labels: pd.Index, q: np.ndarray, rearrange: bool) -> pd.DataFrame:
@@ -58,7 +57,7 @@ def uncrossed(values: np.ndarray, labels: pd.Index, q: np.ndarray, rearrange: bo
     return pd.DataFrame(values, labels, pd.Index(q, name="q"))
 
 
-class QuantileProcess(ProcessMembers, Charts, Forecasts, LogOddsByQuantile):
+class QuantileProcess(ProcessMembers, Charts, Forecasts, ProcessEffects, LogOddsByQuantile):
     """One model's fits at several quantiles, in rising order.
 
     ``process[0.9]`` is the result at that quantile, and iteration gives each result in turn.
@@ -220,7 +219,7 @@ class QuantileProcess(ProcessMembers, Charts, Forecasts, LogOddsByQuantile):
         spread = spread.reshape(len(spread), -1)
         cov = spread.T @ spread
         # Fits at close quantiles differ so little that the solver's own tolerance would show.
-        cov += _PRECISION**2 * np.diag(np.diag(cov))
+        cov += PRECISION**2 * np.diag(np.diag(cov))
         differences = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(columns)))
         gaps = differences @ self.params.to_numpy()[columns].T.ravel()
         count = len(gaps)

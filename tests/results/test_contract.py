@@ -112,6 +112,18 @@ def test_hypotheses(case):
         res.t_test("nothing = 0")
 
 
+def test_adjusted_and_marginal_effects(case):
+    res = case.res
+    new = pd.DataFrame({"arm": sorted(AWKWARD), "t": 2.0, "x": 0.1})
+    table = res.adjusted("arm", at={"t": 2, "x": 0.1})
+    expected = res.get_prediction(new).summary_frame()
+    np.testing.assert_allclose(table.summary_frame(), expected, rtol=1e-6)
+    assert "<b>" not in table.pairwise().summary().as_html()
+    kept = case.data.dropna()
+    up, down = (res.predict(kept.assign(x=kept.x + step)).mean() for step in (1e-4, -1e-4))
+    assert res.get_margeff().margeff["x"] == pytest.approx((up - down) / 2e-4, rel=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
 def test_summary_col_beside_statsmodels(case):
     kept = case.data.dropna()
