@@ -37,6 +37,7 @@ nav:
       - counts.md
   - Results:
       - inference.md
+      - adjusted.md
       - forecasts.md
       - reports.md
       - storage.md

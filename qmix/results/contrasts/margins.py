@@ -198,7 +198,7 @@ def _estimated(
         return found, [
             f"{change.label} has no effect to report: the curve is {cause} at some rows."
         ]
-    if change.at_edge is None:
+    if change.at_edge is None or not change.terms[0].factor.any():  # No slope, or one times x = 0.
         return found, []
     estimates = subject.results[0].record.solution.estimates
     if not sums.by_row(estimates).any():

@@ -60,9 +60,9 @@ def test_statsmodels_arguments(options):
     expected = theirs.get_margeff(**options)
     effects = res.get_margeff(**options)
     assert_allclose(effects.margeff, expected.margeff, rtol=1e-6, atol=1e-10)
-    if not options.get("count"):  # There statsmodels' errors are not those of its own estimate.
-        assert_allclose(effects.margeff_se, expected.margeff_se, rtol=1e-6, atol=1e-10)
-    assert effects.summary_frame().columns[0] == expected.summary_frame().columns[0]
+    assert_allclose(effects.margeff_se, expected.margeff_se, rtol=1e-6, atol=1e-10)
+    with np.errstate(invalid="ignore"):  # statsmodels divides an elasticity at zero by its error.
+        assert effects.summary_frame().columns[0] == expected.summary_frame().columns[0]
 
 
 def test_at_the_mean_a_factors_columns_are_at_theirs():
@@ -77,12 +77,12 @@ def test_at_the_mean_a_factors_columns_are_at_theirs():
 
 def test_slopes_at_the_ends_of_a_spline_and_at_jumps():
     # With no inner knot the spline is a cubic, and it refuses values beyond the data.
-    res = given("y ~ bs(visit, df=3) + I(t >= 4) + t + log(x) + C(arm, Treatment('b'))")
+    res = given("y ~ bs(visit, df=3) + I(t >= 3) + t + log(x) + C(arm, Treatment('b'))")
     data = trial()
     at = data.iloc[[0] * 4].assign(visit=range(4))
     cubic = np.polynomial.Polynomial.fit(at.visit, res.predict(at), 3)
     effects = res.get_margeff()
-    assert (data.t == 4).any()
+    assert (data.t == 3).any()
     assert effects.margeff["visit"] == pytest.approx(cubic.deriv()(data.visit).mean())
     assert effects.margeff["t"] == pytest.approx(res.params["t"])
     assert effects.margeff_se["x"] == pytest.approx(res.bse["log(x)"] * (1 / data.x).mean())
