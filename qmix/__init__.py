@@ -113,14 +113,16 @@ _HOMES = {
     "pool": "results.pooling.process",
     "quantreg": "models.calls",
 }
+# All but the first need another library, and so are not in `__all__`.
+_MODULES = ("datasets", "marginaleffects", "sklearn", "stargazer")
 
 
 def __getattr__(name: str) -> Any:
-    if name != "datasets" and name not in _HOMES:
+    if name not in _MODULES and name not in _HOMES:
         raise AttributeError(f"module 'qmix' has no attribute {name!r}")
     with _no_fork:  # A child could never finish an import that another thread had begun.
         home = importlib.import_module(f"qmix.{_HOMES.get(name, name)}")
-    return home if name == "datasets" else getattr(home, name)
+    return home if name in _MODULES else getattr(home, name)
 
 
 def __dir__() -> list[str]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
@@ -74,6 +75,19 @@ def user_frame() -> tuple[FrameType | None, int]:
 def warn(message: str, category: type[Warning] = QmixWarning) -> None:
     """Warn, pointing at the user's line however deep inside qmix the cause lies."""
     warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def needs_extra(module: str, package: str) -> Iterator[None]:
+    """Around imports from an optional library, say what to install if it is missing."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if str(error.name).split(".")[0] != module:
+            raise
+        raise ModuleNotFoundError(
+            f'qmix.{module} needs {package}: pip install "qmix-stats[{module}]"', name=module
+        ) from error
 
 
 def check_choice(name: str, value: object, allowed: Collection[str]) -> None:

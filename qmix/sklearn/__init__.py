@@ -1,0 +1,8 @@
+"""A scikit-learn estimator. It needs the extra: ``pip install "qmix-stats[sklearn]"``."""
+
+from qmix.errors import needs_extra
+
+with needs_extra("sklearn", "scikit-learn"):
+    from qmix.sklearn.regressor import QuantileMixedRegressor
+
+__all__ = ["QuantileMixedRegressor"]
