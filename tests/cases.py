@@ -116,6 +116,10 @@ CASES = {
     "plain": Case(
         lambda d: qmix.lqmm("y ~ ns(t, 2) + x + arm", d, groups="id"), LINEAR, effects=False
     ),
+    "row-weights": Case(
+        lambda d: qmix.lqmm("y ~ t + x + arm + (1 | id)", d, row_weights="v"),
+        LINEAR.assign(v=np.random.default_rng(3).uniform(1, 2, len(LINEAR))),
+    ),
     "curve": Case(curve("+ (1 | id)"), GROWTH, **CURVE),
     "curve-deconvolution": Case(curve("+ (1 | id)"), GROWTH, {"method": "deconvolution"}, **CURVE),
     "plain-curve": Case(curve("", groups="id"), GROWTH, effects=False, **CURVE),

@@ -6,7 +6,8 @@ With nodes u_m of probabilities w_m, and the check loss rho_q, a group of n rows
     e_jm = (y_j - x_j' beta - z_j' L u_m) / sigma.
 
 The terms of the sum, scaled to add up to one, are the posterior. The score is that of
-`qmix.integrals.shared`, with its expectations taken over the nodes.
+`qmix.integrals.shared`, with its expectations taken over the nodes. A row weight multiplies the
+row's e, since the loss is homogeneous, and takes the place of its one in n.
 """
 
 from __future__ import annotations
@@ -72,11 +73,13 @@ def _sum_over_grid(
     rows = slice(offsets[0], offsets[-1])
     starts = offsets[:-1] - offsets[0]
     sizes = np.diff(offsets)
+    weights = panel.row_weights[rows] if len(panel.row_weights) else np.ones(sizes.sum())
 
-    # The residuals over the scale, (rows, nodes).
-    y = panel.y[rows] / point.scale
-    x = panel.x[rows] / point.scale
-    z = panel.z[rows] / point.scale
+    # The residuals over each row's own scale, (rows, nodes).
+    scale = point.scale / weights
+    y = panel.y[rows] / scale
+    x = panel.x[rows] / scale[:, None]
+    z = panel.z[rows] / scale[:, None]
     resid = (y - x @ point.beta)[:, None] - z @ point.root @ grid.nodes.T
     rounded_abs = np.sqrt(resid**2 + (rounding**2 + _LEAST_SQUARED_ROUNDING))
 
@@ -85,7 +88,9 @@ def _sum_over_grid(
     peak = log_terms.max(axis=1)
     terms = np.exp(log_terms - peak[:, None])
     mass = terms.sum(axis=1)
-    loglik = peak + np.log(mass) + sizes * np.log(q * (1 - q) / point.scale)
+    loglik = (
+        peak + np.log(mass) + np.add.reduceat(weights, starts) * np.log(q * (1 - q) / point.scale)
+    )
 
     # The loss's derivative times the posterior, whose sum over nodes is an expectation.
     posterior = terms / mass[:, None]
@@ -95,7 +100,7 @@ def _sum_over_grid(
         [
             x * psi.sum(axis=1)[:, None],
             z[:, root_rows] * (psi @ grid.nodes)[:, root_columns],
-            np.einsum("ij,ij->i", psi, resid) - 1,
+            np.einsum("ij,ij->i", psi, resid) - weights,
         ]
     )
     return loglik, np.add.reduceat(row_scores, starts)

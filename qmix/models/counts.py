@@ -233,7 +233,7 @@ class TweedieQuantileMixed(GroupedModel):
         method : {"gee", "deconvolution"}, optional
             Lu and Fan's estimating equations, or deconvolution of the latent logarithm, whose
             slopes are right where the spread changes with the covariates. The first is the default
-            for a random intercept, and the second for anything more.
+            for a random intercept, and the second for anything more, or with row weights.
         cov_type : {"bootstrap", "sandwich", "none"}, optional
             For ``"gee"`` the default resamples both stages, since the paper's sandwich is
             conditional on the effects. For deconvolution it is the sandwich of both steps.
@@ -256,7 +256,8 @@ class TweedieQuantileMixed(GroupedModel):
     @property
     def default_method(self) -> str:
         """The paper's method where it applies, and otherwise deconvolution."""
-        return DECONVOLUTION.name if has_slopes(self.design.layout) else GEE.name
+        layout = self.design.layout
+        return DECONVOLUTION.name if has_slopes(layout) or layout.row_weighting else GEE.name
 
     def _law(self, estimates: Estimates) -> CountLaw:
         """Return what the method that made these estimates takes the responses to be."""
@@ -274,7 +275,7 @@ class TweedieQuantileMixed(GroupedModel):
 
     def gives_working_law(self, fit: Fit) -> bool:
         """Tell whether a fit's mean model is known to have settled, or else is the default's."""
-        if has_slopes(self.design.layout):
+        if self.default_method == DECONVOLUTION.name:
             return super().gives_working_law(fit)
         return fit.settings.method == self.default_method and fit.solution.convergence.converged
 
@@ -282,7 +283,7 @@ class TweedieQuantileMixed(GroupedModel):
         self, sample: Sample, settings: Settings, rough: bool
     ) -> tuple[WorkingLaw, bool]:
         """Fit the mean model alone. A median of zero would have no fit."""
-        if has_slopes(self.design.layout):
+        if self.default_method == DECONVOLUTION.name:
             return super().fit_working_law(sample, settings, rough)
         problem = self.solver(settings).prepare(sample)
         assert isinstance(problem, CountProblem)

@@ -123,7 +123,8 @@ class ModelData:
         """Return the ways in which the groups may not be what the user meant."""
         layout = self.design.layout
         if self.design.coding is not None and layout.group_name and not layout.z_names:
-            return [self._note_on_clusters()]
+            # With row weights this is the fit to prefer, so no bar term is advised.
+            return [] if layout.row_weighting else [self._note_on_clusters()]
         restarts = layout.restarts or {}
         return [self._note_on_restarts(group, arms) for group, arms in restarts.items()]
 

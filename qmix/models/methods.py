@@ -25,7 +25,10 @@ _LEAST_DRAWS = 20
 _MOST_DRAWS = 200
 
 _OF_TRUE_LIKELIHOOD = ("louis", "oakes", "empirical")
-_WHO_WEIGHS_ROWS = "lqmm honours them with no bar term."
+_WHO_WEIGHS_ROWS = (
+    "They are honoured by lqmm's 'ml', 'ep', fixed grid and, with one factor, 'deconvolution'; by "
+    "nlqmm's 'ml', which takes no limits; and by glqmm's 'deconvolution'."
+)
 
 
 class Simulation(NamedTuple):

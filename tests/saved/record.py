@@ -100,3 +100,6 @@ if __name__ == "__main__":
         parameters=["A2 ~ 1 + (1 | Subject)", "A1 + lrc1 + lrc2 ~ 1"],
     )
     record("curve-deconvolution", model.fit(0.6, method="deconvolution"), people)
+    staged["v"] = 1 + staged.week * (1 + staged.id % 3) / 10
+    model = qmix.lqmm("lead ~ treatment + (1 | id)", staged, row_weights="v")
+    record("row-weights", model.fit(0.6), treated)

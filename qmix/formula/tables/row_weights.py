@@ -28,6 +28,7 @@ class RowWeighting:
     name: str
     within: str | None  # The factor in each of whose groups they have a mean of one, if any.
     effective_rows: float  # Kish's (sum v)^2 / sum v^2
+    effective_size: float  # The same for one of those groups, on average. Without them, zero.
     largest: float  # Over the mean.
     dominated: bool  # Whether a few rows outweigh the rest.
     like_dropout: bool  # Whether they were scaled within groups, and seem to be for dropout.
@@ -54,6 +55,7 @@ def scaled_row_weights(
         )
     given = given / given.max()
     like_dropout = False
+    size = 0.0
     if within is None:
         weights = given / np.average(given, weights=sample.by_row(sample.weights))
     else:
@@ -64,6 +66,7 @@ def scaled_row_weights(
                 "to a mean of one, so it would do nothing. A whole group's weight goes in weights=."
             )
         like_dropout = _is_like_dropout(given, codes)
+        size = float(np.mean(np.bincount(codes) ** 2 / np.bincount(codes, weights**2)))
     squares = np.sort(weights**2)
     effective = float(weights.sum() ** 2 / squares.sum())
     dominated = squares[
@@ -73,7 +76,7 @@ def scaled_row_weights(
     )
     largest = float(weights.max() / weights.mean())
     return weights, RowWeighting(
-        str(column.name), within, effective, largest, bool(dominated), like_dropout
+        str(column.name), within, effective, size, largest, bool(dominated), like_dropout
     )
 
 

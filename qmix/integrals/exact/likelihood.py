@@ -158,7 +158,6 @@ def _integrate(
     direction = axes.direction
     for g in range(first, last):
         count = load_factors(panel, point, g, factors)
-        rows = panel.offsets[g + 1] - panel.offsets[g]
 
         # Place the lines, and clear the sums.
         log_jacobian = 0.0
@@ -214,9 +213,9 @@ def _integrate(
         refinement.level[g] = level
 
         # Turn the sums into results. `base` becomes the log-prior's expected gradient.
-        out.loglik[g] = log_integral + log_centre + log_jacobian + log_constant(panel, point, rows)
+        out.loglik[g] = log_integral + log_centre + log_jacobian + log_constant(panel, point, g)
         moments.finish(panel, g, factors, count, mass, line, sums, louis_sums.drift, out)
         if len(information):
             louis.finish(
-                panel, rows, mass, sums.psi, out.scores[g], base, louis_sums, information[g - first]
+                panel, g, mass, sums.psi, out.scores[g], base, louis_sums, information[g - first]
             )

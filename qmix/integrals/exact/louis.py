@@ -29,7 +29,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmix.integrals.exact.line import LEAST_RATE, Line
-from qmix.integrals.shared.group import Factors, Panel, Point
+from qmix.integrals.shared.group import Factors, Panel, Point, total_weight
 from qmix.runtime.compiled import inlined, step
 
 # The rows of `Louis.vectors`.
@@ -213,7 +213,7 @@ def add_line(
 @step
 def finish(
     panel: Panel,
-    rows: int,
+    group: int,
     mass: float,
     psi: np.ndarray,
     scores: np.ndarray,
@@ -231,11 +231,13 @@ def finish(
         in the row and column of L[r, c]        -(sum_j E[psi_j] z_jr) D[c]
     """
     p = panel.x.shape[1]
+    rows = panel.offsets[group + 1] - panel.offsets[group]
+    weight = total_weight(panel.row_weights, panel.offsets[group], panel.offsets[group + 1])
     drift = sums.drift
     mean_score = sums.vectors[_SCORE]
     k, n_scores = drift.shape
     for i in range(n_scores):
-        mean_score[i] = scores[i] + (rows if i == n_scores - 1 else 0)
+        mean_score[i] = scores[i] + (weight if i == n_scores - 1 else 0.0)
     for i in range(n_scores):
         for other in range(i + 1):
             value = sums.total[i, other] / mass + mean_score[i] * mean_score[other]

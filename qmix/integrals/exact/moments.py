@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmix.integrals.exact.line import Line
-from qmix.integrals.shared.group import Factors, Moments, Panel, add_row_score
+from qmix.integrals.shared.group import Factors, Moments, Panel, add_row_score, row_weight
 from qmix.runtime.compiled import step
 
 
@@ -109,7 +109,7 @@ def finish(
             penalty -= factors.loading[j, c] * sums.psi_u[j, c]
         if j < rows:
             add_row_score(panel, first + j, sums.psi[j], sums.psi_u[j], scores)
-            scores[len(scores) - 1] += penalty - 1.0
+            scores[len(scores) - 1] += penalty - row_weight(panel.row_weights, first + j)
 
     for c in range(k):
         sums.base[c] = -mean[c] if panel.normal else sums.psi[rows + c]

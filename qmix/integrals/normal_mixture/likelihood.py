@@ -1,10 +1,10 @@
 """Each group's log-likelihood, scores and posterior, as sums over its lattice.
 
-    L_i = sum_n volume_n det(shape_i) phi(u_in) prod_j f(y_ij - z_ij' L u_in)
+    L_i = sum_n volume_n det(shape_i) phi(u_in) prod_j f(y_ij - z_ij' L u_in)^v_ij
 
 A node's posterior weight is its share of that sum. A group's score is the posterior mean of its
-rows' scores (Fisher's identity). Scores come in one order: the means' lines, the spreads' lines,
-the log masses, every entry of L, and last a shift of each effect.
+rows' scores (Fisher's identity), each times any row weight v. Scores come in one order: the means'
+lines, the spreads' lines, the log masses, every entry of L, and last a shift of each effect.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from qmix.integrals.normal_mixture.rows import (
     row_derivatives,
     row_terms,
 )
-from qmix.integrals.shared.group import LOG_2PI, Moments
+from qmix.integrals.shared.group import LOG_2PI, Moments, row_weight, total_weight
 from qmix.integrals.shared.normal_interval import exp_of_negative
 from qmix.runtime import threads
 from qmix.runtime.compiled import kernel, step, summing
@@ -154,7 +154,7 @@ def _weigh_nodes(
     u = work.u
     first = panel.offsets[g]
     last = panel.offsets[g + 1]
-    constant = -0.5 * LOG_2PI * (last - first + len(u))
+    constant = -0.5 * LOG_2PI * (total_weight(panel.row_weights, first, last) + len(u))
     for n in range(len(logs)):
         logs[n] = grid.log_volumes[n]
         product[n] = 1.0
@@ -168,6 +168,11 @@ def _weigh_nodes(
             logs[n] -= 0.5 * value * value
     for row in range(first, last):
         row_terms(panel, parameters, row, u, _slot(terms, row - first), terms)
+        if len(panel.row_weights):  # A power needs a log for each row.
+            weight = panel.row_weights[row]
+            for n in range(len(logs)):
+                logs[n] += weight * (terms.log_scale[n] + math.log(terms.scaled[n]))
+            continue
         for n in range(len(logs)):
             logs[n] += terms.log_scale[n]
             product[n] *= terms.scaled[n]
@@ -220,17 +225,18 @@ def _add_row_scores(
     by L: z E[u' dlog f / dlocation]    by a shift of the effects: z E[dlog f / dlocation]
     """
     components, p = parameters.means.shape
+    weight = row_weight(panel.row_weights, row)
     if slot == 0:
         row_terms(panel, parameters, row, work.u, slot, terms)
     row_derivatives(panel, parameters, row, work.weights, slot, terms)
     for c in range(components):
         at = slot * components + c
-        by_mean = terms.by_component[c, 0] * terms.inverse_sd[at]
-        by_spread = terms.by_component[c, 1] * terms.inverse_sd[at] * terms.sd_slope[at]
+        by_mean = weight * terms.by_component[c, 0] * terms.inverse_sd[at]
+        by_spread = weight * terms.by_component[c, 1] * terms.inverse_sd[at] * terms.sd_slope[at]
         for i in range(p):
             scores[c * p + i] += panel.x[row, i] * by_mean
             scores[(components + c) * p + i] += panel.x[row, i] * by_spread
-        scores[2 * components * p + c] += terms.by_component[c, 2]
+        scores[2 * components * p + c] += weight * terms.by_component[c, 2]
     k = len(parameters.root)
     first_entry = components * (2 * p + 1)
     for c in range(k):
@@ -238,10 +244,10 @@ def _add_row_scores(
         for n in range(len(terms.by_location)):
             total += terms.by_location[n] * work.u[c, n]
         for r in range(k):
-            scores[first_entry + r * k + c] += panel.z[row, r] * total
+            scores[first_entry + r * k + c] += weight * panel.z[row, r] * total
     total = _total(terms.by_location)
     for r in range(k):
-        scores[first_entry + k * k + r] += panel.z[row, r] * total
+        scores[first_entry + k * k + r] += weight * panel.z[row, r] * total
 
 
 @kernel

@@ -32,6 +32,7 @@ class Panel(NamedTuple):
     z: np.ndarray  # (rows, k)
     offsets: np.ndarray  # (groups + 1,)
     reach: np.ndarray = np.zeros((0, 2))  # As `finite_reach` gives it.
+    row_weights: np.ndarray = np.zeros(0)  # (rows,): v, or empty if each is one
 
     @property
     def n_groups(self) -> int:

@@ -22,6 +22,7 @@ from qmix.integrals.shared.group import (
     cholesky,
     load_factors,
     log_constant,
+    row_weight,
 )
 from qmix.runtime import threads
 from qmix.runtime.compiled import inlined, kernel, step
@@ -252,7 +253,7 @@ def _propagate(
 
         # Combine afresh, without the rounding that the rank-one updates gathered.
         loglik = _combine(factors, count, precision, shift, prior_precision, scratch, mean, cov)
-        loglik += log_constant(panel, point, rows) + 0.5 * k * LOG_2PI
+        loglik += log_constant(panel, point, g) + 0.5 * k * LOG_2PI
         for r in range(k):
             loglik -= 0.5 * prior_precision * mean[r] * mean[r]
 
@@ -267,6 +268,7 @@ def _propagate(
             if j < rows:
                 for r in range(k):  # E[psi u] takes the place of S a_j.
                     cov_loading[r] = psi * mean[r] - precision[j] * cov_loading[r]
-                add_row_score(panel, panel.offsets[g] + j, psi, cov_loading, scores)
-                scores[len(scores) - 1] += tilted.penalty - 1.0
+                row = panel.offsets[g] + j
+                add_row_score(panel, row, psi, cov_loading, scores)
+                scores[len(scores) - 1] += tilted.penalty - row_weight(panel.row_weights, row)
         out.loglik[g] = loglik

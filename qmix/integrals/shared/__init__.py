@@ -13,6 +13,9 @@ h_j is linear on each side of a kink at zero, and psi_j is the penalty's derivat
 is its check loss over sigma. Normal effects have kappa = 1. Laplace effects have kappa = 0, and add
 one factor each, with the penalty ``sqrt(2) |u_c|``.
 
+A row weight v_j raises a row's density to that power. It multiplies the row's penalty, and so its
+psi_j, and the row counts v_j times in C and in the score for log(sigma).
+
 The score is the posterior mean of the complete-data score. Summed over the rows, and in this order:
 
     for beta          x_j E[psi_j]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmix.runtime.compiled import step
+from qmix.runtime.compiled import inlined, step
 
 LAPLACE_SLOPE = math.sqrt(2.0)  # Gives a Laplace variable a variance of one.
 LOG_2PI = math.log(2.0 * math.pi)
@@ -27,6 +27,7 @@ class Panel(NamedTuple):
     offsets: np.ndarray  # (groups + 1,)
     entries: np.ndarray  # (entries, 2): the row and column of each entry of L that needs a score
     normal: bool  # Whether the effects are normal; if not, they are Laplace.
+    row_weights: np.ndarray = np.zeros(0)  # (rows,): v, or empty if each is one
 
     @property
     def n_groups(self) -> int:
@@ -85,11 +86,28 @@ class Factors(NamedTuple):
         return cls(np.zeros(size), np.zeros((size, k)), np.zeros(size), np.zeros(size))
 
 
+@inlined
+def row_weight(row_weights: np.ndarray, row: int) -> float:
+    """Return the power v of a row's density."""
+    return row_weights[row] if len(row_weights) else 1.0
+
+
+@inlined
+def total_weight(row_weights: np.ndarray, first: int, last: int) -> float:
+    """Return the sum of v over a run of rows."""
+    if not len(row_weights):
+        return float(last - first)
+    total = 0.0
+    for row in range(first, last):
+        total += row_weights[row]
+    return total
+
+
 @step
 def load_factors(panel: Panel, point: Point, group: int, factors: Factors) -> int:
     """Fill `factors` for one group, and return how many there are.
 
-    a row:               r = y - x' beta,  a = L' z,  slopes q / sigma and (1 - q) / sigma
+    a row:               r = y - x' beta,  a = L' z,  slopes v q / sigma and v (1 - q) / sigma
     a Laplace effect c:  r = 0,  a = the c-th unit vector,  both slopes sqrt(2)
     """
     first = panel.offsets[group]
@@ -105,8 +123,9 @@ def load_factors(panel: Panel, point: Point, group: int, factors: Factors) -> in
             for r in range(k):
                 loading += panel.z[first + j, r] * point.root[r, c]
             factors.loading[j, c] = loading
-        factors.slope_above[j] = point.q / point.scale
-        factors.slope_below[j] = (1.0 - point.q) / point.scale
+        weight = row_weight(panel.row_weights, first + j)
+        factors.slope_above[j] = weight * point.q / point.scale
+        factors.slope_below[j] = weight * (1.0 - point.q) / point.scale
     if panel.normal:
         return rows
     for r in range(k):
@@ -119,11 +138,12 @@ def load_factors(panel: Panel, point: Point, group: int, factors: Factors) -> in
 
 
 @step
-def log_constant(panel: Panel, point: Point, rows: int) -> float:
+def log_constant(panel: Panel, point: Point, group: int) -> float:
     """Return the log of the constants of the rows' densities and of the prior.
 
-    log C = n log(q (1 - q) / sigma) + k log(the density of one effect at zero)
+    log C = (sum_j v_j) log(q (1 - q) / sigma) + k log(the density of one effect at zero)
     """
+    rows = total_weight(panel.row_weights, panel.offsets[group], panel.offsets[group + 1])
     prior = -0.5 * LOG_2PI if panel.normal else math.log(LAPLACE_SLOPE / 2.0)
     return rows * math.log(point.q * (1.0 - point.q) / point.scale) + panel.z.shape[1] * prior
 

@@ -187,6 +187,7 @@ _FIXED_GRID = Method(
     effect_laws=_EITHER_LAW,
     details=GridDetails,
     loglike=_grid_loglike,
+    takes_row_weights=True,
 )
 _MULTILEVEL = Method(
     "ep",
@@ -194,6 +195,7 @@ _MULTILEVEL = Method(
     cov_types=("sandwich", "louis", "oakes", "bootstrap", "none"),
     results=MultilevelResults,
     loglike=_multilevel_loglike,
+    takes_row_weights=True,
     checks=(),
 )
 
@@ -205,8 +207,11 @@ METHODS = methods_by_name(
         needs_effects=False,
         effect_laws=_EITHER_LAW,
         loglike=_exact_loglike,
+        takes_row_weights=True,
     ),
-    Method("ep", _propagation, may_resample=True, loglike=_propagation_loglike),
+    Method(
+        "ep", _propagation, may_resample=True, loglike=_propagation_loglike, takes_row_weights=True
+    ),
     *simulated(Method("saem", _stochastic, details=ChainDetails)),
     _FIXED_GRID,
     replace(_FIXED_GRID, name="gauss-laguerre", effect_laws=("laplace",)),
@@ -221,6 +226,7 @@ METHODS = methods_by_name(
         details=DeconvolutionDetails,
         warns_of_piles=True,
         takes_intervals=True,
+        takes_row_weights=True,
         assumes_one_law=True,
         checks=(with_leftover,),
     ),
@@ -228,11 +234,14 @@ METHODS = methods_by_name(
 NO_EFFECTS = replace(
     METHODS["ml"],
     solver=_no_effects,
-    takes_row_weights=True,
     no_start="a model with no random effects",
 )
 _NESTED = replace(
-    METHODS["deconvolution"], most_effects=None, results=NestedDeconvolutionResults, checks=()
+    METHODS["deconvolution"],
+    most_effects=None,
+    takes_row_weights=False,
+    results=NestedDeconvolutionResults,
+    checks=(),
 )
 # The default name answers to expectation propagation too.
 _SEVERAL_FACTORS = {"ml": _MULTILEVEL, "ep": _MULTILEVEL, "deconvolution": _NESTED}

@@ -60,7 +60,14 @@ def _deconvolution(model: CurveModel, method: Method, settings: Settings) -> Sol
 
 _COV_TYPES = (*ANALYTIC, "bootstrap")
 METHODS = methods_by_name(
-    Method("ml", _maximum, _COV_TYPES, needs_effects=False, details=SamplingDetails),
+    Method(
+        "ml",
+        _maximum,
+        _COV_TYPES,
+        needs_effects=False,
+        details=SamplingDetails,
+        takes_row_weights=True,
+    ),
     *simulated(Method("saem", _stochastic, _COV_TYPES, details=ChainDetails)),
     Method("laplace", _laplace, ("bootstrap",), own_estimates=Smoothing, details=LaplaceDetails),
     Method(

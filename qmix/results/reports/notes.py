@@ -13,6 +13,7 @@ from qmix.inference.covariance import Replicates
 from qmix.results.components import AT_ONE, correlation
 from qmix.results.protocols import Described
 from qmix.results.record import Fit
+from qmix.results.reports import weighting
 
 _FEW_GROUPS = 10  # A sandwich is then built from too few scores.
 _FEW_GROUPS_RESAMPLED = 20  # With four groups in an arm, a bootstrap's interval covers about 85%.
@@ -70,7 +71,7 @@ def of_fit(model: Described, fit: Fit, own: Remarks) -> list[str]:
         *own.notes,
         *_of_limits(layout),
         *_of_data(model, fit),
-        *_of_row_weights(layout),
+        *weighting.notes_of(layout),
     ]
 
 
@@ -117,46 +118,7 @@ def warnings_of(layout: Layout, fit: Fit, own: Remarks) -> list[str]:
             f"There are no standard errors: cov_type={uncertainty.cov_type!r} needs more groups, "
             "or more rows near the fit, than these data have. Try another cov_type."
         )
-    return [*notes, *_warnings_of_row_weights(layout), *own.warnings]
-
-
-def _warnings_of_row_weights(layout: Layout) -> list[str]:
-    if (weighting := layout.row_weighting) is None:
-        return []
-    warnings = []
-    if weighting.dominated:
-        warnings.append(
-            f"A few huge row weights dominate the fit. The largest is {weighting.largest:.0f} "
-            f"times the mean, and the {layout.n_rows} rows are worth about "
-            f"{weighting.effective_rows:.0f} of equal weight. The estimates follow those few rows, "
-            "and the errors may be too small. Check the weights, and try capping them."
-        )
-    if weighting.like_dropout:
-        warnings.append(
-            "The row weights look like weights for dropout: groups differ in size, and share one "
-            "row's weight, as of a first visit. With a bar term such weights do not remove the "
-            "bias of dropout, and can add to it. Leave out the bar term and pass groups=, or keep "
-            "it and leave out the weights."
-        )
-    return warnings
-
-
-def _of_row_weights(layout: Layout) -> list[str]:
-    if (weighting := layout.row_weighting) is None:
-        return []
-    where = "over all rows" if weighting.within is None else f"in each group of {weighting.within}"
-    notes = [
-        f"Row weights are scaled to a mean of one {where}, and the errors take them as known. The "
-        "log-likelihood is a weighted one, so AIC and BIC are only a rough guide."
-    ]
-    if weighting.within is not None:
-        notes.append(
-            "What a group's row weights have in common is lost in that scaling: a group's own "
-            "weight goes in weights=. In small groups, row weights remove only part of a sample's "
-            "bias, and make the effects' variance too large. They do not correct for dropout. A "
-            "fit with groups= and no bar term has none of these faults."
-        )
-    return notes
+    return [*notes, *weighting.warnings_of(layout, fit.solution.estimates), *own.warnings]
 
 
 def _of_errors(layout: Layout, fit: Fit, own: Remarks) -> str:

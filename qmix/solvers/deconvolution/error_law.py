@@ -97,5 +97,6 @@ def posterior_given(estimates: Estimates, rows: Sample) -> Posterior:
         np.array(rows.z, dtype=float, order="C"),
         np.array(rows.offsets, dtype=np.int64),
         finite_reach(rows.reach),
+        np.zeros(0) if rows.row_weights is None else np.array(rows.row_weights),
     )
     return LatticePosterior.from_prior(panel, parameters, FINEST_LEVEL)

@@ -54,9 +54,9 @@ class PenalizedLikelihood:
         x = np.column_stack([np.ones(len(sample.x)), sample.x]) if self._adds_constant else sample.x
         self.coordinates = self._standard_form(replace(sample, y=pulled_in(sample), x=x))
         reach = finite_reach(sample.reach, self.coordinates.unit)
-        self.panel = Panel(*self.coordinates.panel[:4], reach)
+        self.panel = Panel(*self.coordinates.panel[:4], reach, self.coordinates.panel.row_weights)
         self.weights = self.coordinates.weights
-        self.row_weights = sample.by_row(self.weights)
+        self.row_weights = sample.overall_weights(self.weights)
         self._intervals = float(self.row_weights @ ~sample.is_exact)
         self.error_sd = _typical_sd(self.coordinates.mean_fit.errors, self.row_weights)
         # Components half a rounding step wide gain nothing by sitting on the rounded values.
@@ -68,7 +68,8 @@ class PenalizedLikelihood:
 
     @cached_property
     def _integrator(self) -> Integrator:
-        zx = self.coordinates.sample.cross(self.panel.z, self.panel.x)
+        sample = self.coordinates.sample
+        zx = sample.cross(sample.weighted(self.panel.z), self.panel.x)
         return Integrator(self.panel, self.coordinates.z_cross, zx, self.error_sd**-2)
 
     def family(self, n_components: int, free: bool, floor: float) -> Family:

@@ -51,7 +51,7 @@ class LogScale:
         if self.whole:
             return 0.0
         exact = sample.y >= self.least_amount
-        return -float(sample.by_row(sample.weights)[exact] @ np.log(sample.y[exact]))
+        return -float(sample.overall_weights()[exact] @ np.log(sample.y[exact]))
 
     def observed(self, logs: np.ndarray) -> np.ndarray:
         """Return the response that each latent logarithm is seen as."""

@@ -59,6 +59,8 @@ class Minimum(NamedTuple):
 class ExpectedCheckLoss:
     """The loss ``sum_ij w_i E[rho_q(y_ij - x_ij' beta - z_ij' b_i) | y_i]``.
 
+    Here and below, any row weights v_ij multiply w_i.
+
     Parameters
     ----------
     posterior : Posterior
@@ -79,7 +81,7 @@ class ExpectedCheckLoss:
         self.posterior = posterior
         self.rows = rows
         self.q = float(q)
-        self.row_weights = rows.by_row(rows.weights)
+        self.row_weights = rows.overall_weights()
         self.least_blur = np.full(len(rows.y), _LEAST_BLUR * error_sd)
         self._error_sd = error_sd
         self._y = rows.y.clip(-MOST_RESIDUAL, MOST_RESIDUAL)

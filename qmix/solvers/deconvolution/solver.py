@@ -209,7 +209,9 @@ class DeconvolutionProblem(TwoSteps):
         self.to_params = to_x * coordinates.unit
         self.origin = x.T @ coordinates.sample.y / len(x) / coordinates.unit
         y = sample.y / coordinates.unit - x @ self.origin
-        self.rows = Sample(y, x, panel.z, panel.offsets, coordinates.weights)
+        self.rows = Sample(
+            y, x, panel.z, panel.offsets, coordinates.weights, row_weights=sample.row_weights
+        )
         self._remarks = Remarks(sample, coordinates.sample.y)
 
     def _make_likelihood(self) -> PenalizedLikelihood:

@@ -158,7 +158,7 @@ def terms_of_lines(
     row_scores = [x * minimum.losses.score[:, None], minimum.losses.loss - minimum.mean_loss]
     root = fit.integrals.parameters.root
     return SecondStepTerms(
-        direct=loss.rows.by_group(np.column_stack(row_scores)),
+        direct=loss.rows.by_group(loss.rows.weighted(np.column_stack(row_scores))),
         changes=changes / _DIFFERENCE_STEP,
         gradient=totals(smoothed)[:-1],
         curvature=loss.curvature(smoothed.density),
@@ -176,8 +176,8 @@ def mean_model_information(
         X'X - X'Z L (L' Z'Z L + error_sd^2 I)^-1 L' Z'X.
     """
     total, by_group = kink_information(sample, x, np.ones(len(x)))
-    zx = sample.cross(z, x)
-    zz = sample.cross(z, z)
+    zx = sample.cross(sample.weighted(z), x)
+    zz = sample.cross(sample.weighted(z), z)
     shrunk = np.linalg.solve(zz + likelihood.error_sd**2 * np.eye(z.shape[1]), zx)
     total -= np.tensordot(zx * sample.weights[:, None, None], shrunk, ([0, 1], [0, 1]))
     return total, None if by_group is None else by_group - zx.mT @ shrunk

@@ -177,7 +177,7 @@ class MarginalLikelihood:
         resid = panel.y - panel.x @ point.beta - (loading * sample.by_row(moments.mean)).sum(axis=1)
         if not np.isfinite(resid).all():
             return None
-        weights = sample.by_row(coordinates.weights)
+        weights = sample.overall_weights(coordinates.weights)
         widening = stretch(resid, panel.x, weights)
         error_size = coordinates.error_size(theta, self.q)
         if (effect_sd / widening).min() > _SMOOTH_SD_PER_ERROR * error_size:

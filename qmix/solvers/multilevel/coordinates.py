@@ -35,12 +35,18 @@ class MultilevelCoordinates(Coordinates):
     hierarchy : Hierarchy
     row_weights, effect_weights : ndarray
         For each row, and each entry of u, the weight of the group that it lies in.
+    powers : ndarray, shape (rows,)
+        The sample's row weights v, or ones. Since ``v rho_q(e) = rho_q(v e)``, each row of `panel`
+        is multiplied by its v, and only the densities' constants need them after that.
     """
 
     def __init__(self, sample: Sample, structure: Structure, widths: tuple[int, ...]) -> None:
         super().__init__(sample, structure, True)  # The effects are normal.
         assert sample.levels is not None
         self.hierarchy = Hierarchy(sample.levels, widths)
+        self.powers = sample.weighted(np.ones(len(sample.y)))
+        y, x, z = (np.ascontiguousarray(sample.weighted(each)) for each in self.panel[:3])
+        self.panel = self.panel._replace(y=y, x=x, z=z, row_weights=np.zeros(0))
         self.row_weights = sample.by_row(self.weights)
         self.effect_weights = np.empty(self.hierarchy.n_effects)
         self.effect_weights[self.hierarchy.incidence.effects] = self.row_weights[:, None]

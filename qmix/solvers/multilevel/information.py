@@ -59,8 +59,10 @@ def _missing_variance(likelihood: EPLikelihood, evaluation: Evaluation) -> np.nd
     coordinates = likelihood.coordinates
     posterior = likelihood.posterior
     terms = evaluation.terms
-    weights = coordinates.row_weights
+    powers = coordinates.powers
+    weights = coordinates.row_weights * powers
     resid = terms.resid - (terms.loading * posterior.mean[posterior.incidence.effects]).sum(1)
-    widening = stretch(resid, coordinates.panel.x, weights)
-    width = bandwidth(resid, weights, likelihood.q, len(resid)) * widening
+    resid /= powers
+    widening = stretch(resid, coordinates.panel.x / powers[:, None], weights)
+    width = bandwidth(resid, weights, likelihood.q, len(resid)) * widening * powers
     return width**2 / 5 - evaluation.rows.resid_var

@@ -90,6 +90,8 @@ class EPLikelihood:
         converged = posterior.propagate(terms, tolerance or self.tolerance)
         rows = posterior.contributions(terms)
         loglik = weights @ rows.loglik + coordinates.effect_weights @ posterior.effects_loglik()
+        log_constant = np.log(self.q * (1 - self.q)) - theta[-1]  # Each row has it once so far.
+        loglik += weights @ (coordinates.powers - 1) * log_constant
         gradient = self._gradient(rows)
         if not (converged and np.isfinite(loglik + gradient.sum())):
             # A wild trial step must not spoil the next evaluation.
@@ -130,7 +132,7 @@ class EPLikelihood:
         weights = self.coordinates.row_weights
         by_beta = (weights * rows.score) @ panel.x
         by_root = self.coordinates.structure.basis * ((panel.z.T * weights) @ rows.loading_score)
-        by_scale = weights @ (rows.loss - 1)
+        by_scale = weights @ (rows.loss - self.coordinates.powers)
         return np.r_[by_beta, by_root.sum(axis=(1, 2)), by_scale]
 
     def smooth_kinks(self, variance: np.ndarray, terms: RowTerms) -> None:

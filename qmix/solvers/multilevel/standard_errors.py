@@ -75,7 +75,7 @@ def _cluster_scores(
         hierarchy.by_level(cluster, (z[:, r] * rows.loading_score[:, c])[:, None]) * inside[r]
         for r, c in coordinates.panel.entries
     ]
-    by_scale = hierarchy.by_level(cluster, rows.loss[:, None] - 1)
+    by_scale = hierarchy.by_level(cluster, (rows.loss - coordinates.powers)[:, None])
     # This `chain` is the chain rule from L's entries to theta, not the hierarchy's nested factors.
     return np.hstack([by_beta, *by_root, by_scale]) @ coordinates.chain
 

@@ -58,7 +58,7 @@ class CurveCoordinates(Coordinates):
 
     def standard_loglik(self, loglik: np.ndarray) -> np.ndarray:
         """Return the groups' log-likelihoods for y / unit, given those for y."""
-        return loglik + self.sample.sizes * np.log(self.unit)
+        return loglik + self.sample.weighted_sizes * np.log(self.unit)
 
     def scores(
         self, by_beta: np.ndarray, by_root: np.ndarray, by_log_scale: np.ndarray
@@ -103,7 +103,7 @@ class CurveCoordinates(Coordinates):
         """
         sample = self.data
         structure = self.structure
-        row_weights = sample.by_row(self.weights)
+        row_weights = sample.overall_weights(self.weights)
         n_rows = row_weights.sum()
         cov = self._start_cov()
         variance = _START_ERRORS_FRACTION * self.unit**2

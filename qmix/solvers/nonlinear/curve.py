@@ -142,7 +142,8 @@ class Curve:
         Its designs are X = d eta / d beta and Z = d eta / d b, and its response y - eta + X beta.
         """
         value, x, z = self.slopes(sample, beta)
-        return Sample(sample.y - value + x @ beta, x, z, sample.offsets, sample.weights)
+        y = sample.y - value + x @ beta
+        return Sample(y, x, z, sample.offsets, sample.weights, row_weights=sample.row_weights)
 
 
 def _as_one_draw(effects: np.ndarray | None) -> Sequence[np.ndarray]:

@@ -41,11 +41,14 @@ class CurveDraws(NamedTuple):
         """Evaluate the curve at u, shape (groups, k, draws).
 
         loss = sum_j rho_q(resid_j),    rho_q(r) = |r| / 2 + (q - 1/2) r
+
+        Any row weight multiplies its row's term.
         """
         phi = curve.parameters(rows, point.beta, rows.effects_by_row(point.root @ u))
         eta = curve.evaluate(rows, phi)
         resid = (rows.y[:, None] - eta) * (1 / point.scale)
-        loss = 0.5 * rows.by_group(np.abs(resid)) + (point.q - 0.5) * rows.by_group(resid)
+        weighted = rows.weighted(resid)
+        loss = 0.5 * rows.by_group(np.abs(weighted)) + (point.q - 0.5) * rows.by_group(weighted)
         return cls(phi, eta, resid, np.where(np.isnan(loss), np.inf, loss))
 
     def slope(self, curve: Curve, rows: Sample, index: int) -> np.ndarray:
@@ -145,7 +148,7 @@ def integrate(
         mean[:] = proposal.mean_of_u(mean)
         cov[:] = proposal.cov_of_u(cov)
     out.loglik[:] += np.linalg.slogdet(proposal.shape)[1] - 0.5 * k * LOG_2PI
-    out.loglik[:] += sample.sizes * np.log(point.q * (1 - point.q) / point.scale)
+    out.loglik[:] += sample.weighted_sizes * np.log(point.q * (1 - point.q) / point.scale)
     if scores:
         _subtract_control_variates(out, point.root, approximation, proposal)
     return out
@@ -185,8 +188,8 @@ def _fill_scores(
         by log(sigma) = E[loss] - the number of rows
     """
     mean_loss = (weights * np.where(weights > 0, draws.loss, 0)).sum(axis=1)
-    out.by_log_scale[groups] = mean_loss - rows.sizes
-    by_eta = rows.by_row(weights / point.scale) * (point.q - (draws.resid < 0))
+    out.by_log_scale[groups] = mean_loss - rows.weighted_sizes
+    by_eta = rows.weighted(rows.by_row(weights / point.scale)) * (point.q - (draws.resid < 0))
     for index in range(len(curve.units)):
         by_phi = by_eta * draws.slope(curve, rows, index)
         fixed = curve.x_owner == index

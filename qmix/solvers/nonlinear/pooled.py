@@ -88,7 +88,7 @@ def _local_fit(curve: Curve, sample: Sample, start: np.ndarray) -> _LocalFit | N
         return None
     curve = curve.tuned(sample, start)
     spread = typical_size(sample.y - np.median(sample.y))
-    row_factors = np.sqrt(sample.by_row(sample.weights / sample.weights.mean())) / spread
+    row_factors = np.sqrt(sample.overall_weights(sample.weights / sample.weights.mean())) / spread
     units = curve.units[curve.x_owner] / np.sqrt(np.mean(sample.x**2, axis=0) + _LEAST_MEAN_SQUARE)
 
     def residuals(step: np.ndarray) -> np.ndarray:
@@ -155,7 +155,7 @@ class _PooledLoss:
         self.sample = sample
         self.start = start
         self.q = q
-        self.weights = sample.by_row(sample.weights)
+        self.weights = sample.overall_weights()
         mean_loss = self.mean(start)
         if not mean_loss > _EXACT_FIT_LOSS * np.abs(sample.y).mean():
             raise DataError(EXACT_FIT)

@@ -105,7 +105,7 @@ class PosteriorApproximation(NamedTuple):
     ) -> PosteriorApproximation:
         """Match these posterior moments of u. Without `cov`, take the linearized model's."""
         _, x, z = curve.slopes(sample, point.beta, sample.by_row(mean @ point.root.T))
-        weighted = z * (point.q * (1 - point.q) / point.scale**2)
+        weighted = sample.weighted(z) * (point.q * (1 - point.q) / point.scale**2)
         identity = np.broadcast_to(np.eye(z.shape[1]), (len(mean), *point.root.shape))
         z_information = sample.cross(weighted, z)
         zx_information = sample.cross(weighted, x)

@@ -111,7 +111,7 @@ class NonlinearProblem:
         sample = self.sample
         if not estimates.cov_re.any():
             resid = sample.y - self.solver.curve.value(sample, estimates.params)
-            return asymmetric_laplace_loglike(resid, sample.by_row(sample.weights), estimates)
+            return asymmetric_laplace_loglike(resid, sample.overall_weights(), estimates)
         likelihood, theta = self._likelihood_around(estimates)
         likelihood.draws *= _MORE_DRAWS
         likelihood.adapt(theta, ADAPTATIONS_FROM_MOMENTS)

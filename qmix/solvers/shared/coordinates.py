@@ -99,11 +99,12 @@ class Coordinates:
             np.array(sample.offsets, dtype=np.int64),
             structure.entries,
             normal,
+            np.zeros(0) if sample.row_weights is None else np.array(sample.row_weights),
         )
 
         self.mean_weight = float(sample.weights.mean())
         self.weights = sample.weights / self.mean_weight
-        self._llf_shift = -float(self.weights @ sample.sizes) * np.log(self.unit)
+        self._llf_shift = -float(self.weights @ sample.weighted_sizes) * np.log(self.unit)
         self.spreads = self.p + np.flatnonzero(structure.is_spread)
         self.chain = self._chain_rule()
 
@@ -162,8 +163,8 @@ class Coordinates:
 
     @cached_property
     def z_cross(self) -> np.ndarray:
-        """Each group's ``z.T @ z``."""
-        return self.sample.cross(self.panel.z, self.panel.z)
+        """Each group's ``z.T @ z``, with any row weights."""
+        return self.sample.cross(self.sample.weighted(self.panel.z), self.panel.z)
 
     @cached_property
     def undetermined(self) -> np.ndarray:
@@ -269,7 +270,7 @@ class Coordinates:
         x is orthonormal, so mean(x) holds the coefficients of a constant's regression on it.
         """
         beta, cov, errors = self.mean_fit
-        weights = self.sample.by_row(self.weights)
+        weights = self.sample.overall_weights(self.weights)
         shift = weighted_quantile(errors, weights, np.array([q]))[0]
         scale = np.average(check_loss(errors - shift, q), weights=weights)
         beta = beta + shift * self.panel.x.mean(axis=0)

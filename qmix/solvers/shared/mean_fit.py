@@ -42,10 +42,10 @@ def fit_mean(sample: Sample, panel: Panel, weights: np.ndarray, z_cross: np.ndar
 
     The covariance returned is one EM step from there: the mean of b_i b_i' + sigma^2 A_i.
     """
-    row_weights = sample.by_row(weights)
+    row_weights = sample.overall_weights(weights)
     xy = np.column_stack([panel.x, panel.y])
     xy_cross = (xy.T * row_weights) @ xy
-    z_xy = sample.cross(panel.z, xy)
+    z_xy = sample.cross(sample.weighted(panel.z), xy)
     ratio = 1.0
     for _ in range(_MOST_ROUNDS):
         inverse = np.linalg.inv(z_cross + ratio * np.eye(panel.z.shape[1]))
