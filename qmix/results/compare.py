@@ -73,6 +73,8 @@ def compare(
             if len(set(sizes)) > 1
             else "Their responses or weights differ."
         )
+        if len({each.row_weighting.within for each in layouts if each.row_weighting}) > 1:
+            cause += " Row weights are scaled within the groups of a bar term, and theirs differ."
         raise DataError(f"Fits to different rows cannot be compared. {cause}")
     labels = list(names or ("; ".join(result.model.formulas()) for result in results))
     if len(set(labels)) < len(labels) or not all(labels):

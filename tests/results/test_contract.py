@@ -141,6 +141,12 @@ def test_compare(case):
         other = qmix.lqmm("y ~ x + (1 | id)", case.data.iloc[::-1], left=limits.left).fit(0.7)
         assert qmix.compare(case.res, other).aic.tolist() == [case.res.aic, other.aic]
         return
+    if case.model.design.layout.row_weighting is not None:
+        other = qmix.lqmm("y ~ x + (1 | id)", case.data.iloc[::-1], row_weights="v").fit(0.7)
+        assert qmix.compare(case.res, other).aic.tolist() == [case.res.aic, other.aic]
+        with pytest.raises(qmix.DataError, match="scaled within the groups"):
+            qmix.compare(case.res, qmix.lqmm("y ~ x", case.data, row_weights="v").fit(0.7))
+        return
     other = qmix.lqmm("y ~ x", case.data.iloc[::-1]).fit(0.7)
     table = qmix.compare(case.res, other, names=["ours", "plain"])
     assert table.aic.tolist() == [case.res.aic, other.aic]
