@@ -27,6 +27,7 @@ nav:
   - Getting started: index.md
   - choosing.md
   - formulas.md
+  - weights.md
   - Models:
       - linear.md
       - tails.md
@@ -40,6 +41,7 @@ nav:
       - adjusted.md
       - forecasts.md
       - reports.md
+      - tools.md
       - storage.md
   - scale.md
   - from-statsmodels.md

@@ -65,7 +65,9 @@ class Quantities:
         usable = np.isfinite(self.draws[:, np.isfinite(self.values)]).all(axis=1)
         return self.draws[usable] if usable.sum() > 1 else np.full((2, len(self.values)), np.nan)
 
-    def _root(self) -> np.ndarray:
+    @property
+    def root(self) -> np.ndarray:
+        """Rows R with ``R'R = cov``."""
         if self.draws is None:
             return self.spread
         draws = self.usable_draws
@@ -74,13 +76,13 @@ class Quantities:
     @property
     def cov(self) -> np.ndarray:
         """The covariance."""
-        root = self._root()
+        root = self.root
         return root.T @ root
 
     @property
     def se(self) -> np.ndarray:
         """The standard errors."""
-        return np.where(np.isfinite(self.values), np.linalg.norm(self._root(), axis=0), np.nan)
+        return np.where(np.isfinite(self.values), np.linalg.norm(self.root, axis=0), np.nan)
 
     @property
     def df(self) -> np.ndarray:

@@ -9,6 +9,8 @@ from support import panel_data
 
 me = pytest.importorskip("marginaleffects")  # It needs a later scipy than qmix's lowest.
 pl = pytest.importorskip("polars")
+# Once it has been used inside the package, its module hides this function.
+datagrid = pytest.importorskip("marginaleffects.datagrid").datagrid
 adapt = qmix.marginaleffects.adapt
 
 DATA = panel_data(groups=40, rows=5).rename(columns={"id": "group"})
@@ -33,7 +35,7 @@ def of_test(test):
 
 def test_predictions_are_those_of_get_prediction(res, plt):
     assert_allclose(columns(me.predictions(adapt(res))), res.get_prediction().summary_frame(), 1e-4)
-    grid = me.datagrid(model=adapt(res), t=[0.0, 9.0])
+    grid = datagrid(model=adapt(res), t=[0.0, 9.0])
     assert set(grid["dose"]) <= {0, 5, 10}
     answer = me.predictions(adapt(res), newdata=grid)
     assert_allclose(answer["estimate"], res.predict(grid))
@@ -72,7 +74,8 @@ def test_labels_are_compared_with_the_fits_reference(res):
 
 def test_curves_and_offsets_go_through_the_models_own_curve():
     data = DATA.assign(y=np.exp(DATA.y / 8 + DATA.t / 10))
-    curve = qmix.nlqmm("y ~ a * exp(b * t)", data, start={"a": 1, "b": 0.1}).fit()
+    options = {"parameters": ["a + b ~ 1"], "start": {"a": 1, "b": 0.1}}
+    curve = qmix.nlqmm("y ~ a * exp(b * t)", data, **options).fit()
     slope = me.avg_slopes(adapt(curve))["estimate"]
     assert_allclose(slope, curve.params.iloc[1] * curve.predict().mean(), 1e-5)
     for fit in curve, qmix.lqmm("y ~ t + offset(x)", DATA).fit():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +14,30 @@ from qmix.results.contrasts.grid import WEIGHTS, Grid, stated
 from qmix.results.contrasts.report import Labelled, Subject
 from qmix.results.contrasts.response import Logged, logged_response
 from qmix.results.contrasts.sums import Sums, Term, coded
-from qmix.results.contrasts.tables import Adjusted, Wording
+from qmix.results.contrasts.tables import Wording
 from qmix.results.contrasts.variables import Variables
 from qmix.results.plots.naming import Naming
 
 _ROUNDING = 1e-9  # Relative. Quantiles that cross by less are equal.
 
 
+class Averages(NamedTuple):
+    """What `Adjusted` is made of."""
+
+    labelled: Labelled
+    wording: Wording
+    over: list[str]
+    ratios: bool
+
+    def restated(self, labelled: Labelled, notes: list[str]) -> Averages:
+        """Return other numbers for the same rows, with more notes."""
+        wording = self.wording._replace(notes=[*dict.fromkeys([*self.wording.notes, *notes])])
+        return self._replace(labelled=labelled, wording=wording)
+
+
 def adjusted(
     subject: Subject, names: Any, by: Any, at: Any, weights: str, level: str, back_transform: bool
-) -> Adjusted:
+) -> Averages:
     """Average the curve over a grid. The arguments are those of `Effects.adjusted`."""
     check_choice("weights", weights, WEIGHTS)
     check_choice("level", level, ("fixed", "marginal"))
@@ -71,7 +85,7 @@ def adjusted(
         notes,
         None if qs is None else str(qs.name),
     )
-    return Adjusted(labelled, wording, compared, logged is not None and not logged.shift)
+    return Averages(labelled, wording, compared, logged is not None and not logged.shift)
 
 
 def _setting(grid: Grid) -> str:

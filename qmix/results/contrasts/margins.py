@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -91,7 +91,20 @@ class Margins(Reported):
         return pd.DataFrame(values, self._labelled.index, names)
 
 
-def margins(subject: Subject, request: Request) -> Margins:
+class Changes(NamedTuple):
+    """What `Margins` is made of."""
+
+    labelled: Labelled
+    title: str
+    notes: list[str]
+    heading: str
+
+    def restated(self, labelled: Labelled, notes: list[str]) -> Changes:
+        """Return other numbers for the same rows, with more notes."""
+        return self._replace(labelled=labelled, notes=[*dict.fromkeys([*self.notes, *notes])])
+
+
+def margins(subject: Subject, request: Request) -> Changes:
     """Return each variable's effect on the curve of a typical group."""
     if isinstance(request.at, dict):
         raise OptionError("Values of the variables go in atexog=, as in atexog={'age': 50}.")
@@ -133,7 +146,7 @@ def margins(subject: Subject, request: Request) -> Margins:
     ]
     title = f"Marginal effects on {response}: {Naming.of(subject.results).typical}"
     labelled = Labelled(blocks, frame, qs, IDENTITY, subject.joint_cov)
-    return Margins(labelled, title, notes, _HEADINGS[request.method])
+    return Changes(labelled, title, notes, _HEADINGS[request.method])
 
 
 def _chosen(variables: Variables, asked: Any) -> list[str]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from qmix.errors import refuse_unknown
-from qmix.results.contrasts.adjusted import adjusted
-from qmix.results.contrasts.margins import Margins, Request, margins
+from qmix.results.contrasts.adjusted import Averages, adjusted
+from qmix.results.contrasts.margins import Changes, Margins, Request, margins
 from qmix.results.contrasts.report import Subject
 from qmix.results.contrasts.tables import Adjusted
+
+Found = TypeVar("Found", Averages, Changes)
 
 
 class Effects:
@@ -17,6 +19,9 @@ class Effects:
 
     def _subject(self) -> Subject:
         return Subject([self])
+
+    def _found(self, find: Callable[[Subject], Found]) -> Found:
+        return find(self._subject())
 
     def adjusted(
         self,
@@ -64,7 +69,8 @@ class Effects:
             With ``summary_frame``, ``pairwise``, ``contrast`` and ``plot``.
         """
         refuse_unknown(self.adjusted, unknown)
-        return adjusted(self._subject(), variables, by, at, weights, level, back_transform)
+        options = variables, by, at, weights, level, back_transform
+        return Adjusted(*self._found(lambda subject: adjusted(subject, *options)))
 
     def get_margeff(
         self,
@@ -113,7 +119,7 @@ class Effects:
         """
         refuse_unknown(self.get_margeff, unknown)
         request = Request(at, method, atexog, dummy, count, variables, back_transform)
-        return margins(self._subject(), request)
+        return Margins(*self._found(lambda subject: margins(subject, request)))
 
 
 class ProcessEffects(Effects):

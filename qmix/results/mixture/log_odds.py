@@ -54,8 +54,9 @@ class LogOdds:
 
     @property
     def _class_matrix(self) -> Matrix:
-        assert self.model.design.coding is not None
-        return self.model.design.coding.classes[0]
+        if (coding := self.model.design.coding) is None or not coding.classes:
+            raise NotAvailableError(_NO_FORMULA)
+        return coding.classes[0]
 
     @property
     def _class_df(self) -> float:

@@ -10,9 +10,12 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from qmix.errors import DataError, OptionError, listed, warn
+from qmix.inference.quantities import Elementwise
 from qmix.results.base import QuantileResults
+from qmix.results.contrasts.report import Subject
 from qmix.results.plots import curves
 from qmix.results.pooling import alike, reports, rules
+from qmix.results.pooling.effects import PooledEffects
 from qmix.results.pooling.single import PooledResults, f_test, refuse
 from qmix.results.process import QuantileProcess, uncrossed
 from qmix.results.reports import summary
@@ -30,7 +33,7 @@ def _by_quantile(name: str) -> property:
     return property(frame, doc=f"`PooledResults.{name}`: terms by quantiles.")
 
 
-class PooledProcess:
+class PooledProcess(PooledEffects):
     """One model's fits to m imputed tables, at several quantiles. `qmix.pool` makes it.
 
     ``pooled[0.9]`` is the pool at that quantile, and iteration gives each in turn.
@@ -67,6 +70,12 @@ class PooledProcess:
 
     def __getattr__(self, name: str) -> NoReturn:
         refuse(self, name)
+
+    def _subjects(self) -> list[Subject]:
+        return [Subject(list(each), each.cov_params) for each in self._processes]
+
+    def _df_rules(self) -> list[Elementwise]:
+        return [each.df_contrasts for each in self]
 
     @property
     def results(self) -> list[QuantileProcess]:

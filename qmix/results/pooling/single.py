@@ -11,10 +11,13 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha, check_choice
+from qmix.inference.quantities import Elementwise
 from qmix.results import components
 from qmix.results.base import QuantileResults
+from qmix.results.contrasts.report import Subject
 from qmix.results.hypotheses import Hypotheses
 from qmix.results.pooling import reports, rules
+from qmix.results.pooling.effects import PooledEffects
 from qmix.results.prediction import PredictionResults
 from qmix.results.reports import summary
 from qmix.results.reports.rendering import Summary
@@ -63,7 +66,7 @@ def mean_prediction(predictions: Sequence[Any], logs: bool) -> Any:
         return np.exp(sum(map(np.log, predictions)) / len(predictions))
 
 
-class PooledResults(Hypotheses):
+class PooledResults(Hypotheses, PooledEffects):
     """One model's fits to m imputed tables, at one quantile. `qmix.pool` makes them.
 
     A member of the fits that has no pooled form raises `NotAvailableError`, with the reason.
@@ -142,8 +145,17 @@ class PooledResults(Hypotheses):
         estimates, covs, dfs = self._linear(contrasts)
         return rules.combine(estimates, np.einsum("mii->mi", covs), dfs)
 
-    def _df(self, contrasts: np.ndarray) -> np.ndarray:
-        return self._combined(contrasts).df
+    def df_contrasts(self, contrasts: np.ndarray) -> np.ndarray:
+        """Return the degrees of freedom of each row's combination of the fixed effects."""
+        return self._combined(np.atleast_2d(contrasts)).df
+
+    _df = df_contrasts
+
+    def _subjects(self) -> list[Subject]:
+        return [Subject([fit]) for fit in self._fits]
+
+    def _df_rules(self) -> list[Elementwise]:
+        return [self.df_contrasts]
 
     def _by_term(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self.model.design.layout.x_names)

@@ -98,6 +98,7 @@ REFUSED = {
     "plain": {"icc", "vcomp"},
     "plain-curve": {"icc", "vcomp"},
     "fmmq": {"prsquared"},
+    "class-formula": {"prsquared"},
     "glqmm": {"icc"},
 }
 

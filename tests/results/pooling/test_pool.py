@@ -134,6 +134,25 @@ def test_a_process_is_pooled_at_each_quantile_and_across_them(processes, pooled,
     assert f"{both.bse.loc['x', 0.4]:.4f}" in both.summary().as_text()
 
 
+def test_adjusted_quantiles_and_marginal_effects_are_pooled(processes, pooled):
+    # In a model of straight lines both are coefficients, whose pool is checked against mice.
+    step = pooled.adjusted("x", at={"x": [0, 1]}).pairwise().summary_frame().iloc[0]
+    expected = [pooled.params.x, pooled.bse.x, pooled.df_params.x]
+    assert_allclose(step[["estimate", "se", "df"]], expected, rtol=1e-6)
+    assert_allclose(pooled.get_margeff().margeff_se, pooled.bse[["t", "x"]], rtol=1e-6)
+    each = [fit.adjusted("t", level="marginal") for fit in pooled.results]
+    table = pooled.adjusted("t", level="marginal")
+    by_hand = rubin([one.predicted for one in each], [one.se for one in each])
+    assert_allclose([table.predicted, table.se], by_hand)
+    assert "3 imputed tables" in table.notes[-1]
+    whole = qmix.pool(processes)
+    gaps = whole.adjusted("x", at={"x": [0, 1]}).pairwise().pairwise(over="q")
+    cov = whole.cov_params().xs("x", level=1).xs("x", level=1, axis=1).to_numpy()
+    assert gaps.se.item() == pytest.approx(np.sqrt([-1, 1] @ cov @ [-1, 1]), rel=0.01)
+    with pytest.raises(qmix.DataError, match="Name the values to compare"):
+        pooled.adjusted("x")
+
+
 def test_the_summary_is_the_pools_own(pooled):
     summary = pooled.summary(xname={"x": "<b>"})
     row = summary.tables[1].cells[3]
