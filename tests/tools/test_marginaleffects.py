@@ -39,7 +39,9 @@ def test_predictions_are_those_of_get_prediction(res, plt):
     assert set(grid["dose"]) <= {0, 5, 10}
     answer = me.predictions(adapt(res), newdata=grid)
     assert_allclose(answer["estimate"], res.predict(grid))
-    drawn = me.plot_predictions(adapt(res), condition="x").data
+    with pytest.raises(qmix.DataError, match=r"C\(dose\) has the level 4.7"):
+        me.plot_predictions(adapt(res), condition="x")  # It holds any number at its mean.
+    drawn = me.plot_predictions(adapt(res), condition=["x", "dose"], draw=False).to_polars()
     assert_allclose(drawn["estimate"], res.predict(drawn))
 
 
