@@ -1,5 +1,6 @@
 """What the benchmarks share: a clock, a table, and data."""
 
+import itertools
 import re
 import time
 import warnings
@@ -30,7 +31,7 @@ def timed(call, budget=3.0):
 
 def show(header, rows):
     """Print a Markdown table."""
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()
 

@@ -9,6 +9,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from qmix.core.sample import Sample
+from qmix.core.smooths import Smoothing
 from qmix.errors import DataError
 from qmix.runtime.workers import Workers
 
@@ -124,6 +125,7 @@ class Solution:
     # (groups, k, r): each effect's covariance with r standard errors that crossed factors share.
     effects_shared: np.ndarray | None = None
     groups_differ: bool = True  # False if the residuals are no more alike within groups.
+    smoothing: Smoothing | None = None  # If the model has smooths.
 
 
 def details_by_name(solution: Solution) -> dict[str, Any]:
@@ -149,6 +151,26 @@ class Staged(Protocol):
         self, start: Estimates | None, on_iteration: OnIteration | None = None
     ) -> object:
         """Do that work now, if it is not yet done."""
+
+
+@runtime_checkable
+class Penalizable(Protocol):
+    """A problem whose objective can take ``sum_c penalty_c params_c^2 / 2`` against it."""
+
+    def solve_penalized(
+        self,
+        q: float,
+        start: Estimates | None,
+        penalty: np.ndarray,
+        on_iteration: OnIteration | None = None,
+    ) -> Solution:
+        """Fit at `q`. Neither the `llf` nor the derivatives include the penalty.
+
+        The derivatives' information is the objective's, in the units of the penalty.
+        """
+
+    def rough_information(self, q: float) -> np.ndarray:
+        """Return the order of size of the information on each coefficient, were it alone."""
 
 
 @runtime_checkable

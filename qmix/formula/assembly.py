@@ -12,6 +12,7 @@ import pandas as pd
 
 from qmix.core.qr import constant_dimensions
 from qmix.core.sample import Sample
+from qmix.core.smooths import Smooth, broad_columns
 from qmix.errors import DataError, OptionError, check_choice, listed, warn
 from qmix.formula.checks import check_design
 from qmix.formula.design import Layout, Rows
@@ -50,6 +51,7 @@ class Inputs:
     # left=, right= and rounding=, as numbers or as columns of these rows, if any was given.
     limits: Mapping[str, float | pd.Series | None] | None = None
     row_weights: pd.Series | None = None
+    smooths: list[Smooth] = field(default_factory=list)
 
 
 def complete_rows(
@@ -118,10 +120,15 @@ def _group_weights(
     return weights / weights.mean(), "sampling"
 
 
-def _between_columns(sample: Sample, widths: list[int]) -> int:
-    """Count the dimensions of x that are constant within groups, in the part that has the most."""
+def _between_columns(sample: Sample, inputs: Inputs) -> int:
+    """Count the dimensions of x that are constant within groups, in the part that has the most.
+
+    Of a smooth only the broad shape counts, since the penalty leaves little of the rest.
+    """
     firsts = sample.by_row(sample.offsets[:-1])
-    parts = np.split(sample.x, np.cumsum(widths)[:-1], 1)
+    parts = np.split(sample.x, np.cumsum(inputs.x_parts)[:-1], 1)
+    if inputs.smooths:
+        parts = [sample.x[:, broad_columns(inputs.smooths, sample.x.shape[1])]]
     return max(constant_dimensions(part, firsts) for part in parts)
 
 
@@ -193,7 +200,7 @@ def _layout(inputs: Inputs, grouping: _Grouping, sample: Sample, weighting: str 
     """Name and count. df = max(groups - max(dimensions of x constant within groups, 1), 1)."""
     frequencies = sample.weights if weighting == "frequency" else np.ones(sample.n_groups)
     sorted_y = np.sort(sample.y + 0.0)  # The sum makes minus zero into zero.
-    between = _between_columns(sample, inputs.x_parts)
+    between = _between_columns(sample, inputs)
     return Layout(
         response=inputs.response,
         x_names=inputs.x_names,
@@ -211,6 +218,7 @@ def _layout(inputs: Inputs, grouping: _Grouping, sample: Sample, weighting: str 
         ties=_chance_of_tie(sorted_y),
         fingerprint=_fingerprint(sample, sorted_y, weighted=weighting is not None),
         factors=grouping.factors,
+        smooths=inputs.smooths or None,
     )
 
 

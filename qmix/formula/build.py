@@ -17,6 +17,7 @@ from qmix.formula.coding import Coding
 from qmix.formula.design import Design, Rows
 from qmix.formula.matrix import Matrix, evaluate, is_boolean
 from qmix.formula.scope import Source, resolve
+from qmix.formula.smooths import check_places, find_smooths
 from qmix.formula.syntax.bars import Part, Plan
 from qmix.formula.syntax.text import quoted
 from qmix.formula.tables.censoring import Limits, is_number
@@ -90,6 +91,7 @@ def build_design(
     groups: Any = None,
     given: Mapping[str, pd.Series] | None = None,
     limits: Limits | None = None,
+    takes_smooths: bool = False,
 ) -> Design:
     """Drop the incomplete rows once, for all parts together, and code the rest.
 
@@ -109,6 +111,7 @@ def build_design(
     beside = Uses(read=names.in_response.read, as_labels=mean_keys(names.texts, scope))
     _check_text(frame, names.in_covariates | beside)
     _refuse_boolean_sums(frame, names.in_covariates | names.in_response, scope)
+    check_places(plan, scope, takes_smooths)
     group_columns = _group_columns(plan, names, variables)
     fixed, x = _learn(plan.fixed, frame, scope)
     random, z = _learn(plan.random, frame, scope)
@@ -134,6 +137,7 @@ def build_design(
         | _class_columns(classes, v, names),
         factors=_factor_terms(plan, random),
         limits=_limits(limits or Limits(), source, variables.kept),
+        smooths=find_smooths(fixed[0], x, frame, scope) if takes_smooths else [],
     )
     _check_scale_of_limits(plan, names, variables, inputs)
     layout, rows = assemble(inputs, weight_type, frame)

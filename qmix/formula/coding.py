@@ -231,7 +231,7 @@ class Coding:
             names = [name for matrix in matrices for name in matrix.names]
             if not len(frame) or not matrices:
                 return np.zeros((len(frame), len(names)))
-            values = np.hstack([coders[matrix.text](frame) for matrix in matrices])
+            values = np.hstack([matrix.apply(frame, scope, warns=True) for matrix in matrices])
             check_finite(values, names, table.index[complete])
             return values
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.core.sample import Sample
+from qmix.core.smooths import Smooth
 from qmix.formula.coding import Coding
 from qmix.formula.tables.censoring import Censoring
 from qmix.formula.tables.factors import Factors
@@ -40,6 +41,7 @@ class Layout:
     time_kinds: dict[str, str] | None = None  # What each column of `Rows.times` held, by name.
     censoring: Censoring | None = None  # If left=, right= or rounding= was given.
     row_weighting: RowWeighting | None = None  # If row_weights= was given.
+    smooths: list[Smooth] | None = None  # If the formula has any.
 
 
 @dataclass(frozen=True)

@@ -27,11 +27,12 @@ from qmix.errors import DataError, FormulaError, listed
 from qmix.formula.tables.columns import kind_of, simplify_dtype
 from qmix.formula.tables.labels import visible_text
 from qmix.formula.tables.size_and_rank import MOST_LEVELS, check_size
-from qmix.formula.terms import aliased_means, as_formula_error, parse
+from qmix.formula.terms import SMOOTH, aliased_means, as_formula_error, is_smooth_call, parse
 
 _QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 BOOLEAN_LEVELS = [False, True]
 MEANS = "_mean_functions"  # In a context, the functions of `means`, by name.
+SMOOTH_FUNCTION = "_smooth_function"  # Likewise that of ``s``, or None if the caller has their own.
 
 
 class Materialized(NamedTuple):
@@ -88,12 +89,16 @@ def evaluate_code(
 def _run(code: str, names: Mapping[str, Any], state: dict[str, Any], spec: Any) -> Any:
     """Evaluate a factor's code. formulaic's keys for state break on a quote within a string."""
     # formulaic would give its state to only one of two like calls in a factor, so we bind these.
+    term = code
     functions = names.get(MEANS, {})
     code, calls = aliased_means(code, tuple(functions))
     aliases: dict[str, Any] = {
         call.alias: partial(functions[call.function], call, state.setdefault(call.key, {}))
         for call in calls
     }
+    if is_smooth_call(term) and (smooth := names.get(SMOOTH_FUNCTION)) is not None:
+        aliases[SMOOTH_FUNCTION] = partial(smooth, term, state.setdefault(term, {}))
+        code = SMOOTH_FUNCTION + code.removeprefix(SMOOTH)  # A column named s would hide it.
 
     def set_aside(match: re.Match[str]) -> str:
         if match[0][0] == "`" or not re.search(r"""['"\\]""", match[0][1:-1]):

@@ -10,11 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qmix.errors import DataError, FormulaError, QmixError, listed
+from qmix.errors import DataError, FormulaError, QmixError, listed, warn
 from qmix.formula import means
 from qmix.formula.contrasts import restored
-from qmix.formula.engine import BOOLEAN_LEVELS, MEANS, Materialized, evaluate_code, materialize
-from qmix.formula.terms import MeanCall, as_formula_error, factors_of, parse
+from qmix.formula.engine import (
+    BOOLEAN_LEVELS,
+    MEANS,
+    SMOOTH_FUNCTION,
+    Materialized,
+    evaluate_code,
+    materialize,
+)
+from qmix.formula.splines.call import smooth_columns
+from qmix.formula.terms import SMOOTH, MeanCall, as_formula_error, factors_of, parse
 from qmix.formula.transforms import BUILT_IN
 
 _SPAN_TOLERANCE = 1e-8  # What may be left of a column, for its length, that others span.
@@ -28,7 +36,9 @@ def _context(frame: pd.DataFrame, scope: Mapping[str, Any]) -> dict[str, Any]:
     def by_name(name: str) -> Any:
         return frame[name] if name in frame else callers[name]
 
-    return {**BUILT_IN, "Q": by_name, MEANS: means.functions(scope), **callers}
+    smooth = None if SMOOTH in scope else smooth_columns
+    bound = {MEANS: means.functions(scope), SMOOTH_FUNCTION: smooth}
+    return {**BUILT_IN, "Q": by_name, **bound, **callers}
 
 
 def evaluate(text: str, frame: pd.DataFrame, scope: Mapping[str, Any]) -> pd.Series:
@@ -90,16 +100,21 @@ class Matrix:
         if not _has_margins(text, columns.booleans):
             two_levels = {name: list(BOOLEAN_LEVELS) for name in columns.booleans}
             wider = _materialize(text, frame, scope, {}, two_levels)
-            if not _spans(columns.values, wider.values):
+            if not spans(columns.values, wider.values):
                 columns = wider
         codes = _level_codes(columns)
         matrix = cls(text, columns.names, columns.terms, columns.state, columns.levels, codes)
         return matrix, columns.values
 
-    def apply(self, frame: pd.DataFrame, scope: Mapping[str, Any]) -> np.ndarray:
-        """Code new data in the same way."""
+    def apply(
+        self, frame: pd.DataFrame, scope: Mapping[str, Any], warns: bool = False
+    ) -> np.ndarray:
+        """Code new data in the same way. With `warns`, say where a smooth is extrapolated."""
         state = copy.deepcopy(self.state)
         columns = _materialize(self.text, frame, scope, state, self.levels)
+        for term in self.terms if warns else ():
+            for caution in state.get(term, {}).get("cautions", ()):
+                warn(caution)
         names = columns.names
         if sorted(names) != sorted(self.names):
             raise DataError(
@@ -167,7 +182,7 @@ def _has_margins(text: str, factors: list[str]) -> bool:
     return all(term - {name} in terms for term in terms for name in factors)
 
 
-def _spans(columns: np.ndarray, others: np.ndarray) -> bool:
+def spans(columns: np.ndarray, others: np.ndarray) -> bool:
     """Tell whether each of the `others` is a combination of the `columns`."""
     if not (np.isfinite(columns).all() and np.isfinite(others).all()):
         return True  # The design is refused later, by the name of the column at fault.

@@ -23,7 +23,7 @@ from qmix.formula.contrasts import storable
 from qmix.formula.tables.columns import as_frame
 from qmix.formula.tables.lookup import aligned, check_rows, column_of, no_column_message
 from qmix.formula.tables.subset import subset_places
-from qmix.formula.terms import MEAN_FUNCTIONS, Uses
+from qmix.formula.terms import MEAN_FUNCTIONS, SMOOTH, Uses
 from qmix.formula.transforms import BUILT_IN, IN_R
 
 _VECTORS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray)
@@ -161,7 +161,9 @@ def _resolve_functions(used: Uses, names: Mapping[str, Any]) -> dict[str, Any]:
             raise FormulaError(
                 "offset() must be a fixed term by itself, as in 'y ~ x + offset(w)'."
             )
-        elif name not in (known := [*BUILT_IN, *MEAN_FUNCTIONS]) and not hasattr(builtins, name):
+        elif name not in (known := [*BUILT_IN, *MEAN_FUNCTIONS, SMOOTH]) and not hasattr(
+            builtins, name
+        ):
             cure = f"Define or import it where you make the model. {suggestion(name, known)}"
             raise FormulaError(
                 f"The formula calls {name}(), which is not defined. {IN_R.get(name, cure)}"

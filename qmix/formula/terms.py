@@ -26,6 +26,7 @@ _HIGHEST_ORDER = 64  # Of interactions, in that bound. Any higher is as surely t
 # A comparison that asks only whether any term of a sum is true.
 _TESTS_FOR_ANY = r".* (> 0|>= 1|== 0|!= 0|< 1)"
 MEAN_FUNCTIONS = ("within", "between")
+SMOOTH = "s"
 _CALLS_A_MEAN = re.compile(r"(?<![\w.])(within|between)\s*\(")
 
 
@@ -222,6 +223,19 @@ def mean_calls(texts: Iterable[str], scope: Container[str]) -> list[MeanCall]:
 def mean_keys(texts: Iterable[str], scope: Container[str]) -> frozenset[str]:
     """Return the names that give the groups of those calls."""
     return frozenset(name for call in mean_calls(texts, scope) for name in call.keys)
+
+
+def is_smooth_call(code: str) -> bool:
+    """Tell whether the whole of a factor's code is a call of ``s``."""
+    return code.startswith(f"{SMOOTH}(") and inside(code[len(SMOOTH) :], "(") is not None
+
+
+def smooth_arguments(code: str) -> dict[str, str]:
+    """Return the text of that call's options by name, and under "" that of its covariate."""
+    nodes, _, text = _parsed(code)
+    call = next(node for node in nodes if isinstance(node, ast.Call))
+    options = {str(each.arg): text(each.value) for each in call.keywords}
+    return {"": text(call.args[0]) if call.args else options.get("t", ""), **options}
 
 
 def _code_uses(code: str) -> Uses:

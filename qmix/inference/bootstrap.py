@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmix.core.records import Estimates, Problem, Solver
+from qmix.core.records import Estimates, Problem, Solution, Solver
 from qmix.core.sample import Sample
 from qmix.errors import DataError, check_choice, check_count, check_jobs, check_seed
 from qmix.inference.covariance import Replicates, Uncertainty
@@ -120,6 +120,17 @@ def _outcome(problem: Problem, fit: Estimates) -> np.ndarray | str:
     vector = solution.estimates.vector()
     settled = solution.convergence.converged and np.isfinite(vector).all()
     return vector if settled else "did not converge"
+
+
+def with_drawn_bias(replicates: Replicates, solution: Solution) -> Replicates:
+    """Add to each replicate a draw of any penalty's bias, which resampling cannot show."""
+    if solution.smoothing is None:
+        return replicates
+    bias = solution.smoothing.bias
+    draws = replicates.draws.copy()
+    rng = np.random.default_rng(replicates.seed).spawn(1)[0]  # Apart from the resamples'.
+    draws[:, : bias.shape[1]] += rng.standard_normal((len(draws), len(bias))) @ bias
+    return replace(replicates, draws=draws)
 
 
 def with_replicates(uncertainty: Uncertainty, replicates: Replicates) -> Uncertainty:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ _WHOLE_LEVERAGE = (
 )
 _LONELY_SHARE = 0.2  # Of a coefficient's variance, in such directions.
 # Curvature under these marks a direction that the data do not determine.
-_LEAST_CURVATURE_PER_GROUP = 1e-6
+LEAST_CURVATURE_PER_GROUP = 1e-6
 _LEAST_CURVATURE_IN_PARTS = 1e-5
 _ONE_GROUP = "one group holds most of the information on some coefficient"
 
@@ -96,9 +96,9 @@ def analytic(
     p = len(solution.estimates.params)
     assert derivatives is not None
     if derivatives.parts is not None:
-        return _in_parts(derivatives, p, cov_type)
+        return with_bias(_in_parts(derivatives, p, cov_type), solution)
     jacobian = derivatives.jacobian
-    floor = _LEAST_CURVATURE_PER_GROUP * weights.sum()
+    floor = LEAST_CURVATURE_PER_GROUP * weights.sum()
     own = np.ones_like(weights) if frequency else weights
     bread = invert_information(derivatives.information, p, floor)
     corrected = _corrected_scores(derivatives, p, own, weights / own)
@@ -118,7 +118,22 @@ def analytic(
         influence = np.vstack([influence, gap[:p]])
     fragile = corrected.leverage > _HIGH_LEVERAGE and not corrected.lonely
     doubt = _ONE_GROUP if fragile else None
-    return Uncertainty(cov_type, (cov + cov.T) / 2, influence, lonely=corrected.lonely, doubt=doubt)
+    found = Uncertainty(
+        cov_type, (cov + cov.T) / 2, influence, lonely=corrected.lonely, doubt=doubt
+    )
+    return with_bias(found, solution)
+
+
+def with_bias(uncertainty: Uncertainty, solution: Solution) -> Uncertainty:
+    """Add the mean square of a penalty's bias, so that a smooth's bands allow for it."""
+    if solution.smoothing is None:
+        return uncertainty
+    assert uncertainty.influence is not None
+    bias = solution.smoothing.bias
+    p = bias.shape[1]
+    cov = uncertainty.cov.copy()
+    cov[:p, :p] += bias.T @ bias
+    return replace(uncertainty, cov=cov, influence=np.vstack([uncertainty.influence, bias]))
 
 
 def lonely_in_design(sample: Sample, frequency: bool) -> tuple[int, ...]:

@@ -32,8 +32,9 @@ from qmix.formula.design import Design
 from qmix.inference.bootstrap import can_stand_in
 from qmix.inference.covariance import Uncertainty, analytic
 from qmix.inference.parallel import solve_quantiles
+from qmix.inference.smoothing import SmoothSolver
 from qmix.models.compat.members import ModelMembers
-from qmix.models.examination import Examined, with_assumptions
+from qmix.models.examination import Examined, with_assumptions, with_missed_bends
 from qmix.models.forecasting import ModelForecasts
 from qmix.models.limits import has_ties, with_reached_limits
 from qmix.models.methods import Method
@@ -143,12 +144,27 @@ class GroupedModel(ModelForecasts, ModelMembers, Model):
         """Return the solver for these options of `fit`, by default of the model's first method."""
         if not isinstance(settings, Settings):
             settings = Settings.from_names({"method": self.default_method, **settings})
-        method = self.method(settings.method)
-        return method.solver(self, method, settings)
+        return self._solver(self.method(settings.method), settings)
+
+    def _solver(self, method: Method, settings: Settings, like: Sequence[Fit] = ()) -> Solver:
+        """Return a method's solver. Smooths keep the penalties of any fits that it is `like`."""
+        layout = self.design.layout
+        if not layout.smooths:
+            return method.solver(self, method, settings)
+        inner = method.solver(
+            self, method, replace(settings, errors=True)
+        )  # The choice needs them.
+        held = {
+            fit.solution.estimates.q: smoothing.penalty
+            for fit in like
+            if (smoothing := fit.solution.smoothing) is not None
+        }
+        return SmoothSolver(inner, layout.smooths, layout.weighting == "frequency", held)
 
     def replicate_solver(self, fits: Sequence[Fit]) -> Solver:
         """Return the solver that repeats these fits on a resample."""
-        return self.solver(fits[0].settings)
+        settings = fits[0].settings
+        return self._solver(self.method(settings.method), settings, fits)
 
     def compare_slopes(self, fits: Sequence[Fit], **options: Any) -> dict[float, pd.DataFrame]:
         """Return the tables of ``test_within_between``, by quantile. It is for qmix's own use."""
@@ -182,7 +198,7 @@ class GroupedModel(ModelForecasts, ModelMembers, Model):
         if start_params is not None and method.no_start:
             raise OptionError(f"start_params= does not apply to {method.no_start}.")
         start = self._start(start_params)
-        solver = method.solver(self, method, settings)
+        solver = self._solver(method, settings)
         check_response_varies(self.design.layout, self.rows.sample, not self.log_link)
         solutions, missing = solve_quantiles(
             solver, self.sample, quantiles, start, run.n_jobs, run.progress
@@ -191,8 +207,10 @@ class GroupedModel(ModelForecasts, ModelMembers, Model):
             solutions = self._with_alarms(solutions, settings)
         latent = self._latent_sample(solutions[len(solutions) // 2], settings)
         solutions = with_note_on_slopes(self, solutions, latent)
+        central = min(solutions, key=lambda each: abs(each.estimates.q - 0.5))
+        if self.design.layout.smooths:
+            solutions = with_missed_bends(solutions, self._bare(central, settings), latent.y)
         if method.assumes_one_law:
-            central = min(solutions, key=lambda each: abs(each.estimates.q - 0.5))
             solutions = with_assumptions(solutions, self._bare(central, settings), latent.y)
         fits = [
             Fit(

@@ -155,6 +155,7 @@ class TweedieQuantileMixed(GroupedModel):
             weight_type=weight_type,
             row_weights=row_weights,
             given=given,
+            takes_smooths=True,
         )
         assert design.coding is not None
         design = replace(
@@ -256,8 +257,12 @@ class TweedieQuantileMixed(GroupedModel):
     @property
     def default_method(self) -> str:
         """The paper's method where it applies, and otherwise deconvolution."""
+        return GEE.name if self._suits_gee else DECONVOLUTION.name
+
+    @property
+    def _suits_gee(self) -> bool:
         layout = self.design.layout
-        return DECONVOLUTION.name if has_slopes(layout) or layout.row_weighting else GEE.name
+        return not (has_slopes(layout) or layout.row_weighting or layout.smooths)
 
     def _law(self, estimates: Estimates) -> CountLaw:
         """Return what the method that made these estimates takes the responses to be."""
@@ -275,7 +280,7 @@ class TweedieQuantileMixed(GroupedModel):
 
     def gives_working_law(self, fit: Fit) -> bool:
         """Tell whether a fit's mean model is known to have settled, or else is the default's."""
-        if self.default_method == DECONVOLUTION.name:
+        if not self._suits_gee:
             return super().gives_working_law(fit)
         return fit.settings.method == self.default_method and fit.solution.convergence.converged
 
@@ -283,7 +288,7 @@ class TweedieQuantileMixed(GroupedModel):
         self, sample: Sample, settings: Settings, rough: bool
     ) -> tuple[WorkingLaw, bool]:
         """Fit the mean model alone. A median of zero would have no fit."""
-        if self.default_method == DECONVOLUTION.name:
+        if not self._suits_gee:
             return super().fit_working_law(sample, settings, rough)
         problem = self.solver(settings).prepare(sample)
         assert isinstance(problem, CountProblem)

@@ -10,9 +10,11 @@ import numpy as np
 
 from qmix.core.records import Solution
 from qmix.core.sample import Covariates, Sample
+from qmix.formula.smooths import finer_columns
 from qmix.inference.clustering import groups_differ, shared_variance
 from qmix.inference.departures import Residuals, find_departures, shared_part
 from qmix.inference.latent import fixed_rng
+from qmix.inference.missed_bends import has_missed_bends
 from qmix.results.base import QuantileResults
 from qmix.results.forecasts.clocks import clock_of, likely_clocks
 from qmix.runtime.threads import serial_blas
@@ -20,6 +22,7 @@ from qmix.runtime.threads import serial_blas
 _CENTRAL = 0.1  # From the median. Further out, small groups miss their share even in a true model.
 _MOST_SHARE_MISS = 0.07
 _CHANCE = 3.0  # Standard errors.
+_FINER = 3  # Times the knots of a smooth, in the basis that it is checked against.
 _MOST_LEFT = 0.25  # The variance between groups that the effects may leave, over their own.
 
 # Past these, the level of a tail is off by about a standard error, with 200 groups of 5.
@@ -95,6 +98,29 @@ def with_leftover(solution: Solution, rows: Examined) -> Solution:
         "between a group's and the population's. Try a transform of the response."
     )
     return replace(solution, notes=(*solution.notes, note))
+
+
+def with_missed_bends(
+    solutions: list[Solution], fit: QuantileResults, y: np.ndarray
+) -> list[Solution]:
+    """Warn where a smooth's basis is too coarse for the responses. One `fit` is examined."""
+    model = fit.model
+    sample = model.rows.sample
+    rows = Covariates(sample.x, sample.z, sample.extra)
+    curve = model.curve(fit.record.solution.estimates, rows, np.zeros_like(sample.z))
+    resid = y / curve if model.log_link else y - curve
+    alarms = []
+    for smooth in model.design.layout.smooths or ():
+        if smooth.may_grow and smooth.df is None:
+            k = _FINER * (len(smooth.columns) + 1)
+            with serial_blas():
+                finer = finer_columns(model.design, smooth, k)[model.rows.order]
+                if has_missed_bends(sample, resid, finer):
+                    alarms.append(
+                        f"The responses bend more finely than {smooth.name} can follow, so its k "
+                        f"is too small, and its curve and band miss those bends. Try k={k}."
+                    )
+    return [replace(each, alarms=(*each.alarms, *alarms)) for each in solutions]
 
 
 WORKING_LAW: tuple[Check, ...] = (with_clustering, with_share)  # For a likelihood of quantiles.

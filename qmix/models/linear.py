@@ -179,6 +179,7 @@ class LinearQuantileMixed(GroupedModel):
             row_weights=row_weights,
             groups=groups,
             limits=Limits(left, right, rounding),
+            takes_smooths=True,
         )
         return cls._checked(design, LinearOptions(cov_struct, re_dist))
 

@@ -92,6 +92,8 @@ class Method:
         Whether it honours ``left=``, ``right=`` and ``rounding=``.
     takes_row_weights : bool
         Whether it honours ``row_weights=``.
+    takes_smooths : bool
+        Whether its solver's problems are `Penalizable`, as ``s()`` needs.
     assumes_one_law : bool
         Whether it leans on a group's errors being independent, with one law for all groups. The
         fit then checks that.
@@ -118,6 +120,7 @@ class Method:
     warns_of_piles: bool = False
     takes_intervals: bool = False
     takes_row_weights: bool = False
+    takes_smooths: bool = False
     assumes_one_law: bool = False
     checks: tuple[Check, ...] = WORKING_LAW
 
@@ -135,6 +138,11 @@ class Method:
             raise OptionError(
                 f"method={self.name!r} cannot honour row_weights=. {_WHO_WEIGHS_ROWS}"
             )
+        if layout.smooths and not self.takes_smooths:
+            raise OptionError(
+                f"method={self.name!r} cannot fit the smooth {layout.smooths[0].term}. Use the "
+                "default method or 'deconvolution', or a fixed spline such as ns(t, df=4)."
+            )
         if effect_law not in self.effect_laws:
             raise OptionError(f"method={self.name!r} does not apply to {effect_law} effects.")
         if self.most_effects is not None and k > self.most_effects:
@@ -147,6 +155,11 @@ class Method:
         """Return the kind of standard error that was asked for, or the default."""
         cov_type = self.cov_types[0] if cov_type is None else cov_type
         check_cov_type(cov_type, self.cov_types)
+        if layout.smooths and cov_type in set(ANALYTIC) - {"sandwich"}:
+            raise OptionError(
+                f"cov_type={cov_type!r} does not allow for a smooth's penalty. Use 'sandwich' or "
+                "'bootstrap'."
+            )
         if cov_type == "oakes" and self.oakes_needs_effects and not layout.z_names:
             raise OptionError("cov_type='oakes' needs random effects, and the model has none.")
         if layout.row_weighting is not None and cov_type in _OF_TRUE_LIKELIHOOD:

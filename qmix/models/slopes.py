@@ -29,6 +29,7 @@ from qmix.inference.slopes import Comparison, Grouped, Parts, comparisons, means
 from qmix.models.methods import Method
 from qmix.results.record import Fit
 from qmix.results.reports.notes import in_tail
+from qmix.results.smooths.table import in_smooths
 from qmix.runtime.threads import serial_blas
 
 COLUMNS = ["within", "between", "difference", "std_error", "statistic", "df", "p_value"]
@@ -142,7 +143,9 @@ def _blocks(model: Refittable, factor: int | None) -> list[_Block]:
         columns = slice(end - width, end)
         x = grouped.sample.x[:, columns]
         parts = Parts.of(grouped.sample, x)
+        smooth = {layout.x_names[at] for at in np.flatnonzero(in_smooths(layout))}  # No one slope.
         found = comparisons(grouped, parts, layout.x_names[columns])
+        found = [each for each in found if each.name not in smooth]
         added = means_to_add(grouped, x, parts, found)
         blocks.append(_Block(columns, found, added, parts.means[:, added][grouped.codes]))
     return blocks
@@ -281,6 +284,7 @@ def with_note_on_slopes(
     cov_re = central.estimates.cov_re
     with np.errstate(all="ignore"), serial_blas():
         found = differing_slopes(grouped, model.log_link, cov_re)
+    found = [each for each in found if not in_smooths(layout)[each.column]]
     if not found:
         return solutions
     note = _note(model.design, found)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from qmix.results import components
 from qmix.results.constant import spans_constant
 from qmix.results.protocols import Model
 from qmix.results.record import Fit
+from qmix.results.smooths.table import df_saved
 
 
 class Attributes:
@@ -25,6 +26,7 @@ class Attributes:
 
     model: Model
     _fit: Fit
+    has_working_law: ClassVar[bool]
 
     @property
     def record(self) -> Fit:
@@ -170,17 +172,21 @@ class Attributes:
         return self._fit.solution.llf_error
 
     @property
-    def df_modelwc(self) -> int:
-        """The number of free parameters: fixed effects, covariance and scale."""
-        return self._fit.solution.n_free
+    def df_modelwc(self) -> float:
+        """The number of free parameters: fixed effects, covariance and scale.
+
+        A smooth counts by its effective degrees of freedom, except in deconvolution, whose `llf` is
+        that of a first step with no penalty.
+        """
+        return self._fit.solution.n_free - (df_saved(self._fit) if self.has_working_law else 0)
 
     @property
-    def df_model(self) -> int:
+    def df_model(self) -> float:
         """The number of fixed effects less one if they span a constant, as in statsmodels.
 
         The dummies of ``0 + factor`` span one. For a nonlinear model, all fixed effects count.
         """
-        return len(self._layout.x_names) - self._has_constant()
+        return len(self._layout.x_names) - df_saved(self._fit) - self._has_constant()
 
     def _has_constant(self) -> bool:
         if self._fit.has_constant is not None:

@@ -17,7 +17,7 @@ from qmix.errors import NotAvailableError, check_choice, check_seed, refuse_unkn
 from qmix.formula.design import Layout
 from qmix.formula.tables.censoring import recorded, sides
 from qmix.inference import latent
-from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_replicates
+from qmix.inference.bootstrap import N_BOOT, Resampling, bootstrap, with_drawn_bias, with_replicates
 from qmix.inference.forecasts.forecaster import Forecaster
 from qmix.inference.forecasts.lessons import Lessons
 from qmix.results import prediction
@@ -34,6 +34,8 @@ from qmix.results.reports import notes, summary
 from qmix.results.reports.notes import Remarks
 from qmix.results.reports.rendering import Summary
 from qmix.results.reports.summary import Contents
+from qmix.results.smooths.members import Smooths
+from qmix.results.smooths.table import in_smooths
 from qmix.results.storage import files
 
 _HARMLESS_FAILURES = 0.025  # Of the replicates. So few get a note, and no warning.
@@ -46,6 +48,7 @@ class QuantileResults(
     Charts,
     Forecasts,
     Effects,
+    Smooths,
     prediction.MarginalCheck,
     AbsentMembers,
     LikelihoodModelResults,
@@ -238,7 +241,7 @@ class QuantileResults(
         return pd.Series(rows.restore(values), index=rows.index, name=self._layout.response)
 
     def tidy(self, alpha: float = 0.05, *, effects: str = "fixed") -> pd.DataFrame:
-        """Return the estimates as one long table.
+        """Return the estimates as one long table. Those of a smooth are left to `smooths`.
 
         Parameters
         ----------
@@ -264,7 +267,9 @@ class QuantileResults(
     def _fixed_table(self, alpha: float) -> pd.DataFrame:
         limits = self.conf_int(alpha)
         columns = self.params, self.bse, self.tvalues, self.pvalues, limits[0], limits[1]
-        return pd.DataFrame(dict(zip(summary.TIDY, columns, strict=True)))
+        return pd.DataFrame(dict(zip(summary.TIDY, columns, strict=True)))[
+            ~in_smooths(self._layout)
+        ]
 
     def summary(
         self,
@@ -293,11 +298,12 @@ class QuantileResults(
 
     def summary_contents(self, alpha: float = 0.05) -> Contents:
         """Return what a summary shows, before it is laid out. It is for qmix's own use."""
+        smooths = {summary.SMOOTHS: self.smooths} if self._layout.smooths else {}
         return Contents(
             self._fit,
             self._fixed_table(alpha),
             components := self._components(alpha),
-            {"Variance components": components, **self._own_tables(alpha)},
+            {**smooths, "Variance components": components, **self._own_tables(alpha)},
             self._group_facts(),
             self._facts(),
             self.notes,
@@ -417,6 +423,7 @@ def bootstrapped(results: Sequence[Results], options: Resampling) -> list[Result
     estimates = [fit.solution.estimates for fit in fits]
     frequency = model.design.layout.weighting == "frequency"
     drawn = bootstrap(model.replicate_solver(fits), model.sample, frequency, estimates, options)
+    drawn = [with_drawn_bias(each, fit.solution) for each, fit in zip(drawn, fits, strict=True)]
     new = [
         type(result)(model, replace(fit, uncertainty=with_replicates(fit.uncertainty, replicates)))
         for result, fit, replicates in zip(results, fits, drawn, strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -27,6 +28,7 @@ from qmix.results.contrasts.cells import cells_of, interactions
 from qmix.results.contrasts.sums import fixed_effects
 from qmix.results.protocols import Model
 from qmix.results.record import Fit
+from qmix.results.smooths.table import contrasts_of
 
 
 class _PercentileTest(contrast.ContrastResults):
@@ -161,7 +163,7 @@ class Hypotheses:
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> Any:
-        """Test that all the columns of each term are zero.
+        """Test that all the columns of each term are zero. A smooth is tested as in `smooths`.
 
         Parameters
         ----------
@@ -177,14 +179,17 @@ class Hypotheses:
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        terms = self.model.design.layout.terms
-        unit = np.eye(len(self.params))
-        tests = [(name, unit[at]) for name, at in terms.items() if len(at) > 1 or not skip_single]
+        layout = self.model.design.layout
+        terms = layout.terms
+        contrasts = partial(contrasts_of, layout, [self._fit])
+        tests = [
+            (name, contrasts(at)) for name, at in terms.items() if len(at) > 1 or not skip_single
+        ]
         for part in combine_terms or ():
             exact = [at for name, at in terms.items() if part in name.split(":")]
             if not (found := exact or [at for name, at in terms.items() if part in name]):
                 raise OptionError(f"No term has {part!r}. {suggestion(part, terms)}")
-            tests.append((part, unit[np.concatenate(found)]))
+            tests.append((part, contrasts(np.concatenate(found).tolist())))
         tests += extra_constraints or ()
         outcomes = [self.wald_test(hypothesis, scalar=scalar) for _, hypothesis in tests]
         table = pd.DataFrame(

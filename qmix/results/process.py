@@ -35,6 +35,8 @@ from qmix.results.plots.charts import Charts
 from qmix.results.protocols import Model
 from qmix.results.reports import summary
 from qmix.results.reports.rendering import Summary
+from qmix.results.smooths.members import Smooths
+from qmix.results.smooths.table import contrasts_of, in_smooths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,7 +59,7 @@ def uncrossed(values: np.ndarray, labels: pd.Index, q: np.ndarray, rearrange: bo
     return pd.DataFrame(values, labels, pd.Index(q, name="q"))
 
 
-class QuantileProcess(ProcessMembers, Charts, Forecasts, ProcessEffects, LogOddsByQuantile):
+class QuantileProcess(ProcessMembers, Charts, Forecasts, ProcessEffects, Smooths, LogOddsByQuantile):
     """One model's fits at several quantiles, in rising order.
 
     ``process[0.9]`` is the result at that quantile, and iteration gives each result in turn.
@@ -215,13 +217,15 @@ class QuantileProcess(ProcessMembers, Charts, Forecasts, ProcessEffects, LogOdds
         if len(self) < 2:
             raise OptionError("A test of equality needs at least two quantiles.")
         columns = self.columns_of(term)
-        spread = self._spread()[:, :, columns]
+        layout = self.model.design.layout
+        contrasts = contrasts_of(layout, [result.record for result in self], columns)
+        spread = self._spread()[:, :, columns] @ contrasts[:, columns].T
         spread = spread.reshape(len(spread), -1)
         cov = spread.T @ spread
         # Fits at close quantiles differ so little that the solver's own tolerance would show.
         cov += PRECISION**2 * np.diag(np.diag(cov))
-        differences = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(columns)))
-        gaps = differences @ self.params.to_numpy()[columns].T.ravel()
+        differences = np.kron(np.diff(np.eye(len(self)), axis=0), np.eye(len(contrasts)))
+        gaps = differences @ (contrasts @ self.params.to_numpy()).T.ravel()
         count = len(gaps)
         df = min(self._results[0].df_params.iloc[columns].min(), len(spread) - 1)
         if df < count or not np.isfinite(cov).all():
@@ -333,16 +337,21 @@ class QuantileProcess(ProcessMembers, Charts, Forecasts, ProcessEffects, LogOdds
             One less the level of the band.
         ax : Axes or sequence of Axes, optional
         """
-        fixed = self.params.index
+        layout = self.model.design.layout
+        is_smooth = in_smooths(layout)
+        fixed = self.params.index[~is_smooth]
         if terms is None:
             return curves.coefficients(self._results, self.tidy(alpha), list(fixed), alpha, ax)
         table = self.tidy(alpha, effects="all")
         is_fixed = table.groupby("q").cumcount() < len(fixed)
         # A covariate may itself be called "scale", and then it is the one that is meant.
-        taken = table.term.isin([*fixed, *self.model.design.layout.terms])
+        taken = table.term.isin([*fixed, *layout.terms])
         components = list(table.term[~taken].unique())
         names = [terms] if isinstance(terms, str) else list(terms)
-        shown = list(fixed[self.columns_of(names, components)])
+        columns = self.columns_of(names, components)
+        if is_smooth[columns].any():
+            raise OptionError("A smooth's coefficients mean little one by one. Use plot_smooth().")
+        shown = list(self.params.index[columns])
         shown += [name for name in components if name in names]
         return curves.coefficients(self._results, table[is_fixed | ~taken], shown, alpha, ax)
 

@@ -96,7 +96,8 @@ def _stochastic(model: LinearModel, method: Method, settings: Settings) -> Solve
 
 
 def _deconvolution(model: LinearModel, method: Method, settings: Settings) -> Solver:
-    options = model.structure, method.iterations(settings), settings.errors
+    smooths = model.design.layout.smooths or ()
+    options = model.structure, method.iterations(settings), settings.errors, smooths
     if (factors := model.design.layout.factors) is None:
         return DeconvolutionSolver(*options)
     assert factors.outermost is not None
@@ -196,6 +197,7 @@ _MULTILEVEL = Method(
     results=MultilevelResults,
     loglike=_multilevel_loglike,
     takes_row_weights=True,
+    takes_smooths=True,
     checks=(),
 )
 
@@ -208,9 +210,10 @@ METHODS = methods_by_name(
         effect_laws=_EITHER_LAW,
         loglike=_exact_loglike,
         takes_row_weights=True,
+        takes_smooths=True,
     ),
     Method(
-        "ep", _propagation, may_resample=True, loglike=_propagation_loglike, takes_row_weights=True
+        "ep", _propagation, may_resample=True, loglike=_propagation_loglike, takes_row_weights=True, takes_smooths=True,
     ),
     *simulated(Method("saem", _stochastic, details=ChainDetails)),
     _FIXED_GRID,
@@ -227,6 +230,7 @@ METHODS = methods_by_name(
         warns_of_piles=True,
         takes_intervals=True,
         takes_row_weights=True,
+        takes_smooths=True,
         assumes_one_law=True,
         checks=(with_leftover,),
     ),

@@ -126,7 +126,7 @@ class PooledResults(Hypotheses, PooledEffects):
         return min(fit.n_groups for fit in self._fits)
 
     @property
-    def df_model(self) -> int:
+    def df_model(self) -> float:
         """The number of fixed effects, less one if they span a constant."""
         return self._fits[0].df_model
 

@@ -14,6 +14,7 @@ from qmix.results.components import AT_ONE, correlation
 from qmix.results.protocols import Described
 from qmix.results.record import Fit
 from qmix.results.reports import weighting
+from qmix.results.smooths.table import notes_on
 
 _FEW_GROUPS = 10  # A sandwich is then built from too few scores.
 _FEW_GROUPS_RESAMPLED = 20  # With four groups in an arm, a bootstrap's interval covers about 85%.
@@ -68,6 +69,7 @@ def of_fit(model: Described, fit: Fit, own: Remarks) -> list[str]:
         *(of_covariance(model, fit) if model.continuous_effects else ()),
         *([] if solution.groups_differ else [_NO_CLUSTERING]),
         *solution.notes,
+        *notes_on(layout, fit),
         *own.notes,
         *_of_limits(layout),
         *_of_data(model, fit),

@@ -17,6 +17,7 @@ from qmix.results.reports.rendering import Summary
 from qmix.results.reports.tables import Table, number
 
 TIDY = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+SMOOTHS = "Smooth terms"
 Labels = Sequence[str] | Mapping[str, str] | None
 Facts = list[tuple[str, str]]
 
@@ -55,9 +56,14 @@ def table_of(title: str, frame: pd.DataFrame, alpha: float) -> Table:
         {"estimate": "coef"} if "p_value" in frame else {}
     )
 
+    if "edf" in frame:
+        headers |= {"statistic": "F", "p_value": "P>F"}
+
     def cell(column: str, value: object) -> str:
         if not isinstance(value, float):
             return str(value)
+        if "edf" in frame and column in ("edf", "df"):
+            return f"{value:.{2 if column == 'edf' else 0}f}"
         return (
             f"{value:.3f}"
             if column in ("statistic", "p_value") and abs(value) < 1e6

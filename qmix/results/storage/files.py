@@ -16,6 +16,7 @@ import pandas as pd
 
 from qmix.core.records import Convergence
 from qmix.core.sample import Sample
+from qmix.core.smooths import Smooth, Smoothing
 from qmix.errors import OptionError, StorageError
 from qmix.formula.coding import Coding, Probe
 from qmix.formula.design import Design, Layout, Rows
@@ -62,6 +63,8 @@ _RECORDS: dict[str, type] = {
     "replicates": Replicates,
     "share": Share,
     "censoring": Censoring,
+    "smooth": Smooth,
+    "smoothing": Smoothing,
     "row weighting": RowWeighting,
     "lessons": Lessons,
     "working law": WorkingLaw,

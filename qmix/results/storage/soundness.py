@@ -129,6 +129,12 @@ class Shapes:
         self._expect("trace", solution.convergence.trace, None, p + k + 2)
         self._expect("sensitivity", solution.sensitivity, groups, k, p)
         self._expect("sensitivity", fit.sensitivity, groups, k, p)
+        smoothing = solution.smoothing
+        _require((smoothing is None) == (not self._layout.smooths), "the smooths lack a part")
+        if smoothing is not None:
+            self._expect("penalty", smoothing.penalty, p)
+            self._expect("edf", smoothing.edf, p)
+            self._expect("bias", smoothing.bias, None, p)
         self._expect("posterior", solution.details.get("posterior"), groups, None)
         if (posterior := solution.details.get("posterior")) is not None:
             self._of_classes(solution.details, *posterior.shape)

@@ -9,8 +9,10 @@ only shift and stretch one shape:
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from qmix.core.covariance import Structure
 from qmix.integrals.normal_mixture.rows import Parameters
@@ -119,6 +121,50 @@ class Family:
         by_spreads = (by_log_sds / variances)[:, None] * parameters.spreads
         by_log_masses = np.full(self.n_components, _PRIOR_ROWS)
         return total, np.concatenate([by_means, by_spreads.ravel(), by_log_masses])
+
+
+@dataclass(frozen=True)
+class BroadFamily(Family):
+    """The same laws for a design with smooths, whose fine bends only the errors' mean may have.
+
+    The spreads, and the differences between components' means, keep to the smooths' broad shapes.
+    A spread with twenty coefficients would close in on single rows.
+    """
+
+    broad: np.ndarray  # (p, m): an orthonormal basis of the lines with no fine bend
+
+    @cached_property
+    def _whole(self) -> Family:
+        sizes = self.n_components, self.free, self.p
+        return Family(*sizes, self.floor, self.narrow_sd, self.structure)
+
+    @cached_property
+    def _embedding(self) -> np.ndarray:
+        """The matrix that takes these coordinates to the `_whole` family's."""
+        p = self.p
+        own_lines = self.n_components if self.free else 1
+        others = np.eye(self._whole.size - 2 * p * own_lines)
+        matrix = linalg.block_diag(np.eye(p), *[self.broad] * (2 * own_lines - 1), others)
+        for c in range(1, own_lines):
+            matrix[2 * c * p : (2 * c + 1) * p, :p] = np.eye(p) - self.broad @ self.broad.T
+        return matrix
+
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self._embedding.shape[1]
+
+    def parameters(self, theta: np.ndarray) -> Parameters:
+        """Return theta as the kernels take it."""
+        return self._whole.parameters(self._embedding @ theta)
+
+    def theta(self, parameters: Parameters) -> np.ndarray:
+        """Return the coordinates of the nearest law in the family."""
+        return np.linalg.lstsq(self._embedding, self._whole.theta(parameters), rcond=None)[0]
+
+    def jacobian(self, theta: np.ndarray, parameters: Parameters) -> np.ndarray:
+        """Return the derivative of the `parameters` by theta, in the order of their scores."""
+        return self._whole.jacobian(self._embedding @ theta, parameters) @ self._embedding
 
 
 def reordered(parameters: Parameters) -> Parameters:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,13 +12,14 @@ from qmix.core.covariance import Structure
 from qmix.core.posterior import Posterior
 from qmix.core.records import Estimates
 from qmix.core.sample import Sample
+from qmix.core.smooths import Smooth, broad_columns
 from qmix.integrals.check_loss import EXACT, Latent
 from qmix.integrals.normal_mixture.integrator import Integrals, Integrator
 from qmix.integrals.normal_mixture.lattice import Placements
 from qmix.integrals.normal_mixture.posterior import LatticePosterior
 from qmix.integrals.normal_mixture.rows import Panel, Parameters, finite_reach, floored_sd
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
-from qmix.solvers.deconvolution.family import Family
+from qmix.solvers.deconvolution.family import BroadFamily, Family
 from qmix.solvers.deconvolution.responses import pulled_in, rounding_step
 from qmix.solvers.shared.ascent import Value
 from qmix.solvers.shared.coordinates import Coordinates
@@ -47,12 +49,17 @@ class PenalizedLikelihood:
         between `_LEAST_FLOOR` times `error_sd` and `error_sd` itself.
     """
 
-    def __init__(self, sample: Sample, structure: Structure) -> None:
+    def __init__(
+        self, sample: Sample, structure: Structure, smooths: Sequence[Smooth] = ()
+    ) -> None:
         self.structure = structure
         # A spread needs a constant, even where the quantile has none.
         self._adds_constant = not _spans_constant(sample.x)
         x = np.column_stack([np.ones(len(sample.x)), sample.x]) if self._adds_constant else sample.x
         self.coordinates = self._standard_form(replace(sample, y=pulled_in(sample), x=x))
+        self._is_broad = np.r_[
+            np.ones(self._adds_constant + 0, bool), broad_columns(smooths, sample.x.shape[1])
+        ]
         reach = finite_reach(sample.reach, self.coordinates.unit)
         self.panel = Panel(*self.coordinates.panel[:4], reach, self.coordinates.panel.row_weights)
         self.weights = self.coordinates.weights
@@ -75,7 +82,11 @@ class PenalizedLikelihood:
     def family(self, n_components: int, free: bool, floor: float) -> Family:
         """Return a family of laws on this sample's design."""
         narrow_sd = _NARROW_SD * self.error_sd
-        return Family(n_components, free, self.coordinates.p, floor, narrow_sd, self.structure)
+        fields = n_components, free, self.coordinates.p, floor, narrow_sd, self.structure
+        if self._is_broad.all():
+            return Family(*fields)
+        lines = np.linalg.inv(self.coordinates.to_params)[:, self._is_broad]
+        return BroadFamily(*fields, np.linalg.qr(lines)[0])
 
     def integrate_from_prior(self, parameters: Parameters) -> Integrals:
         """Place each group's coarsest lattice, where no earlier point can guide it."""

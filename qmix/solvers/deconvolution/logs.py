@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qmix.core.records import Estimates, OnIteration, Problem, Solution, Solver, Staged
+from qmix.core.records import Estimates, OnIteration, Penalizable, Problem, Solution, Solver, Staged
 from qmix.core.sample import Sample
 from qmix.solvers.deconvolution.first_step import SELECTION
 from qmix.solvers.deconvolution.remarks import in_words_of_logs
@@ -92,7 +92,25 @@ class LogProblem:
         self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
     ) -> Solution:
         """Fit at `q`."""
-        solution = self.linear.solve(q, start, on_iteration)
+        return self._of_responses(self.linear.solve(q, start, on_iteration))
+
+    def solve_penalized(
+        self,
+        q: float,
+        start: Estimates | None,
+        penalty: np.ndarray,
+        on_iteration: OnIteration | None = None,
+    ) -> Solution:
+        """Fit at `q`, with a penalty on the coefficients."""
+        assert isinstance(self.linear, Penalizable)
+        return self._of_responses(self.linear.solve_penalized(q, start, penalty, on_iteration))
+
+    def rough_information(self, q: float) -> np.ndarray:
+        """Return the order of size of the information on each coefficient."""
+        assert isinstance(self.linear, Penalizable)
+        return self.linear.rough_information(q)
+
+    def _of_responses(self, solution: Solution) -> Solution:
         details = solution.details
         assert isinstance(details, DeconvolutionDetails)
         selection = details.selection.copy()

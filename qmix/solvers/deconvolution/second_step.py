@@ -37,6 +37,13 @@ _START_QUANTILES = [0.01, 0.99]  # Residuals are held within these, lest outlier
 _LEAST_START_SPREAD = 0.1  # In the errors' SDs: a fitted line of spreads can cross zero.
 
 
+class Penalty(NamedTuple):
+    """``(beta - least)' stiffness (beta - least) / 2``, which is added to the loss."""
+
+    stiffness: np.ndarray
+    least: np.ndarray
+
+
 class Start(NamedTuple):
     """Where the search starts, and what the residuals there show."""
 
@@ -72,11 +79,19 @@ class ExpectedCheckLoss:
         The errors' typical SD.
     latent : Latent
         Given if responses stand for intervals. The expectation is then over the latent y too.
+    penalty : Penalty, optional
     """
 
     def __init__(
-        self, posterior: Posterior, rows: Sample, q: float, error_sd: float, latent: Latent = EXACT
+        self,
+        posterior: Posterior,
+        rows: Sample,
+        q: float,
+        error_sd: float,
+        latent: Latent = EXACT,
+        penalty: Penalty | None = None,
     ) -> None:
+        self.penalty = penalty
         self.latent = latent
         self.posterior = posterior
         self.rows = rows
@@ -90,7 +105,12 @@ class ExpectedCheckLoss:
         """Return the loss, and its gradient ``-sum_ij w_i x_ij (q - P(residual_ij < 0 | y_i))``."""
         losses = self.by_row(self._y - self.rows.x @ beta, self.least_blur)
         gradient = -((self.row_weights * losses.score) @ self.rows.x)
-        return float(self.row_weights @ losses.loss), gradient
+        total = float(self.row_weights @ losses.loss)
+        if self.penalty is None:
+            return total, gradient
+        away = beta - self.penalty.least
+        slope = self.penalty.stiffness @ away
+        return total + float(slope @ away) / 2, gradient + slope
 
     def losses_at(self, beta: np.ndarray) -> CheckLoss:
         """Return each row's loss, with its response as it is."""
@@ -140,8 +160,14 @@ class ExpectedCheckLoss:
         return mean + weighted_quantile(ratios, self.row_weights, np.array([self.q]))[0] * spread
 
 
-def minimize(loss: Loss, start: Start, maxiter: int, on_iteration: OnIteration | None) -> Minimum:
-    """Minimize the loss by BFGS.
+def minimize(
+    loss: Loss,
+    start: Start,
+    maxiter: int,
+    on_iteration: OnIteration | None,
+    stiffness: np.ndarray | float = 0.0,
+) -> Minimum:
+    """Minimize the loss by BFGS. `stiffness` is the curvature of any penalty in it.
 
     Divided by ``q (1 - q) / mean(density)``, it curves as minus a log-likelihood does, so that
     distances are in standard errors.
@@ -154,7 +180,7 @@ def minimize(loss: Loss, start: Start, maxiter: int, on_iteration: OnIteration |
         height = -total / unit
         return Value(beta, height, -gradient / unit, no_group_scores, _RELATIVE_NOISE * abs(height))
 
-    inverse = np.linalg.inv(loss.curvature(start.density) / unit)
+    inverse = np.linalg.inv((loss.curvature(start.density) + stiffness) / unit)
     log = Log(maxiter, on_iteration)
     value, _, outcome = ascend(objective, objective(start.beta), inverse, _TOLERANCE, log)
     losses = loss.losses_at(value.theta)

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from qmix.core.covariance import Structure
 from qmix.core.posterior import KeptPosterior, Posterior
 from qmix.core.qr import orthonormalizer
 from qmix.core.records import Convergence, Estimates, OnIteration, Problem, Solution
 from qmix.core.sample import Sample
+from qmix.core.smooths import Smooth
 from qmix.solvers.deconvolution import starts
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
 from qmix.solvers.deconvolution.first_step import SELECTION, FirstFit, FirstStep
 from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
 from qmix.solvers.deconvolution.protocols import Likelihood, Starts
 from qmix.solvers.deconvolution.remarks import Remarks, among_censored
-from qmix.solvers.deconvolution.second_step import ExpectedCheckLoss, Minimum, minimize
+from qmix.solvers.deconvolution.second_step import ExpectedCheckLoss, Minimum, Penalty, minimize
 from qmix.solvers.deconvolution.standard_errors import (
     FirstStepInfluence,
     SecondStepTerms,
@@ -49,6 +52,7 @@ class DeconvolutionSolver:
     structure: Structure
     maxiter: int = MAXITER
     errors: bool = True  # Whether to find what the sandwich needs.
+    smooths: Sequence[Smooth] = ()
 
     def prepare(self, sample: Sample, replicate: bool = False) -> Problem:
         """Return the problem for this sample."""
@@ -133,7 +137,7 @@ class TwoSteps:
         if self.solver.errors and not self.replicate:
             terms = self._terms(fit, loss, minimum)
             derivatives = stacked_derivatives(
-                self.likelihood, self._influence, terms, self.to_params
+                self.likelihood, self._influence, terms, self.to_params, bool(self.solver.smooths)
             )
         mean_row = loss.row_weights @ self.sample.x / loss.row_weights.sum()
         return Solution(
@@ -215,7 +219,7 @@ class DeconvolutionProblem(TwoSteps):
         self._remarks = Remarks(sample, coordinates.sample.y)
 
     def _make_likelihood(self) -> PenalizedLikelihood:
-        return PenalizedLikelihood(self.sample, self.solver.structure)
+        return PenalizedLikelihood(self.sample, self.solver.structure, self.solver.smooths)
 
     def solve(
         self, q: float, start: Estimates | None, on_iteration: OnIteration | None = None
@@ -226,11 +230,42 @@ class DeconvolutionProblem(TwoSteps):
 
         The loss is convex, so only the first step has a use for `start`.
         """
+        return self._solve(q, start, None, on_iteration)
+
+    def solve_penalized(
+        self,
+        q: float,
+        start: Estimates | None,
+        penalty: np.ndarray,
+        on_iteration: OnIteration | None = None,
+    ) -> Solution:
+        """Minimize that loss, in the data's units, plus ``sum_c penalty_c beta_c^2 / 2``."""
+        coordinates = self.likelihood.coordinates
+        stiffness = (self.to_params.T * penalty) @ self.to_params
+        stiffness /= coordinates.unit * coordinates.mean_weight
+        return self._solve(q, start, Penalty(stiffness, -self.origin), on_iteration)
+
+    def rough_information(self, q: float) -> np.ndarray:
+        """Return ``f sum_j w_j x_j^2``, with f the density of normal errors at their quantile."""
+        sample = self.sample
+        sd = self.likelihood.error_sd * self.likelihood.coordinates.unit
+        density = np.exp(-0.5 * special.ndtri(q) ** 2) / (np.sqrt(2 * np.pi) * sd)
+        return density * (sample.by_row(sample.weights) @ sample.x**2)
+
+    def _solve(
+        self,
+        q: float,
+        start: Estimates | None,
+        penalty: Penalty | None,
+        on_iteration: OnIteration | None,
+    ) -> Solution:
         fit = self.fit_first_step(start, on_iteration)
         latent = self.likelihood.latent(fit.integrals.parameters)
-        loss = ExpectedCheckLoss(self._posterior, self.rows, q, self.likelihood.error_sd, latent)
-        maxiter = self.solver.maxiter
-        minimum = minimize(loss, loss.start_from_posterior_means(), maxiter, on_iteration)
+        error_sd = self.likelihood.error_sd
+        loss = ExpectedCheckLoss(self._posterior, self.rows, q, error_sd, latent, penalty)
+        stiffness = 0.0 if penalty is None else penalty.stiffness
+        first = loss.start_from_posterior_means()
+        minimum = minimize(loss, first, self.solver.maxiter, on_iteration, stiffness)
         return self._solution(fit, loss, minimum)
 
     @cached_property

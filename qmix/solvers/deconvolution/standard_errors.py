@@ -28,7 +28,7 @@ from qmix.solvers.deconvolution.likelihood import PenalizedLikelihood
 from qmix.solvers.deconvolution.protocols import Likelihood
 from qmix.solvers.deconvolution.second_step import MOST_RESIDUAL, ExpectedCheckLoss, Minimum
 from qmix.solvers.shared.ascent import Value, outer_inverse
-from qmix.solvers.shared.residuals import kink_information
+from qmix.solvers.shared.residuals import kink_information, rescaled_to_total
 
 _DIFFERENCE_STEP = 1e-6  # In standard errors.
 # A lattice's error tells more in a derivative of the scores than in their maximum. These bound the
@@ -106,26 +106,37 @@ def stacked_derivatives(
     influence: FirstStepInfluence,
     terms: SecondStepTerms,
     to_params: np.ndarray,
+    for_penalty: bool = False,
 ) -> Derivatives:
     """Return the derivatives in the coordinates beta, the mean loss, and the first step's axes.
 
-    The mean loss is the fit's `scale`.
+    The mean loss is the fit's `scale`. With `for_penalty`, the information on beta is the loss's
+    own curvature, in the data's units, so that a penalty can be added to it.
     """
     coordinates = likelihood.coordinates
     p = len(to_params)
     n_axes = len(influence.axes)
     both = terms.direct + influence.by_group @ terms.changes
-    on_beta = both[:, :p] @ invert_information(terms.curvature, p, 0.0)
-    on_scale = (both[:, p] - on_beta @ terms.gradient) / likelihood.row_weights.sum()
+    total, by_group = terms.information
+    if for_penalty:
+        unit = coordinates.unit * coordinates.mean_weight
+        by_group = rescaled_to_total(by_group, total, unit * terms.curvature)
+        total = unit * terms.curvature
+        by_beta = unit * both[:, :p]
+        on_loss = both[:, p]
+    else:
+        # These are influences, so any information serves if the scores are multiplied by it. The
+        # mean model's lets the sandwich measure each group's leverage.
+        on_beta = both[:, :p] @ invert_information(terms.curvature, p, 0.0)
+        by_beta = on_beta @ total
+        on_loss = both[:, p] - on_beta @ terms.gradient
+    on_scale = on_loss / likelihood.row_weights.sum()
     jacobian = np.zeros((p + len(influence.jacobian), p + 1 + n_axes))
     jacobian[:p, :p] = to_params
     jacobian[p:, p + 1 :] = influence.jacobian
     jacobian[p + coordinates.k**2, p] = coordinates.unit
-    # These are influences already, so any information serves if the scores are multiplied by it.
-    # The mean model's lets the sandwich measure each group's leverage.
-    total, by_group = terms.information
     count = coordinates.sample.weights.sum()
-    scores = np.column_stack([on_beta @ total, on_scale * count, influence.by_group * count])
+    scores = np.column_stack([by_beta, on_scale * count, influence.by_group * count])
     information = linalg.block_diag(total, count * np.eye(1 + n_axes))
     return Derivatives(scores / coordinates.mean_weight, information, jacobian, by_group)
 

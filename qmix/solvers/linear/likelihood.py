@@ -47,7 +47,7 @@ class Curvature:
 
     value: Value
     integral: Integral
-    information: np.ndarray  # For theta, with weights of mean one.
+    information: np.ndarray  # For theta, with weights of mean one and no penalty.
     group_information: np.ndarray | None  # (groups, p, p), unless that is too large.
     kinked: bool  # Whether some rows have kinks that no random effect smooths.
     inverse: np.ndarray  # Positive definite, for Newton steps.
@@ -124,7 +124,9 @@ class MarginalLikelihood:
         kinks = self._find_kinks(theta, point, integral.moments)
         smoothed = integral if kinks is None else self._integrate_with_kinks(point, kinks)
         information = coordinates.chain.T @ smoothed.information @ coordinates.chain
-        inverse, upward = newton_inverse(information, coordinates.weights.sum())
+        inverse, upward = newton_inverse(
+            information + coordinates.stiffness, coordinates.weights.sum()
+        )
         return Curvature(
             value=value,
             integral=integral,
@@ -159,7 +161,8 @@ class MarginalLikelihood:
         self.moments = moments
         self.error = error
         scores = moments.scores @ self.coordinates.chain
-        return Value.of(theta, moments.loglik, scores, self.coordinates.weights, noise)
+        value = Value.of(theta, moments.loglik, scores, self.coordinates.weights, noise)
+        return self.coordinates.penalized(value)
 
     def _find_kinks(self, theta: np.ndarray, point: Point, moments: Moments) -> _Kinks | None:
         """Return the rows that the effects hardly move, as where z is zero, if there are any.

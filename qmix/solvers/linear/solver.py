@@ -65,9 +65,30 @@ class LinearProblem:
             if may_be_multimodal and best.convergence.converged and not self.replicate:
                 for theta in self._other_starts(q, best.estimates):
                     other = self._solve_from(q, theta, on_iteration)
-                    if other.convergence.converged and other.llf > best.llf + best.llf_error:
+                    gain = self._height(other) - self._height(best)
+                    if other.convergence.converged and gain > best.llf_error:
                         best = other
         return best
+
+    def solve_penalized(
+        self,
+        q: float,
+        start: Estimates | None,
+        penalty: np.ndarray,
+        on_iteration: OnIteration | None = None,
+    ) -> Solution:
+        """Maximize the log-likelihood less ``sum_c penalty_c beta_c^2 / 2``."""
+        problem = LinearProblem(self.solver, self.coordinates.with_penalty(penalty), self.replicate)
+        return problem.solve(q, start, on_iteration)
+
+    def rough_information(self, q: float) -> np.ndarray:
+        """Return the order of size of the information on each coefficient."""
+        return self.coordinates.rough_information(q)
+
+    def _height(self, solution: Solution) -> float:
+        """Return the log-likelihood less any penalty."""
+        penalty = self.coordinates.penalty
+        return solution.llf - (0 if penalty is None else penalty @ solution.estimates.params**2 / 2)
 
     def assess(self, estimates: Estimates) -> Solution:
         """Return the likelihood, effects and derivatives at another method's estimates."""
@@ -92,6 +113,11 @@ class LinearProblem:
     def _without_effects(self) -> QuantileRegressionProblem:
         return QuantileRegressionProblem(self.coordinates.sample, MAXITER, self.replicate)
 
+    def _solve_without_effects(self, q: float) -> Solution:
+        if (penalty := self.coordinates.penalty) is None:
+            return self._without_effects.solve(q, None)
+        return self._without_effects.solve_penalized(q, None, penalty)
+
     def _solve_from(
         self, q: float, theta: np.ndarray, on_iteration: OnIteration | None
     ) -> Solution:
@@ -114,8 +140,8 @@ class LinearProblem:
         finished = maximum.outcome != "exhausted"
         if finished and (vanished or coordinates.effects_are_weak(likelihood.moments.cov)):
             # No effects at all is a kink of the likelihood, and always a local maximum.
-            without_effects = self._without_effects.solve(q, None)
-            if vanished or without_effects.llf > solution.llf:
+            without_effects = self._solve_without_effects(q)
+            if vanished or self._height(without_effects) > self._height(solution):
                 return replace(without_effects, n_free=solution.n_free)
         return self._with_derivatives(solution, likelihood, curvature)
 

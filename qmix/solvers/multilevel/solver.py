@@ -14,7 +14,7 @@ from qmix.solvers.multilevel.coordinates import MultilevelCoordinates
 from qmix.solvers.multilevel.effects import predicted_effects
 from qmix.solvers.multilevel.likelihood import EPLikelihood, Evaluation
 from qmix.solvers.multilevel.standard_errors import derivatives
-from qmix.solvers.shared.ascent import MAXITER, Ascent, Log, ascend
+from qmix.solvers.shared.ascent import MAXITER, Ascent, Log, Value, ascend
 
 # The squared distance left to the maximum, in standard errors.
 _DISTANCE_TOLERANCE = 1e-4
@@ -74,6 +74,23 @@ class MultilevelProblem:
             for_errors = derivatives(likelihood, maximum, self.solver.cluster, on_iteration)
         return replace(solution, derivatives=for_errors)
 
+    def solve_penalized(
+        self,
+        q: float,
+        start: Estimates | None,
+        penalty: np.ndarray,
+        on_iteration: OnIteration | None = None,
+    ) -> Solution:
+        """Maximize that less ``sum_c penalty_c beta_c^2 / 2``."""
+        coordinates = self.coordinates.with_penalty(penalty)
+        return MultilevelProblem(self.solver, coordinates, self.replicate).solve(
+            q, start, on_iteration
+        )
+
+    def rough_information(self, q: float) -> np.ndarray:
+        """Return the order of size of the information on each coefficient."""
+        return self.coordinates.rough_information(q)
+
     def loglike(self, estimates: Estimates) -> float:
         """Return the approximate log-likelihood at any estimates."""
         likelihood = EPLikelihood(self.coordinates, estimates.q)
@@ -82,13 +99,18 @@ class MultilevelProblem:
     def _maximize(self, likelihood: EPLikelihood, theta: np.ndarray, log: Log) -> Ascent:
         """Run BFGS from `theta`, and restart it now and then from a fresh curvature."""
         tolerance = _REPLICATE_DISTANCE_TOLERANCE if self.replicate else _DISTANCE_TOLERANCE
-        value = likelihood(theta)
+
+        def objective(theta: np.ndarray) -> Value:
+            return self.coordinates.penalized(likelihood(theta))
+
+        value = objective(theta)
         stalls = 0
         while True:
             restart = len(log.totals) + _RESTART_ITERATIONS + len(theta)
             halt = partial(self._should_halt, likelihood.q, log, restart)
-            inverse = np.linalg.inv(likelihood.curvature(likelihood.evaluate(value.theta)))
-            ascent = ascend(likelihood, value, inverse, tolerance, log, halt)
+            curvature = likelihood.curvature(likelihood.evaluate(value.theta))
+            inverse = np.linalg.inv(curvature + self.coordinates.stiffness)
+            ascent = ascend(objective, value, inverse, tolerance, log, halt)
             value = ascent.value
             stalls += ascent.outcome == "stalled"
             if (

@@ -21,6 +21,7 @@ from qmix.solvers.multilevel.coordinates import MultilevelCoordinates
 from qmix.solvers.multilevel.hierarchy import Hierarchy
 from qmix.solvers.multilevel.information import observed_information
 from qmix.solvers.multilevel.likelihood import EPLikelihood, Evaluation
+from qmix.solvers.shared.residuals import rescaled_to_total
 
 FEW_LEVELS = 15  # A sandwich by fewer units than this is too noisy.
 _LEAST_SPREAD = 1e-4  # Of an effect, in the errors' size: not zero, yet too small to matter.
@@ -101,26 +102,11 @@ def _independent_clusters(
     information = observed_information(likelihood, evaluation, on_iteration)
     information = coordinates.mean_weight * information
     if by_cluster is not None:
-        by_cluster = _rescaled_to_total(by_cluster, coordinates.sample.weights, information[:p, :p])
+        by_cluster = (by_cluster + by_cluster.mT) / 2
+        rough = np.tensordot(coordinates.sample.weights, by_cluster, 1)
+        by_cluster = rescaled_to_total(by_cluster, rough, information[:p, :p])
     jacobian = coordinates.jacobian(evaluation.value.theta)
     return Derivatives(scores, information, jacobian, by_cluster)
-
-
-def _rescaled_to_total(
-    by_cluster: np.ndarray, weights: np.ndarray, total: np.ndarray
-) -> np.ndarray | None:
-    """Transform the clusters' rough informations H_g so that they add up to the true total.
-
-    H_g becomes A H_g A',  with A = chol(total) chol(sum_g w_g H_g)^-1
-    """
-    by_cluster = (by_cluster + by_cluster.mT) / 2
-    try:
-        rough_root = np.linalg.cholesky(np.tensordot(weights, by_cluster, 1))
-        true_root = np.linalg.cholesky(total)
-    except np.linalg.LinAlgError:  # The point is no maximum, and the fit will have no errors.
-        return None
-    transform = true_root @ np.linalg.inv(rough_root)
-    return transform @ by_cluster @ transform.T
 
 
 def _dependent_clusters(

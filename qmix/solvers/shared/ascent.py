@@ -45,6 +45,7 @@ class Value(NamedTuple):
     scores: np.ndarray  # (groups, len(theta)), without the weights
     noise: float = 0.0  # Differences in `total` under this may be numerical error.
     least_groups: int | None = None  # Given if some parameters rest on fewer groups than the rest.
+    stiffness: np.ndarray | None = None  # The curvature of a penalty in `total`, if it has one.
 
     @classmethod
     def of(
@@ -144,11 +145,12 @@ _REASONS = {
 def outer_inverse(value: Value, weights: np.ndarray) -> np.ndarray:
     """Return a first guess at the inverse information, from the scores' outer product.
 
-    (sum_i w_i score_i score_i' + ridge)^-1
+    (sum_i w_i score_i score_i' + ridge + any penalty's curvature)^-1
     """
     outer = (value.scores.T * weights) @ value.scores
     ridge = _RIDGE * (value.least_groups or weights.sum()) + _RELATIVE_RIDGE * np.diag(outer)
-    return np.linalg.inv(outer + np.diag(ridge))
+    stiffness = 0.0 if value.stiffness is None else value.stiffness
+    return np.linalg.inv(outer + np.diag(ridge) + stiffness)
 
 
 def newton_inverse(information: np.ndarray, count: float) -> tuple[np.ndarray, np.ndarray | None]:

@@ -16,9 +16,10 @@ of a triangular root.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,7 +30,7 @@ from qmix.core.records import Convergence, Estimates, Solution
 from qmix.core.sample import Sample
 from qmix.errors import DataError
 from qmix.integrals.shared.group import Panel, Point
-from qmix.solvers.shared.ascent import Log, Outcome
+from qmix.solvers.shared.ascent import Log, Outcome, Value
 from qmix.solvers.shared.mean_fit import MeanFit, fit_mean
 from qmix.solvers.shared.residuals import EXACT_FIT, is_exact_fit, weighted_quantile
 
@@ -107,6 +108,40 @@ class Coordinates:
         self._llf_shift = -float(self.weights @ sample.weighted_sizes) * np.log(self.unit)
         self.spreads = self.p + np.flatnonzero(structure.is_spread)
         self.chain = self._chain_rule()
+        self.penalty: np.ndarray | None = None
+
+    def with_penalty(self, penalty: np.ndarray) -> Self:
+        """Return the same coordinates, with ``sum_c penalty_c beta_c^2 / 2`` against the fit."""
+        _ = self.mean_fit  # Found first, so that every penalty shares it.
+        penalized = copy.copy(self)
+        penalized.penalty = penalty
+        return penalized
+
+    def penalized(self, value: Value) -> Value:
+        """Return a log-likelihood less any penalty. The groups' scores stay as they are."""
+        if self.penalty is None:
+            return value
+        params = self.origin + self.to_params @ value.theta[: self.p]
+        slope = self.penalty * params / self.mean_weight
+        gradient = value.gradient.copy()
+        gradient[: self.p] -= slope @ self.to_params
+        total = value.total - slope @ params / 2
+        return value._replace(total=total, gradient=gradient, stiffness=self.stiffness)
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        """The penalty's curvature in theta."""
+        stiffness = np.zeros((self.chain.shape[1],) * 2)
+        if self.penalty is not None:
+            curvature = (self.to_params.T * self.penalty) @ self.to_params
+            stiffness[: self.p, : self.p] = curvature / self.mean_weight
+        return stiffness
+
+    def rough_information(self, q: float) -> np.ndarray:
+        """Return ``q (1 - q) sum_j w_j x_j^2 / sigma^2``, at the default start's sigma."""
+        sample = self.sample
+        scale = self.unit * np.exp(self._default_start(q)[-1])
+        return q * (1 - q) * (sample.by_row(sample.weights) @ sample.x**2) / scale**2
 
     def _chain_rule(self) -> np.ndarray:
         """Return d(beta, the entries of the root, log sigma) / d theta, all standardized."""

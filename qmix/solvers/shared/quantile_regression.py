@@ -35,6 +35,8 @@ _GAP_TOLERANCE = 1e-11  # The duality gap at which to stop, relative to the loss
 _ZERO_LOSS = 1e-14  # Relative to the response. A smaller loss is rounding error.
 _START_SLACK = 0.1  # Of the mean residual size. The start must lie inside the boundary.
 _TO_BOUNDARY = 0.9995  # The fraction of the way that a step may go, so as to stay inside it.
+_SCALE_TOLERANCE = 0.01  # A penalty that is off by so little gives the same fit.
+_MOST_SCALE_ROUNDS = 10
 _RANK_TOLERANCE = 1e-15  # Smaller singular values, relative to the largest, are rounding error.
 
 
@@ -46,8 +48,18 @@ class Regression(NamedTuple):
     outcome: Outcome
 
 
-def regress(y: np.ndarray, x: np.ndarray, weights: np.ndarray, q: float, log: Log) -> Regression:
-    """Minimize the weighted check loss. `x` should be well conditioned.
+def regress(
+    y: np.ndarray,
+    x: np.ndarray,
+    weights: np.ndarray,
+    q: float,
+    log: Log,
+    stiffness: np.ndarray | None = None,
+) -> Regression:
+    """Minimize the weighted check loss, plus any ``beta' stiffness beta / 2``.
+
+    `x` should be well conditioned. With a stiffness S, the dual's constraint becomes
+    ``x.T @ a = (1 - q) x.T @ 1 + S beta``, which the start meets at a beta of zero.
 
     The two rows of `dual` are a and 1 - a. Those of `slack` are the negative and the positive part
     of the residual, kept off zero. The duality gap is the sum of ``dual * slack``.
@@ -56,7 +68,7 @@ def regress(y: np.ndarray, x: np.ndarray, weights: np.ndarray, q: float, log: Lo
     robust_tolerance = _GAP_TOLERANCE * weights.sum() * typical_size(y - np.median(y))
     y = y * weights
     x = x * weights[:, None]
-    beta = _solve_normal(x.T @ x, x.T @ y)
+    beta = _solve_normal(x.T @ x, x.T @ y) if stiffness is None else np.zeros(x.shape[1])
     resid = y - x @ beta
     dual = np.repeat([[1 - q], [q]], len(y), axis=1)
     slack = np.maximum([-resid, resid], 0) + _START_SLACK * np.abs(resid).mean()
@@ -70,9 +82,12 @@ def regress(y: np.ndarray, x: np.ndarray, weights: np.ndarray, q: float, log: Lo
             return Regression(beta, q - dual[1], "converged")
         if log.exhausted or not np.isfinite(gap):
             return Regression(beta, q - dual[1], "exhausted" if log.exhausted else "stalled")
-        step = _NewtonSystem(x, resid, dual, slack).predictor_corrector(gap)
+        step = _NewtonSystem(x, resid, dual, slack, stiffness).predictor_corrector(gap)
         primal_length = _longest(slack, step.slack)
-        dual = _advanced(dual, step.dual)
+        dual_length = _longest(dual, step.dual)
+        if stiffness is not None:  # The constraint ties the two together.
+            primal_length = dual_length = min(primal_length, dual_length)
+        dual = dual + dual_length * step.dual
         slack = slack + primal_length * step.slack
         beta = beta + primal_length * step.beta
         resid = y - x @ beta
@@ -90,14 +105,19 @@ class _NewtonSystem:
     """The optimality conditions, linearized at one iterate."""
 
     def __init__(
-        self, x: np.ndarray, resid: np.ndarray, dual: np.ndarray, slack: np.ndarray
+        self,
+        x: np.ndarray,
+        resid: np.ndarray,
+        dual: np.ndarray,
+        slack: np.ndarray,
+        stiffness: np.ndarray | None,
     ) -> None:
         self.x = x
         self.resid = resid
         self.dual = dual
         self.slack = slack
         self.weight = 1 / (slack / dual).sum(axis=0)
-        self.normal_matrix = (x.T * self.weight) @ x
+        self.normal_matrix = (x.T * self.weight) @ x + (0.0 if stiffness is None else stiffness)
 
     def predictor_corrector(self, gap: float) -> _Step:
         """Return Mehrotra's step. A first one, aimed at a gap of zero, tells how far to aim it.
@@ -114,7 +134,7 @@ class _NewtonSystem:
 
         W = 1 / (slack[0] / a + slack[1] / (1 - a))
         t = resid + products[0] / a - products[1] / (1 - a)
-        d beta = (X' W X)^-1 X' W t,    d a = W (t - X d beta)
+        d beta = (X' W X + S)^-1 X' W t,    d a = W (t - X d beta)
         """
         wanted_slack = products / self.dual
         target = self.resid + wanted_slack[0] - wanted_slack[1]
@@ -169,12 +189,53 @@ class QuantileRegressionProblem:
 
         An interior point method on a convex problem has no use for a start.
         """
+        return self._solve(q, None, on_iteration)
+
+    def solve_penalized(
+        self,
+        q: float,
+        start: Estimates | None,
+        penalty: np.ndarray,
+        on_iteration: OnIteration | None = None,
+    ) -> Solution:
+        """Maximize that log-likelihood less ``sum_c penalty_c beta_c^2 / 2``.
+
+        Given sigma, that is the check loss plus sigma times the penalty. They are fitted in turn.
+        """
+        stiffness = (self.to_params.T * penalty) @ self.to_params
+        scale = self._rough_scale(q) if start is None or start.q != q else start.scale
+        for _ in range(_MOST_SCALE_ROUNDS):
+            solution = self._solve(q, scale * stiffness, on_iteration)
+            change = solution.estimates.scale / scale - 1
+            scale = solution.estimates.scale
+            if abs(change) < _SCALE_TOLERANCE:
+                break
+        return solution
+
+    def rough_information(self, q: float) -> np.ndarray:
+        """Return ``q (1 - q) sum_j w_j x_j^2 / sigma^2``, at a rough sigma."""
+        return q * (1 - q) * (self.weights @ self.sample.x**2) / self._rough_scale(q) ** 2
+
+    def _rough_scale(self, q: float) -> float:
+        """Return the mean check loss about the least squares fit, moved to its q-th quantile."""
+        y = self.sample.y
+        resid = y - self.x @ (self.x.T @ y) / len(y)
+        scale = float(
+            np.average(check_loss(resid - np.quantile(resid, q), q), weights=self.weights)
+        )
+        if is_exact_fit(scale, y):
+            raise DataError(EXACT_FIT)
+        return scale
+
+    def _solve(
+        self, q: float, stiffness: np.ndarray | None, on_iteration: OnIteration | None
+    ) -> Solution:
         sample = self.sample
         p = self.x.shape[1]
         k = sample.z.shape[1]
         log = Log(self.maxiter, on_iteration)
         log.begin("interior point")
-        fit = regress(sample.y, self.x, self.weights, q, log)
+        fit = regress(sample.y, self.x, self.weights, q, log, stiffness)
         count = self.weights.sum()
         scales = -np.array(log.totals) / count
         if is_exact_fit(scales[-1], sample.y):

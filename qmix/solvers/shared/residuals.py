@@ -128,3 +128,17 @@ def kink_information(
     total = (curved.T * sample.by_row(sample.weights)) @ x
     small = sample.n_groups * x.shape[1] ** 2 <= MOST_INFORMATION_ENTRIES
     return total, sample.cross(curved, x) if small else None
+
+
+def rescaled_to_total(
+    by_group: np.ndarray | None, rough: np.ndarray, total: np.ndarray
+) -> np.ndarray | None:
+    """Transform the groups' informations H_g, which add up to `rough`, to add up to `total`.
+
+    H_g becomes A H_g A',  with A = chol(total) chol(rough)^-1
+    """
+    try:
+        transform = np.linalg.cholesky(total) @ np.linalg.inv(np.linalg.cholesky(rough))
+    except np.linalg.LinAlgError:  # The point is no maximum, or some direction has no rows near.
+        return None
+    return None if by_group is None else transform @ by_group @ transform.T

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from qmix.core.covariance import Structure
 from qmix.core.posterior import Posterior
 from qmix.core.sample import Sample
+from qmix.core.smooths import Smooth
 from qmix.integrals.normal_mixture.integrator import Integrals
 from qmix.integrals.normal_mixture.rows import Parameters
 from qmix.solvers.deconvolution.family import Family
@@ -51,9 +53,11 @@ class NestedCoordinates(Coordinates):
 class NestedLikelihood(PenalizedLikelihood):
     """The likelihood of two nested factors, and errors that are a mixture of normals."""
 
-    def __init__(self, nesting: Nesting, structure: Structure) -> None:
+    def __init__(
+        self, nesting: Nesting, structure: Structure, smooths: Sequence[Smooth] = ()
+    ) -> None:
         self.nesting = nesting
-        super().__init__(nesting.patients, structure)
+        super().__init__(nesting.patients, structure, smooths)
 
     def _standard_form(self, sample: Sample) -> Coordinates:
         return NestedCoordinates(sample, self.structure, self.nesting)

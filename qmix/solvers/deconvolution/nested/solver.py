@@ -38,7 +38,7 @@ class NestedProblem(DeconvolutionProblem):
         super().__init__(solver, nesting.patients, replicate)
 
     def _make_likelihood(self) -> NestedLikelihood:
-        return NestedLikelihood(self.nesting, self.solver.structure)
+        return NestedLikelihood(self.nesting, self.solver.structure, self.solver.smooths)
 
     def _groups_by_parameter(self) -> np.ndarray:
         nesting = self.nesting

@@ -1,0 +1,55 @@
+"""Smooth terms as the solvers see them: columns of x, and a penalty on their coefficients.
+
+    penalty = sum_j lambda_j integral f_j''(t)^2 dt / 2 = sum_c penalty_c beta_c^2 / 2
+
+A smooth's columns are orthogonal and run from the smoothest to the roughest, so the penalty is
+diagonal: column c of smooth j has ``penalty_c = lambda_j roughness_c``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_BROAD_COLUMNS = 3  # A line and two bends, or a cycle and a half.
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """One curve: a term ``s(t)``, or one level's part of ``s(t, by=factor)``."""
+
+    name: str
+    term: str
+    columns: list[int]  # Of x.
+    roughness: list[float]  # Of each column. The straight line's is zero.
+    df: float | None  # The effective degrees of freedom, if the user fixed them.
+    may_grow: bool  # Whether the covariate has enough distinct values for a larger basis.
+
+    @property
+    def bends(self) -> np.ndarray:
+        """The columns of x that are penalized."""
+        return np.array(self.columns)[np.array(self.roughness) > 0]
+
+    @property
+    def bend_roughness(self) -> np.ndarray:
+        """The roughness of each of `bends`."""
+        return np.array([each for each in self.roughness if each > 0])
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The smoothness that a fit chose. Each array has an entry, or a column, for each of x's."""
+
+    penalty: np.ndarray  # In the units of the solver's objective.
+    edf: np.ndarray  # The diagonal of (H + S)^-1 H, for the information H and the penalty S.
+    bias: np.ndarray  # Rows whose cross product is the mean square of the penalty's bias.
+
+
+def broad_columns(smooths: Sequence[Smooth], p: int) -> np.ndarray:
+    """Tell which of p columns stay in a design that has only the broad shape of each smooth."""
+    is_broad = np.ones(p, dtype=bool)
+    for smooth in smooths:
+        is_broad[smooth.columns[_BROAD_COLUMNS:]] = False
+    return is_broad

@@ -1,0 +1,1 @@
+"""What results say of smooth terms: `table` has their tests and notes, and `plot` their curves."""

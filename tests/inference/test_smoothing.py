@@ -1,0 +1,199 @@
+"""Penalized fits, the choice of their penalty, and what results say of smooths."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import qmix
+from qmix.core.losses import check_loss
+from qmix.core.smooths import Smooth
+from qmix.inference import smoothing
+from qmix.solvers.shared.ascent import Log
+from qmix.solvers.shared.quantile_regression import regress
+
+from smooth_designs import GRID, drawn, truth
+
+DATA = drawn("sine", 1).assign(clinic=lambda data: data.id // 8, rater=np.arange(1000) % 23)
+
+
+@cache
+def fit(terms="s(t) + (1 | id)", q=0.5, method="ml"):
+    return qmix.lqmm(f"y ~ {terms}", DATA).fit(q, method=method)
+
+
+def test_penalized_quantile_regression_agrees_with_a_general_solver():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(30), rng.normal(size=(30, 3))])
+    y = x.sum(axis=1) + rng.normal(size=30)
+    weights = rng.uniform(0.5, 2, 30)
+    stiffness = np.diag([0.0, 0.0, 3.0, 40.0])
+    beta = regress(y, x, weights, 0.8, Log(100), stiffness).beta
+
+    def objective(beta):
+        return weights @ check_loss(y - x @ beta, 0.8) + beta @ stiffness @ beta / 2
+
+    # The reference is scipy's SLSQP, with each row's loss as a variable.
+    sides = np.vstack([np.hstack([slope * x, np.eye(30)]) for slope in (0.8, -0.2)])
+    reference = optimize.minimize(
+        lambda v: weights @ v[4:] + v[:4] @ stiffness @ v[:4] / 2,
+        np.r_[np.zeros(4), np.abs(y)],
+        constraints=optimize.LinearConstraint(sides, np.r_[0.8 * y, -0.2 * y]),
+        method="SLSQP",
+        tol=1e-12,
+    )
+    assert objective(beta) == pytest.approx(reference.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("bars", "tolerance"), [("(1 | id)", 0.01), ("(t | id)", 0.05), ("(1 | clinic/id)", 0.1)]
+)
+def test_the_likelihood_rises_as_fast_as_the_penalty_at_the_estimates(bars, tolerance):
+    res = fit(f"s(t, k=6) + {bars}")
+    cov = res.record.solution.estimates.cov_re
+    steps = 0.1 * np.diag(res.bse)
+
+    def llf(params):
+        return res.model.loglike(params, scale=res.scale, cov_re=cov, q=0.5)
+
+    centre = res.params.to_numpy()
+    rises = np.array([llf(centre + step) - llf(centre - step) for step in steps]) / 0.2
+    costs = res.record.solution.smoothing.penalty * centre * res.bse
+    assert np.abs(costs).max() > 3 * tolerance
+    np.testing.assert_allclose(rises, costs, atol=tolerance)
+    assert res.llf == pytest.approx(llf(centre), abs=0.02)
+
+
+def test_with_a_true_likelihood_the_penalty_is_that_of_restricted_maximum_likelihood():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 7)) + rng.normal(size=(60, 1))
+    roughness = np.array([0.0, 1, 4, 20, 90, 300])
+    y = x @ np.r_[1, 2, 0.6 / np.sqrt(roughness[1:])] + rng.normal(size=60)
+    quadratic = smoothing._Quadratic(x.T @ x, x.T @ y, x.T @ x)
+    smooth = Smooth("s", "s", list(range(1, 7)), list(roughness), None, True)
+    axes = smoothing._axes(quadratic, np.zeros(7), smooth)
+
+    # The reference is the density of y, with a nearly flat prior on what is not penalized.
+    def deviance(log_weight):
+        prior = np.r_[1e5, 1e5, np.exp(-log_weight) / roughness[1:]]
+        return -stats.multivariate_normal(cov=np.eye(60) + x * prior @ x.T).logpdf(y)
+
+    best = optimize.minimize_scalar(deviance, bounds=(-5, 8), method="bounded").x
+    assert np.log(axes.weight_for(axes.prior_variance())) == pytest.approx(best, abs=0.06)
+
+
+@pytest.mark.parametrize("bars", ["", "+ (1 | id)", "+ (1 | id) + (1 | rater)"])
+def test_one_degree_of_freedom_is_the_straight_line(bars):
+    smooth = fit(f"s(t, df=1) {bars}")
+    line = fit(f"t {bars}")
+    np.testing.assert_allclose(smooth.predict(GRID), line.predict(GRID), atol=0.01)
+    assert smooth.aic == pytest.approx(line.aic, abs=0.3)
+    assert smooth.df_model == pytest.approx(1, abs=0.01)
+    # The line misses the sine, and the band says so.
+    assert (smooth.get_prediction(GRID).se > 2 * line.get_prediction(GRID).se).mean() > 0.8
+
+
+def test_fixed_degrees_of_freedom_are_kept():
+    for method in ("ml", "deconvolution"):
+        edf = fit("s(t, df=4.5) + s(u, df=2) + (1 | id)", 0.9, method).smooths.edf
+        np.testing.assert_allclose(edf, [4.5, 2], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("bars", "at", "method"),
+    [
+        ("(1 | id)", 1, "ep"),
+        ("(1 | id) + (1 | rater)", 1, "ep"),
+        ("(1 | id)", 0, "deconvolution"),
+        ("(1 | clinic/id)", 2, "deconvolution"),
+    ],
+)
+def test_a_smooth_finds_the_designs_quantile(bars, at, method):
+    res = fit(f"s(t) + s(u) + {bars}", [0.1, 0.5, 0.9][at], method)
+    predicted = res.get_prediction(GRID.assign(u=0.5))
+    errors = predicted.predicted - truth("sine")[:, at]
+    assert np.sqrt(np.mean(errors**2)) < 0.22
+    assert 0.08 < predicted.se.mean() < 0.22
+    assert (np.abs(errors) < 3 * predicted.se).all()
+    table = res.smooths
+    assert 4 < table.edf["s(t)"] < 9
+    assert table.edf["s(u)"] < 3
+    assert table.p_value["s(t)"] < 1e-10 < 0.01 < table.p_value["s(u)"]
+    tests = res.wald_test_terms().table
+    np.testing.assert_allclose(tests.statistic[table.index].astype(float), table.statistic)
+
+
+def test_censored_responses_and_counts_take_a_smooth():
+    res = qmix.lqmm("y ~ s(t) + (1 | id)", DATA.assign(y=DATA.y.clip(-1)), left=-1).fit(0.9)
+    assert np.sqrt(np.mean((res.predict(GRID) - truth("sine")[:, 2]) ** 2)) < 0.22
+    counts = DATA.assign(y=np.floor(np.exp(2 + DATA.y / 2)))
+    res = qmix.glqmm("y ~ s(t) + (1 | id)", counts).fit(0.9)
+    latent = 2 * (np.log(res.predict(GRID)) - 2)
+    assert np.sqrt(np.mean((latent - truth("sine")[:, 2]) ** 2)) < 0.22
+
+
+@pytest.mark.parametrize(
+    ("bar", "method"), [("", "ml"), ("+ (1 | id)", "ml"), ("+ (1 | id)", "deconvolution")]
+)
+def test_units_and_the_size_of_sampling_weights_change_nothing(bar, method):
+    res = fit(f"s(t) {bar}", 0.5, method)
+    data = DATA.assign(y=1e6 * DATA.y + 1e8, t=2000 - DATA.t / 1000, w=0.37)
+    other = qmix.lqmm(f"y ~ s(t) {bar}", data, weights="w").fit(method=method)
+    predicted = other.get_prediction(GRID.assign(t=2000 - GRID.t / 1000))
+    np.testing.assert_allclose(predicted.predicted / 1e6 - 100, res.predict(GRID), atol=0.01)
+    np.testing.assert_allclose(predicted.se / 1e6, res.get_prediction(GRID).se, rtol=0.03)
+
+
+@pytest.mark.parametrize("method", ["ml", "deconvolution"])
+def test_frequency_weights_are_repeated_groups(method):
+    half = DATA[:400].assign(w=3)
+    copies = pd.concat([half.assign(id=half.id + 1000 * copy) for copy in range(3)])
+    formula = "y ~ s(t, k=8) + (1 | id)"
+    weighted = qmix.lqmm(formula, half, weights="w").fit(method=method)
+    repeated = qmix.lqmm(formula, copies).fit(method=method)
+    np.testing.assert_allclose(weighted.params, repeated.params, atol=0.01)
+    np.testing.assert_allclose(weighted.bse, repeated.bse, rtol=0.05)
+
+
+def test_the_bootstrap_keeps_the_penalty_and_allows_for_its_bias():
+    res = fit("s(t, df=2) + (1 | id)")
+    resampled = res.bootstrap(60)
+    np.testing.assert_allclose(resampled.bse[:6], res.bse[:6], rtol=0.3)
+
+
+def test_a_basis_that_is_too_small_is_reported():
+    assert not any("too small" in note for note in fit().notes)
+    assert any("Try k=8" in note for note in fit("s(t, k=4) + (1 | id)").notes)
+    ripples = DATA.assign(y=DATA.y + 0.7 * np.sin(12 * np.pi * DATA.t))
+    with pytest.warns(qmix.QmixWarning, match="bend more finely.*Try k=18"):
+        qmix.lqmm("y ~ s(t, k=6) + (1 | id)", ripples).fit()
+
+
+def test_reports_have_one_line_for_a_smooth():
+    process = fit(q=(0.1, 0.9))
+    assert list(process.tidy().term) == ["Intercept"] * 2
+    assert list(process.smooths.index) == [(0.1, "s(t)"), (0.9, "s(t)")]
+    for results in (process, process[0.1]):
+        text = results.summary().as_text()
+        assert f"{process.smooths.edf.iloc[0]:.2f}" in text
+        assert "s(t)[" not in text
+    res = process[0.9]
+    assert res.df_modelwc == pytest.approx(3 + res.smooths.edf.sum())
+    with pytest.raises(qmix.NotAvailableError, match="no smooth"):
+        _ = fit("t + (1 | id)").smooths
+
+
+def test_the_plot_draws_the_centred_curve():
+    plt = pytest.importorskip("matplotlib.pyplot")
+    res = fit()
+    figure = res.plot_smooth("t")
+    t, drawn = figure.axes[0].lines[0].get_data()
+    expected = res.predict(pd.DataFrame({"t": t})) - res.predict().mean()
+    np.testing.assert_allclose(drawn, expected, atol=1e-9)
+    band = figure.axes[0].collections[0].get_paths()[0].vertices
+    assert 0.1 < np.ptp(band[band[:, 0] == t[100], 1]) < 0.6
+    plt.close(figure)
+    with pytest.raises(qmix.OptionError, match=r"no smooth 's\(age\)'"):
+        res.plot_smooth("s(age)")
