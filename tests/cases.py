@@ -88,6 +88,12 @@ CURVE = {"arm": "top_arm", "x": "top_x"}
 CASES = {
     "slope": Case(lambda d: qmix.lqmm("y ~ center(t) + x + arm + (1 + t | id)", d), LINEAR),
     "spline": Case(lambda d: qmix.lqmm("y ~ bs(t, df=3) + x + arm + (1 | id)", d), LINEAR),
+    "smooth": Case(lambda d: qmix.lqmm("y ~ s(t) + x + arm + (1 | id)", d), LINEAR),
+    "smooth-deconvolution": Case(
+        lambda d: qmix.lqmm("y ~ s(t) + x + arm + (1 | id)", d),
+        LINEAR.assign(y=LINEAR.y + np.sin(LINEAR.t)),
+        {"method": "deconvolution"},
+    ),
     "laplace-grid": Case(
         lambda d: qmix.lqmm("y ~ poly(t, 2) + x + arm + (1 | id)", d, re_dist="laplace"),
         LINEAR,

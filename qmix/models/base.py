@@ -151,9 +151,8 @@ class GroupedModel(ModelForecasts, ModelMembers, Model):
         layout = self.design.layout
         if not layout.smooths:
             return method.solver(self, method, settings)
-        inner = method.solver(
-            self, method, replace(settings, errors=True)
-        )  # The choice needs them.
+        # The choice of a penalty needs the errors.
+        inner = method.solver(self, method, replace(settings, errors=True))
         held = {
             fit.solution.estimates.q: smoothing.penalty
             for fit in like

@@ -307,6 +307,7 @@ class QuantileResults(
             self._group_facts(),
             self._facts(),
             self.notes,
+            tuple(smooths),
         )
 
     def _facts(self) -> list[tuple[str, str]]:

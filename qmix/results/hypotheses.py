@@ -55,6 +55,9 @@ class Hypotheses:
         _df: Any
         _fit: Fit
 
+    def _records(self) -> list[Fit]:
+        return [self._fit]
+
     def _bare(self, df: Any = None) -> LikelihoodModelResults:
         names = self.model.design.layout.x_names
         model = SimpleNamespace(data=SimpleNamespace(cov_names=names, param_names=names))
@@ -181,7 +184,7 @@ class Hypotheses:
         """
         layout = self.model.design.layout
         terms = layout.terms
-        contrasts = partial(contrasts_of, layout, [self._fit])
+        contrasts = partial(contrasts_of, layout, self._records())
         tests = [
             (name, contrasts(at)) for name, at in terms.items() if len(at) > 1 or not skip_single
         ]

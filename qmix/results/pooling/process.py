@@ -102,6 +102,11 @@ class PooledProcess(PooledEffects):
         """The mean of the fits' scales, at each quantile."""
         return pd.Series([each.scale for each in self], pd.Index(self.q, name="q"), name="scale")
 
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """Each quantile's `PooledResults.smooths`."""
+        return pd.concat({each.q: each.smooths for each in self}, names=["q"])
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each quantile's intervals, indexed by quantile and term."""
         return pd.concat({each.q: each.conf_int(alpha) for each in self}, names=["q", "term"])

@@ -27,6 +27,7 @@ class Contents(NamedTuple):
 
     fits: Sequence[QuantileResults]
     fixed: pd.DataFrame
+    smooths: pd.DataFrame | None
     components: pd.DataFrame
     notes: list[str]
 
@@ -96,6 +97,8 @@ def _span(values: Sequence[int]) -> str:
 
 
 def _table(title: str, frame: pd.DataFrame, alpha: float) -> summary.Table:
+    if "fmi" not in frame:
+        return summary.table_of(title, frame, alpha)
     shown = frame.assign(fmi=frame["fmi"].map("{:.2f}".format).replace("nan", ""))
     if "df" in frame:
         shown["df"] = frame["df"].map("{:.1f}".format)
@@ -120,10 +123,11 @@ def summary_of(by_q: Mapping[float, Contents], style: summary.Style) -> Summary:
         ("Covariance Type", ", ".join(cov_types)),
     ]
     frames = {}
-    labels = summary.labels_of(layout.x_names, style.xname)
     for q, each in by_q.items():
         title = "Fixed effects" if len(by_q) == 1 else f"q = {q:g}"
-        frames[title] = each.fixed.set_axis(labels)
+        frames[title] = each.fixed.set_axis(summary.labels_of(list(each.fixed.index), style.xname))
+        if each.smooths is not None:
+            frames[summary.SMOOTHS + f", q = {q:g}" * (len(by_q) > 1)] = each.smooths
     for q, each in by_q.items():
         title = "Variance components" + f", q = {q:g}" * (len(by_q) > 1)
         frames[title] = each.components

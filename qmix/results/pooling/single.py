@@ -19,7 +19,9 @@ from qmix.results.hypotheses import Hypotheses
 from qmix.results.pooling import reports, rules
 from qmix.results.pooling.effects import PooledEffects
 from qmix.results.prediction import PredictionResults
+from qmix.results.record import Fit
 from qmix.results.reports import summary
+from qmix.results.smooths import table as smooth_table
 from qmix.results.reports.rendering import Summary
 
 _REASONS = {
@@ -127,8 +129,12 @@ class PooledResults(Hypotheses, PooledEffects):
 
     @property
     def df_model(self) -> float:
-        """The number of fixed effects, less one if they span a constant."""
-        return self._fits[0].df_model
+        """The number of fixed effects, less one if they span a constant. Smooths' edf average."""
+        counts = self._stacked("df_model")
+        return float(counts.mean()) if np.ptp(counts) else self._fits[0].df_model
+
+    def _records(self) -> list[Fit]:
+        return [fit.record for fit in self._fits]
 
     def _stacked(self, name: str) -> np.ndarray:
         return np.array([getattr(fit, name) for fit in self._fits])
@@ -273,6 +279,18 @@ class PooledResults(Hypotheses, PooledEffects):
             raise OptionError("The hypothesis involves no coefficient.")
         return f_test(rules.joint_test(estimates - value.ravel(), covs, float(dfs.min())))
 
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each smooth curve, with the fits' mean ``edf``, and D1 for its being flat."""
+        records = self._records()
+        rows = {}
+        for smooth in smooth_table.smooths_of(self.model.design.layout):
+            edf = np.mean([smooth_table.edf_of(each, smooth) for each in records])
+            test = self.wald_test(smooth_table.axes_to_test(records, smooth))
+            rows[smooth.name] = [edf, test.statistic, test.df_num, float(test.pvalue)]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=smooth_table.COLUMNS)
+        return table.rename_axis("term")
+
     def test_within_between(self, **options: Any) -> pd.DataFrame:
         """Pool `QuantileResults.test_within_between`, whose options it takes."""
         tables = [fit.test_within_between(**options) for fit in self._fits]
@@ -321,12 +339,15 @@ class PooledResults(Hypotheses, PooledEffects):
 
     def summary_contents(self, alpha: float = 0.05) -> reports.Contents:
         """Return what a summary shows, before it is laid out. It is for qmix's own use."""
-        return reports.Contents(self._fits, self._fixed(alpha), self._components(alpha), self.notes)
+        smooths = self.smooths if self.model.design.layout.smooths else None
+        tables = self._fixed(alpha), smooths, self._components(alpha)
+        return reports.Contents(self._fits, *tables, self.notes)
 
     def _fixed(self, alpha: float) -> pd.DataFrame:
         parts = self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)
         table = pd.concat(parts, axis=1).set_axis(summary.TIDY, axis=1)
-        return table.assign(df=self.df_params, fmi=self.fmi)
+        table = table.assign(df=self.df_params, fmi=self.fmi)
+        return table[~smooth_table.in_smooths(self.model.design.layout)]
 
     def tidy(self, alpha: float = 0.05, *, effects: str = "fixed") -> pd.DataFrame:
         """Return the table of `QuantileResults.tidy`, with the columns ``df`` and ``fmi`` too."""
