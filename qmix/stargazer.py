@@ -51,7 +51,7 @@ def _extract(res: QuantileResults | PooledResults) -> dict[str, Any]:
     grouped = res.model.design.layout.group_name is not None
     return {
         "dependent_variable": _Text(res.model.design.layout.response),
-        "cov_names": [_Text(name) for name in res.params.index],
+        "cov_names": [_Text(name) for name in res.tidy().term],
         "cov_values": res.params,
         "cov_std_err": res.bse,
         # stargazer would give NaN three stars.
@@ -76,7 +76,8 @@ def _refuse_grid(process: Any) -> None:
 def table(results: Any) -> Stargazer:
     """Return a `Stargazer` whose foot says which quantile each column is for.
 
-    It also counts a pool's imputations, and marks a fit that did not converge.
+    It also counts a pool's imputations, gives each smooth's effective degrees of freedom, and marks
+    a fit that did not converge.
 
     Parameters
     ----------
@@ -98,6 +99,14 @@ def table(results: Any) -> Stargazer:
     ours = [model if isinstance(model, _FITS) else None for model in models]
     lines = {"Quantile": ["" if res is None else f"{res.q:g}" for res in ours]}
     lines["Imputations"] = [str(getattr(res, "n_imputations", "")) for res in ours]
+    edfs = [
+        res.smooths.edf if res is not None and res.model.design.layout.smooths else {}
+        for res in ours
+    ]
+    for name in dict.fromkeys(name for each in edfs for name in dict(each)):
+        lines[_Text(f"{name}, edf")] = [
+            f"{each[name]:.1f}" if name in each else "" for each in edfs
+        ]
     if not all(res is None or res.converged for res in ours):
         answers = {True: "Yes", False: "No"}
         lines["Converged"] = ["" if res is None else answers[res.converged] for res in ours]

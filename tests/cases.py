@@ -46,6 +46,11 @@ class Case:
         return self.res.bootstrap(20, seed=3, interval="percentile")
 
 
+def shown(res):
+    """Return the coefficients that tables show. A smooth has one line in their place."""
+    return res.params[~res.params.index.str.startswith("s(t)[")]
+
+
 def labelled(data):
     """Give the rows awkward labels, a shuffled index of text, and a missing value."""
     data = data.assign(arm=np.array(AWKWARD)[data.id % 5], id=[f"g${i}$" for i in data.id])

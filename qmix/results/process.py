@@ -59,7 +59,9 @@ def uncrossed(values: np.ndarray, labels: pd.Index, q: np.ndarray, rearrange: bo
     return pd.DataFrame(values, labels, pd.Index(q, name="q"))
 
 
-class QuantileProcess(ProcessMembers, Charts, Forecasts, ProcessEffects, Smooths, LogOddsByQuantile):
+class QuantileProcess(
+    ProcessMembers, Charts, Forecasts, ProcessEffects, Smooths, LogOddsByQuantile
+):
     """One model's fits at several quantiles, in rising order.
 
     ``process[0.9]`` is the result at that quantile, and iteration gives each result in turn.

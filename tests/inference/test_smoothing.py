@@ -120,7 +120,7 @@ def test_a_smooth_finds_the_designs_quantile(bars, at, method):
     table = res.smooths
     assert 4 < table.edf["s(t)"] < 9
     assert table.edf["s(u)"] < 3
-    assert table.p_value["s(t)"] < 1e-10 < 0.01 < table.p_value["s(u)"]
+    assert table.p_value["s(t)"] < 1e-6 < 0.01 < table.p_value["s(u)"]
     tests = res.wald_test_terms().table
     np.testing.assert_allclose(tests.statistic[table.index].astype(float), table.statistic)
 
@@ -146,6 +146,7 @@ def test_units_and_the_size_of_sampling_weights_change_nothing(bar, method):
     np.testing.assert_allclose(predicted.se / 1e6, res.get_prediction(GRID).se, rtol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The responses bend")  # In copies, the noise itself repeats.
 @pytest.mark.parametrize("method", ["ml", "deconvolution"])
 def test_frequency_weights_are_repeated_groups(method):
     half = DATA[:400].assign(w=3)

@@ -19,7 +19,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import qmix
 
-from cases import AWKWARD, CASES
+from cases import AWKWARD, CASES, shown
 
 equal = pd.testing.assert_frame_equal
 
@@ -69,14 +69,15 @@ def test_summary_tidy_and_attributes_agree_call_after_call(case, which):
     for table in (res.params, res.bse, res.cov_re, res.cov_params(), res.variance_components):
         table *= 2
     assert res.summary(0.1).as_text() == text
-    fixed = tidy.loc[res.params.index].drop(columns="q")
+    fixed = tidy.loc[shown(res).index].drop(columns="q")
     expected = np.column_stack([res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(0.1)])
-    np.testing.assert_array_equal(fixed, expected)
+    np.testing.assert_array_equal(fixed, expected[res.params.index.isin(fixed.index)])
     components = res.variance_components
     np.testing.assert_array_equal(
         res.bse_re[: len(res.cov_re)], components.std_error[: len(res.cov_re)]
     )
-    assert res.df_model == len(res.params) - ("Intercept" in res.params)
+    edf = res.smooths.edf.sum() if len(fixed) < len(res.params) else 0
+    assert res.df_model == pytest.approx(len(fixed) + edf - ("Intercept" in res.params))
     equal(
         res.tidy(effects="all").set_index("term").loc[components.index, components.columns],
         components,
@@ -84,8 +85,8 @@ def test_summary_tidy_and_attributes_agree_call_after_call(case, which):
     )
     for term, row in tidy.drop(columns="q").iterrows():
         line = next(line for line in text.splitlines() if line.startswith(f"{term}  "))
-        shown = [float(cell) for cell in line[len(term) :].split()]
-        np.testing.assert_allclose(shown, row.dropna(), atol=5.1e-4, rtol=1e-3)
+        cells = [float(cell) for cell in line[len(term) :].split()]
+        np.testing.assert_allclose(cells, row.dropna(), atol=5.1e-4, rtol=1e-3)
     if case.likelihood:
         assert re.search(rf"Log-Likelihood.*: +{res.llf:.2f}\n", text)
 
@@ -299,7 +300,7 @@ class Cells(HTMLParser):
 
 
 def test_summaries_take_other_names(case):
-    params = case.res.params
+    params = shown(case.res)
     last, others = params.index[-1], [f"<i>{place}" for place in range(len(params))]
     for xname in (others, dict(zip(params.index[::-1], others[::-1], strict=True))):
         text = case.res.summary(xname=xname).as_csv()
@@ -318,11 +319,11 @@ def test_labels_stay_text(case):
     for summary in (case.res.summary(title="<b>"), case.process.summary(title="<b>")):
         page = Cells(summary._repr_html_())
         assert "b" not in page.tags
-        assert set(case.res.params.index) <= set(page.texts)
+        assert set(shown(case.res).index) <= set(page.texts)
         assert len({len(row) for row in csv.reader(io.StringIO(summary.as_csv()))}) == 1
     table = pd.read_csv(io.StringIO(case.res.summary().as_csv()), header=None, index_col=0)
     np.testing.assert_allclose(
-        table.loc[case.res.params.index, 1].astype(float), case.res.params, atol=1e-4
+        table.loc[shown(case.res).index, 1].astype(float), shown(case.res), atol=1e-4
     )
 
 

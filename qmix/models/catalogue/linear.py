@@ -213,7 +213,12 @@ METHODS = methods_by_name(
         takes_smooths=True,
     ),
     Method(
-        "ep", _propagation, may_resample=True, loglike=_propagation_loglike, takes_row_weights=True, takes_smooths=True,
+        "ep",
+        _propagation,
+        may_resample=True,
+        loglike=_propagation_loglike,
+        takes_row_weights=True,
+        takes_smooths=True,
     ),
     *simulated(Method("saem", _stochastic, details=ChainDetails)),
     _FIXED_GRID,

@@ -21,8 +21,8 @@ from qmix.results.pooling.effects import PooledEffects
 from qmix.results.prediction import PredictionResults
 from qmix.results.record import Fit
 from qmix.results.reports import summary
-from qmix.results.smooths import table as smooth_table
 from qmix.results.reports.rendering import Summary
+from qmix.results.smooths import table as smooth_table
 
 _REASONS = {
     "Likelihoods of different tables cannot be pooled. Compare nested models by wald_test.": (

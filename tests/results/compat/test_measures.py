@@ -8,7 +8,7 @@ from scipy import stats
 
 import qmix
 
-from cases import CASES
+from cases import CASES, shown
 
 
 def design(groups, rows, intercept=1.0, slope=0.0, part=0.0, seed=0):
@@ -117,5 +117,5 @@ def test_every_model(name):
         np.testing.assert_array_equal(getattr(process, member)[0.5], getattr(res, member))
         assert member == "vcomp" or 0 < getattr(res, member) < 1
     assert res.share_under == pytest.approx(0.5, abs=0.07)
-    assert res.summary2().tables[1]["Coef."].equals(res.params)
+    assert res.summary2().tables[1]["Coef."].equals(shown(res))
     assert "q = 0.7" in process.summary2().as_text()
