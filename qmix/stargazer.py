@@ -99,7 +99,7 @@ def table(results: Any) -> Stargazer:
     ours = [model if isinstance(model, _FITS) else None for model in models]
     lines = {"Quantile": ["" if res is None else f"{res.q:g}" for res in ours]}
     lines["Imputations"] = [str(getattr(res, "n_imputations", "")) for res in ours]
-    edfs = [
+    edfs: list[Any] = [
         res.smooths.edf if res is not None and res.model.design.layout.smooths else {}
         for res in ours
     ]

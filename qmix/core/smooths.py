@@ -25,7 +25,12 @@ class Smooth:
     columns: list[int]  # Of x.
     roughness: list[float]  # Of each column. The straight line's is zero.
     df: float | None  # The effective degrees of freedom, if the user fixed them.
-    may_grow: bool  # Whether the covariate has enough distinct values for a larger basis.
+    most_knots: int  # The largest k that the covariate's distinct values allow.
+
+    def larger_k(self, times: int) -> int | None:
+        """Return a k up to so many times its own, or None if its size is fixed or at the most."""
+        k = len(self.columns) + 1
+        return min(times * k, self.most_knots) if self.df is None and k < self.most_knots else None
 
     @property
     def bends(self) -> np.ndarray:
@@ -45,6 +50,11 @@ class Smoothing:
     penalty: np.ndarray  # In the units of the solver's objective.
     edf: np.ndarray  # The diagonal of (H + S)^-1 H, for the information H and the penalty S.
     bias: np.ndarray  # Rows whose cross product is the mean square of the penalty's bias.
+
+
+def bend_columns(smooths: Sequence[Smooth] | None, p: int) -> np.ndarray:
+    """Tell which of p columns are penalized."""
+    return np.isin(np.arange(p), [column for each in smooths or () for column in each.bends])
 
 
 def broad_columns(smooths: Sequence[Smooth], p: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from qmix.errors import FormulaError, listed
 from qmix.formula.design import Design
 from qmix.formula.matrix import Matrix, evaluate, spans
 from qmix.formula.scope import resolve_stand_ins
-from qmix.formula.splines.basis import Basis, distinct_values
+from qmix.formula.splines.basis import Basis
 from qmix.formula.splines.call import basis_of, curve_name
 from qmix.formula.syntax.bars import Plan
 from qmix.formula.terms import SMOOTH, is_smooth_call, parse, smooth_arguments, uses
@@ -73,11 +73,12 @@ def _curves(term: str, matrix: Matrix) -> list[Smooth]:
     state = matrix.state[term]
     columns = matrix.terms[term]
     curves = []
+    most = min(curve["most_knots"] for curve in state["curves"])  # One k serves all the levels.
     for place, curve in enumerate(state["curves"]):
         roughness = curve["roughness"]
         name = curve_name(term, state, place)
         own = columns[: len(roughness)]
-        curves.append(Smooth(name, term, own, roughness, curve["df"], curve["may_grow"]))
+        curves.append(Smooth(name, term, own, roughness, curve["df"], most))
         columns = columns[len(roughness) :]
     return curves
 
@@ -150,6 +151,23 @@ def basis_for(design: Design, smooth: Smooth) -> Basis:
     return basis_of(design.coding.fixed[0].state[smooth.term], names.index(smooth.name))
 
 
+class Line(NamedTuple):
+    """The straight part of a smooth."""
+
+    name: str
+    rise: float  # Of its column, for one unit of the covariate.
+
+
+def lines_of(design: Design) -> dict[int, Line]:
+    """Return the straight part of each curve that has one, by its column of x."""
+    lines = {}
+    for smooth in design.layout.smooths or ():
+        if not (basis := basis_for(design, smooth)).periodic:
+            rise = (basis.heights[-1][0] - basis.heights[0][0]) / (basis.knots[-1] - basis.knots[0])
+            lines[smooth.columns[0]] = Line(f"the line of {smooth.name}", rise)
+    return lines
+
+
 def covariate_of(design: Design, smooth: Smooth) -> Covariate:
     """Return the covariate of one of a design's curves. The design must have its rows."""
     coding = design.coding
@@ -166,6 +184,7 @@ def finer_columns(design: Design, smooth: Smooth, k: int) -> np.ndarray:
     basis = basis_for(design, smooth)
     period = basis.knots[-1] - basis.knots[0] if basis.periodic else None
     covariate = covariate_of(design, smooth)
-    k = min(k, len(distinct_values(covariate.own, period)))
-    columns = Basis.learn(covariate.own, k, period).columns(covariate.values)
+    columns = Basis.learn(covariate.own, min(k, smooth.most_knots), period).columns(
+        covariate.values
+    )
     return columns * covariate.multiplier[:, None]

@@ -107,18 +107,20 @@ def with_missed_bends(
     model = fit.model
     sample = model.rows.sample
     rows = Covariates(sample.x, sample.z, sample.extra)
-    curve = model.curve(fit.record.solution.estimates, rows, np.zeros_like(sample.z))
-    resid = y / curve if model.log_link else y - curve
+    solution = fit.record.solution
+    effects = fit.predictor.by_row(solution.effects, fit.predictor.fitted_groups())
+    curves = [model.curve(solution.estimates, rows, each) for each in (0 * effects, effects)]
+    resid, own_resid = (y / curve if model.log_link else y - curve for curve in curves)
     alarms = []
     for smooth in model.design.layout.smooths or ():
-        if smooth.may_grow and smooth.df is None:
-            k = _FINER * (len(smooth.columns) + 1)
+        if k := smooth.larger_k(_FINER):
             with serial_blas():
                 finer = finer_columns(model.design, smooth, k)[model.rows.order]
-                if has_missed_bends(sample, resid, finer):
+                if has_missed_bends(sample, resid, own_resid, finer):
                     alarms.append(
-                        f"The responses bend more finely than {smooth.name} can follow, so its k "
-                        f"is too small, and its curve and band miss those bends. Try k={k}."
+                        f"The responses bend more finely than {smooth.name} can follow, so its "
+                        f"curve and band miss those bends. Try k={k}, unless a missing covariate "
+                        "explains them."
                     )
     return [replace(each, alarms=(*each.alarms, *alarms)) for each in solutions]
 

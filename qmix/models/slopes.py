@@ -13,6 +13,7 @@ from scipy import stats
 from qmix.core.options import CurveOptions, Named
 from qmix.core.records import Solution
 from qmix.core.sample import Sample
+from qmix.core.smooths import bend_columns
 from qmix.errors import (
     NotAvailableError,
     OptionError,
@@ -23,13 +24,14 @@ from qmix.errors import (
     warn,
 )
 from qmix.formula.design import Design, Layout, Rows
+from qmix.formula.smooths import Line, lines_of
 from qmix.formula.syntax.text import quoted
+from qmix.formula.terms import smooth_arguments
 from qmix.inference.slope_screen import Difference, differing_slopes
 from qmix.inference.slopes import Comparison, Grouped, Parts, comparisons, means_to_add
 from qmix.models.methods import Method
 from qmix.results.record import Fit
 from qmix.results.reports.notes import in_tail
-from qmix.results.smooths.table import in_smooths
 from qmix.runtime.threads import serial_blas
 
 COLUMNS = ["within", "between", "difference", "std_error", "statistic", "df", "p_value"]
@@ -83,6 +85,7 @@ def compare_slopes(
     with serial_blas():
         name, blocks = _chosen_blocks(model, group)
     _report_obstacles(model, name, [each for block in blocks for each in block.found])
+    lines = {model.design.layout.x_names[at]: each for at, each in lines_of(model.design).items()}
     if any(block.added for block in blocks):
         model = _with_means(model, name, blocks, fits[len(fits) // 2])
         fits = _refitted(model, fits, n_boot, n_jobs)
@@ -90,6 +93,7 @@ def compare_slopes(
         fits = _refitted(model, fits, n_boot, n_jobs)
     layout = model.design.layout
     tables = {fit.solution.estimates.q: _table(layout, fit, blocks) for fit in fits}
+    tables = {q: _per_unit(table, lines) for q, table in tables.items()}
     if model.method(fits[0].settings.method).results.has_working_law:
         _warn_of_tails(layout, tables)
     return tables
@@ -142,10 +146,10 @@ def _blocks(model: Refittable, factor: int | None) -> list[_Block]:
     for end, width in zip(np.cumsum(widths).tolist(), widths, strict=True):
         columns = slice(end - width, end)
         x = grouped.sample.x[:, columns]
+        if layout.smooths:  # A smooth's line is compared, with the same bends in both parts.
+            x = x * ~bend_columns(layout.smooths, width)
         parts = Parts.of(grouped.sample, x)
-        smooth = {layout.x_names[at] for at in np.flatnonzero(in_smooths(layout))}  # No one slope.
         found = comparisons(grouped, parts, layout.x_names[columns])
-        found = [each for each in found if each.name not in smooth]
         added = means_to_add(grouped, x, parts, found)
         blocks.append(_Block(columns, found, added, parts.means[:, added][grouped.codes]))
     return blocks
@@ -264,6 +268,25 @@ def _table(layout: Layout, fit: Fit, blocks: list[_Block]) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="covariate"), COLUMNS)
 
 
+def _per_unit(table: pd.DataFrame, lines: Mapping[str, Line]) -> pd.DataFrame:
+    """Give the slopes of smooths' lines for a unit of their covariates, not of their columns."""
+    for column in table.index.intersection(list(lines)):
+        table.loc[column, ["within", "between", "difference"]] *= lines[column].rise
+        table.loc[column, "std_error"] *= abs(lines[column].rise)
+        table.loc[column, "statistic"] *= np.sign(lines[column].rise)
+    return table.rename({column: line.name for column, line in lines.items()})
+
+
+def _straightened(design: Design, sample: Sample, params: np.ndarray) -> Sample:
+    """Make each smooth's fitted bends an offset, and its line a column in the covariate's units."""
+    bends = bend_columns(design.layout.smooths, len(params))
+    offset = sample.extra.get("offset", 0.0) + sample.x @ (params * bends)
+    x = sample.x * ~bends
+    for column, line in lines_of(design).items():
+        x[:, column] /= line.rise
+    return replace(sample, x=x, extra={**sample.extra, "offset": offset})
+
+
 def with_note_on_slopes(
     model: Refittable, solutions: list[Solution], sample: Sample
 ) -> list[Solution]:
@@ -279,12 +302,13 @@ def with_note_on_slopes(
     if len(sample.y) > _MOST_SCREENED_ROWS:
         sample = sample.thinned(_MOST_SCREENED_ROWS)
     finest = None if factors is None else factors.finest
-    grouped = Grouped.of(sample, finest, layout.weighting == "frequency")
     central = min(solutions, key=lambda each: abs(each.estimates.q - 0.5))
+    if layout.smooths:
+        sample = _straightened(model.design, sample, central.estimates.params)
+    grouped = Grouped.of(sample, finest, layout.weighting == "frequency")
     cov_re = central.estimates.cov_re
     with np.errstate(all="ignore"), serial_blas():
         found = differing_slopes(grouped, model.log_link, cov_re)
-    found = [each for each in found if not in_smooths(layout)[each.column]]
     if not found:
         return solutions
     note = _note(model.design, found)
@@ -293,7 +317,8 @@ def with_note_on_slopes(
 
 def _note(design: Design, found: list[Difference]) -> str:
     layout = design.layout
-    names = layout.x_names
+    lines = lines_of(design)
+    names = [lines[at].name if at in lines else name for at, name in enumerate(layout.x_names)]
     slopes = "; ".join(
         f"{names[each.column]} has about {each.within:.3g} within and {each.between:.3g} between"
         for each in found[:_MOST_NAMED]
@@ -312,7 +337,10 @@ def _note(design: Design, found: list[Difference]) -> str:
         keys = [design.coding.group[key] for key in factor.keys] if factor else design.coding.group
         term = _first_term(layout.terms, found)
         call = f"({quoted(term) if term in design.coding.kinds else term}, {', '.join(keys)})"
-        cure = f"write within{call} + between{call}{', and so on' * (len(found) > 1)}"
+        cure = f"write within{call} + between{call}"
+        if term in (smooth.term for smooth in layout.smooths or ()):
+            cure = f"add between({smooth_arguments(term)['']}, {', '.join(keys)})"
+        cure += ", and so on" * (len(found) > 1)
     return (
         f"The mean response has different slopes within and between the groups{of_groups}: "
         f"{slopes}. So the random effects are correlated with {subject} coefficient is a blend"

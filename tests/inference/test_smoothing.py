@@ -72,7 +72,7 @@ def test_with_a_true_likelihood_the_penalty_is_that_of_restricted_maximum_likeli
     roughness = np.array([0.0, 1, 4, 20, 90, 300])
     y = x @ np.r_[1, 2, 0.6 / np.sqrt(roughness[1:])] + rng.normal(size=60)
     quadratic = smoothing._Quadratic(x.T @ x, x.T @ y, x.T @ x)
-    smooth = Smooth("s", "s", list(range(1, 7)), list(roughness), None, True)
+    smooth = Smooth("s", "s", list(range(1, 7)), list(roughness), None, 7)
     axes = smoothing._axes(quadratic, np.zeros(7), smooth)
 
     # The reference is the density of y, with a nearly flat prior on what is not penalized.
@@ -170,6 +170,33 @@ def test_a_basis_that_is_too_small_is_reported():
     ripples = DATA.assign(y=DATA.y + 0.7 * np.sin(12 * np.pi * DATA.t))
     with pytest.warns(qmix.QmixWarning, match="bend more finely.*Try k=18"):
         qmix.lqmm("y ~ s(t, k=6) + (1 | id)", ripples).fit()
+
+
+def test_groups_with_days_of_their_own_are_not_taken_for_bends():
+    year = DATA.id % 3
+    day = 3 * (np.arange(1000) % 5) + year
+    data = DATA.assign(day=day, y=day / 5 + 2 * (year == 1) + DATA.u)
+    assert not qmix.lqmm("y ~ s(day, k=5) + (1 | id)", data).fit().warnings
+    zigzag = data.assign(y=data.y + 2 * (day // 3 % 2))
+    with pytest.warns(qmix.QmixWarning, match="Try k=12"):
+        qmix.lqmm("y ~ s(day, k=4) + (1 | id)", zigzag).fit()
+    with pytest.warns(qmix.QmixWarning, match="Try k=15"):  # There are no more days.
+        qmix.lqmm("y ~ s(day, k=6) + (1 | id)", data.assign(y=DATA.y + 2 * (day % 2))).fit()
+
+
+def test_a_smooths_slopes_within_and_between_groups_are_compared():
+    # By design the line rises by 0.02 a day within groups, and by 0.02 - 0.06 between them.
+    day = 100 * DATA.v + 30 * DATA.u
+    data = DATA.assign(day=day, y=0.02 * day - 0.06 * day.groupby(DATA.id).transform("mean"))
+    data["y"] += 0.3 * np.random.default_rng(0).normal(size=1000) + (DATA.id % 4) / 3
+    res = qmix.lqmm("y ~ s(day) + (1 | id)", data).fit()
+    assert "line of s(day) has about 0.0" in res.notes[-1]
+    assert "add between(day, id)" in res.notes[-1]
+    row = res.test_within_between().loc["the line of s(day)"]
+    np.testing.assert_allclose(row[["within", "between"]], [0.02, -0.04], atol=0.004)
+    assert row.statistic == pytest.approx(row.difference / row.std_error)
+    cured = qmix.lqmm("y ~ s(day) + between(day, id) + (1 | id)", data).fit()
+    assert not any("between" in note for note in cured.notes + fit().notes)
 
 
 def test_reports_have_one_line_for_a_smooth():

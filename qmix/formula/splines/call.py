@@ -1,7 +1,7 @@
 """The function ``s`` of a formula.
 
 A term's state holds ``"curves"``, the fields of each curve's `Basis` with its ``"df"`` and
-``"may_grow"``, and for ``by=`` a factor its ``"levels"``, one for each curve.
+``"most_knots"``, and for ``by=`` a factor its ``"levels"``, one for each curve.
 """
 
 from __future__ import annotations
@@ -157,7 +157,7 @@ def _learn(
         cure = "Raise k" if k < len(distinct) else "The covariate has no more values. Lower df"
         raise DataError(f"{name} can have at most {len(basis.roughness)} df. {cure}.")
     fixed = None if df is None else float(df)
-    return {**basis._asdict(), "df": fixed, "may_grow": bool(k < len(distinct))}
+    return {**basis._asdict(), "df": fixed, "most_knots": min(len(distinct), _MOST_KNOTS)}
 
 
 def _beyond(term: str, state: Mapping[str, Any], place: int, t: np.ndarray) -> list[str]:

@@ -93,9 +93,7 @@ def notes_on(layout: Layout, fit: Fit) -> list[str]:
     """Say where a smooth has used nearly all of its basis, and could have had a larger one."""
     return [
         f"{smooth.name} uses nearly all of its {len(smooth.columns)} columns, so its k may be too "
-        f"small for the curve. Try k={2 * (len(smooth.columns) + 1)}."
+        f"small for the curve. Try k={k}."
         for smooth in layout.smooths or ()
-        if smooth.df is None
-        and smooth.may_grow
-        and edf_of(fit, smooth) > _CROWDED * len(smooth.columns)
+        if (k := smooth.larger_k(2)) and edf_of(fit, smooth) > _CROWDED * len(smooth.columns)
     ]
