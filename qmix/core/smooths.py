@@ -13,8 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_BROAD_COLUMNS = 3  # A line and two bends, or a cycle and a half.
-
 
 @dataclass(frozen=True)
 class Smooth:
@@ -26,6 +24,7 @@ class Smooth:
     roughness: list[float]  # Of each column. The straight line's is zero.
     df: float | None  # The effective degrees of freedom, if the user fixed them.
     most_knots: int  # The largest k that the covariate's distinct values allow.
+    n_broad: int  # How many of its first columns the rows can support with no penalty.
 
     def larger_k(self, times: int) -> int | None:
         """Return a k up to so many times its own, or None if its size is fixed or at the most."""
@@ -61,5 +60,5 @@ def broad_columns(smooths: Sequence[Smooth], p: int) -> np.ndarray:
     """Tell which of p columns stay in a design that has only the broad shape of each smooth."""
     is_broad = np.ones(p, dtype=bool)
     for smooth in smooths:
-        is_broad[smooth.columns[_BROAD_COLUMNS:]] = False
+        is_broad[smooth.columns[smooth.n_broad :]] = False
     return is_broad

@@ -78,7 +78,7 @@ def _curves(term: str, matrix: Matrix) -> list[Smooth]:
         roughness = curve["roughness"]
         name = curve_name(term, state, place)
         own = columns[: len(roughness)]
-        curves.append(Smooth(name, term, own, roughness, curve["df"], most))
+        curves.append(Smooth(name, term, own, roughness, curve["df"], most, curve["n_broad"]))
         columns = columns[len(roughness) :]
     return curves
 

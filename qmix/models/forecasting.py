@@ -13,6 +13,7 @@ from qmix.core.options import Settings
 from qmix.core.quantiles import quantiles_of
 from qmix.core.records import Solution
 from qmix.core.sample import Sample
+from qmix.core.smooths import broad_columns
 from qmix.errors import refuse_unknown
 from qmix.inference.forecasts.effects import MEAN_ABS_NORMAL
 from qmix.inference.forecasts.lessons import Learner, Setting
@@ -37,6 +38,12 @@ class ModelForecasts(ModelData):
         sd = 2 * estimates.scale / MEAN_ABS_NORMAL
         return WorkingLaw(estimates.params, estimates.cov_re, float(sd**2))
 
+    def _whole_law(self, solution: Solution) -> WorkingLaw:
+        law = self.working_law(solution)
+        if not (smooths := self.design.layout.smooths):
+            return law
+        return replace(law, broad=broad_columns(smooths, len(law.params)).astype(float))
+
     def median_settings(self: Any, like: Settings | None = None) -> Settings:
         """Return the settings of that fit, with any start and seed that `like` has."""
         name = self.method(self.default_method).name
@@ -49,7 +56,7 @@ class ModelForecasts(ModelData):
         """Fit some of the rows at the median. Return the law, and whether the fit converged."""
         problem = self.solver(settings).prepare(self.for_solver(sample), replicate=rough)
         solution = problem.solve(MEDIAN, None)
-        return self.working_law(solution), solution.convergence.converged
+        return self._whole_law(solution), solution.convergence.converged
 
     def gives_working_law(self, fit: Fit) -> bool:
         """Tell whether this fit is that one."""
@@ -72,7 +79,7 @@ class ModelForecasts(ModelData):
         sample = self.rows.sample
         with serial_blas():
             if self.gives_working_law(fit):
-                law = self.working_law(fit.solution)
+                law = self._whole_law(fit.solution)
                 converged = fit.solution.convergence.converged
             else:
                 settings = self.median_settings(fit.settings)

@@ -72,7 +72,7 @@ def test_with_a_true_likelihood_the_penalty_is_that_of_restricted_maximum_likeli
     roughness = np.array([0.0, 1, 4, 20, 90, 300])
     y = x @ np.r_[1, 2, 0.6 / np.sqrt(roughness[1:])] + rng.normal(size=60)
     quadratic = smoothing._Quadratic(x.T @ x, x.T @ y, x.T @ x)
-    smooth = Smooth("s", "s", list(range(1, 7)), list(roughness), None, 7)
+    smooth = Smooth("s", "s", list(range(1, 7)), list(roughness), None, 7, 3)
     axes = smoothing._axes(quadratic, np.zeros(7), smooth)
 
     # The reference is the density of y, with a nearly flat prior on what is not penalized.
@@ -197,6 +197,36 @@ def test_a_smooths_slopes_within_and_between_groups_are_compared():
     assert row.statistic == pytest.approx(row.difference / row.std_error)
     cured = qmix.lqmm("y ~ s(day) + between(day, id) + (1 | id)", data).fit()
     assert not any("between" in note for note in cured.notes + fit().notes)
+
+
+def test_forecasts_are_as_smooth_as_the_fit():
+    t = GRID.t.to_numpy()[:, None]
+    population = np.sin(2 * np.pi * t) + np.hypot(1, 0.5 + t) * stats.norm.ppf([0.1, 0.5, 0.9])
+    errors = fit().forecast(GRID, q=[0.1, 0.5, 0.9]).to_numpy() - population
+    assert np.sqrt(np.mean(errors**2)) < 0.2
+    assert np.abs(np.diff(errors, 2, axis=0)).mean() < 0.003
+
+
+def test_a_pool_and_stargazer_have_one_line_for_a_smooth():
+    noise = np.random.default_rng(0).normal(0, 0.1, (3, 1000))
+    fits = [qmix.lqmm("y ~ s(t) + u + (1 | id)", DATA.assign(u=DATA.u + e)).fit() for e in noise]
+    pooled = qmix.pool(fits)
+    alone = pd.concat(each.smooths for each in fits).mean()
+    np.testing.assert_allclose(pooled.smooths.iloc[0, :3], alone[:3], rtol=0.1)
+    assert list(pooled.tidy().term) == ["Intercept", "u"]
+    assert "Smooth terms" in pooled.summary().as_text()
+    pytest.importorskip("stargazer")
+    page = qmix.stargazer.table([fits[0], pooled, fit("t")]).render_html()
+    assert "s(t), edf" in page and "s(t)[" not in page
+
+
+@pytest.mark.parametrize(("bar", "method"), [("", "ml"), ("+ (1 | id)", "ml")])
+def test_row_weights_reach_the_penalized_fit(bar, method):
+    # Rows that are moved far off, and weigh next to nothing, leave the curve where it was.
+    moved = DATA.assign(y=DATA.y + 3 * (DATA.t > 0.5), v=1e-4)
+    data = pd.concat([DATA.assign(v=1.0), moved[::5]], ignore_index=True)
+    res = qmix.lqmm(f"y ~ s(t) {bar}", data, row_weights="v").fit(method=method)
+    np.testing.assert_allclose(res.predict(GRID), fit(f"s(t) {bar}").predict(GRID), atol=0.08)
 
 
 def test_reports_have_one_line_for_a_smooth():

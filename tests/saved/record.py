@@ -103,3 +103,6 @@ if __name__ == "__main__":
     staged["v"] = 1 + staged.week * (1 + staged.id % 3) / 10
     model = qmix.lqmm("lead ~ treatment + (1 | id)", staged, row_weights="v")
     record("row-weights", model.fit(0.6), treated)
+    model = qmix.lqmm("lead ~ treatment + s(week, by=treatment) + (1 | id)", staged)
+    record("smooths", model.fit(0.6, method="deconvolution"), treated)
+    forecasts("forecasts-smooths", model.fit([0.4, 0.6]), treated, staged, "week")

@@ -1,7 +1,7 @@
 """The function ``s`` of a formula.
 
-A term's state holds ``"curves"``, the fields of each curve's `Basis` with its ``"df"`` and
-``"most_knots"``, and for ``by=`` a factor its ``"levels"``, one for each curve.
+A term's state holds ``"curves"``, the fields of each curve's `Basis` with its ``"df"``,
+``"most_knots"`` and ``"n_broad"``, and for ``by=`` a factor its ``"levels"``, one for each curve.
 """
 
 from __future__ import annotations
@@ -26,6 +26,9 @@ _MOST_CURVES = 30  # More levels are groups, whose curves should be random.
 _USUAL_KNOTS = 20
 _LEAST_USUAL_KNOTS = 5
 _ROWS_PER_KNOT = 15
+# A curve's broad shape is a line and two bends. Past so many rows it grows as their fourth root.
+_LEAST_BROAD = 3
+_BROAD_ROWS = 1000
 _NEAR = 0.01  # Of the data's range. So little beyond it is no extrapolation worth a warning.
 
 
@@ -157,7 +160,9 @@ def _learn(
         cure = "Raise k" if k < len(distinct) else "The covariate has no more values. Lower df"
         raise DataError(f"{name} can have at most {len(basis.roughness)} df. {cure}.")
     fixed = None if df is None else float(df)
-    return {**basis._asdict(), "df": fixed, "most_knots": min(len(distinct), _MOST_KNOTS)}
+    most_knots = min(len(distinct), _MOST_KNOTS)
+    n_broad = max(_LEAST_BROAD, int(_LEAST_BROAD * (len(t) / _BROAD_ROWS) ** 0.25))
+    return {**basis._asdict(), "df": fixed, "most_knots": most_knots, "n_broad": n_broad}
 
 
 def _beyond(term: str, state: Mapping[str, Any], place: int, t: np.ndarray) -> list[str]:

@@ -49,6 +49,8 @@ class WorkingLaw:
     locations: np.ndarray | None = None  # (components, k). With the masses, a mixture's effects.
     masses: np.ndarray | None = None
     log_odds: np.ndarray | None = None  # (components, 1 + r), if covariates predict the class.
+    # (p,), with smooths: zero for their fine bends. Refitting those would undo the penalty.
+    broad: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -154,6 +156,8 @@ class Working:
         by_params, by_effects = self.model.slopes(
             self._estimates, rows, self._scaled(rows, effects)
         )
+        if self.law.broad is not None:
+            by_params = by_params * self.law.broad
         return Tangent(self.value(rows, effects), by_params, by_effects @ self.root)
 
     def _scaled(self, rows: Covariates, effects: np.ndarray | None) -> np.ndarray:

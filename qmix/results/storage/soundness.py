@@ -167,6 +167,7 @@ class Shapes:
         law = lessons.law
         n_extra = 0 if design.coding is None else len(design.coding.extra_names)
         self._expect("the working params", law.params, p)
+        self._expect("the broad columns", law.broad, p)
         self._expect("the working cov_re", law.cov_re, k, k)
         self._expect("the masses", law.masses, None)
         self._expect(
