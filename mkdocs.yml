@@ -31,6 +31,7 @@ nav:
   - Models:
       - linear.md
       - tails.md
+      - smooths.md
       - limits.md
       - factors.md
       - nonlinear.md

@@ -91,9 +91,11 @@ class DeconvolutionResults(QuantileResults):
         return [*super()._facts(), ("Error Components", str(self.n_components))]
 
     def _own_notes(self) -> list[str]:
+        of_smooths = " They count every column of a smooth, and so favour straight lines."
         return [
             "The errors are a fitted mixture of normals. The log-likelihood and the criteria are "
             "that mixture's, and are the same at every quantile."
+            + of_smooths * bool(self._layout.smooths)
         ]
 
 

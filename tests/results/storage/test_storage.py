@@ -35,7 +35,7 @@ def test_files_of_earlier_releases_open_whole(path):
         if then["resid"] is not None:
             assert fit.resid.abs().sum() == pytest.approx(then["resid"])
             assert fit.bootstrap(2).cov_type == "bootstrap"
-    assert all(term in loaded.summary().as_text() for term in fits[0].params.index)
+    assert all(term in loaded.summary().as_text() for term in fits[0].tidy().term)
     if then := expected.get("forecasts"):
         asked = ((expected["new"], {}), (then["given"]["history"], then["given"]))
         for (rows, given), values in zip(asked, then["values"], strict=True):
