@@ -82,7 +82,7 @@ def mixedlm(
     source, name = _with_groups(Source.of(data, subset, eval_env), groups, formula)
     group = quoted(name)
     if re_formula is None:
-        re_formula = "1" if vc_formula is None else "0"
+        re_formula = "0" if vc_formula else "1"
     effects = effect_bars(re_formula, group)
     several = option_column("groups", name, source.table).nunique() > 1
     given = {} if vc_formula is None else vc_formula

@@ -21,7 +21,12 @@ from qmix.formula.tables.censoring import Limits
 from qmix.integrals.shared.group import LAPLACE_SLOPE
 from qmix.models.base import GroupedModel
 from qmix.models.catalogue.linear import METHODS, NO_EFFECTS, check_grid_size, for_several_factors
-from qmix.models.compat.options import read_options, with_kernel_errors
+from qmix.models.compat.options import (
+    read_options,
+    unpacked_start,
+    with_kernel_errors,
+    without_optimizer,
+)
 from qmix.models.methods import Method
 from qmix.models.options import Run
 from qmix.results.base import QuantileResults
@@ -307,6 +312,9 @@ class LinearQuantileMixed(GroupedModel):
         -------
         QuantileResults, or QuantileProcess if `q` is a list
         """
+        if "components" in self.specification.by_name():  # It came from mixedlm.
+            method = without_optimizer(method)
+            start_params = unpacked_start(self, start_params)
         theirs = read_options(self.design, method, maxiter, cov_type, unknown)
         refuse_unknown(self.fit, theirs.unknown)
         maxiter = theirs.maxiter

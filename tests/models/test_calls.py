@@ -241,8 +241,8 @@ def test_quantregs_robust_errors_on_a_process_and_in_a_file(tmp_path):
     ("options", "message"),
     [
         ({"reml": True}, "reml=False"),
-        ({"method": "cg"}, "scipy's optimizers"),
-        ({"method": ["lbfgs"]}, "scipy's optimizers"),
+        ({"method": ["lbfgs", "deconvolution"]}, "scipy's optimizers"),
+        ({"start_params": [0, 1, 2, 3]}, "a finite number for each"),
         ({"free": np.eye(2)}, "cov_struct='diagonal'"),
         ({"niter_sa": 3}, "its own search"),
         ({"do_cg": False}, "maxiter=0"),
@@ -291,3 +291,23 @@ def test_quantreg_refusals():
         qmix.quantreg("y ~ x1", DATA).fit(kernel="flat")
     with pytest.raises(qmix.NotAvailableError, match="more rows beyond"):
         qmix.quantreg("y ~ x1", DATA).fit(0.99, vcov="iid")
+
+
+@pytest.mark.parametrize("method", ["cg", ["bfgs", "lbfgs"]])
+def test_an_optimizers_name_gives_the_default_fit_and_says_so(method):
+    model = qmix.mixedlm("y ~ x1", DATA, groups="g")
+    with pytest.warns(qmix.QmixWarning, match="is not used"):
+        res = model.fit(method=method, reml=False)
+    assert_array_equal(res.params, model.fit().params)
+
+
+def test_mixedlms_packed_start_gives_its_fixed_effects():
+    model = qmix.mixedlm("y ~ x1", DATA, "1 + z1", {"a": "0 + cask"}, groups="g")
+    with pytest.warns(qmix.QmixWarning, match="Only its first 2"):
+        res = model.fit(start_params=np.array([0.1, 0.9, 1, 0, 1, 1]))
+    assert_array_equal(res.params, model.fit(start_params=[0.1, 0.9]).params)
+
+
+def test_no_components_leave_the_default_intercept():
+    assert smf.mixedlm("y ~ x1", DATA, groups="g", vc_formula={}).k_re == 1
+    assert qmix.mixedlm("y ~ x1", DATA, groups="g", vc_formula={}).formula == "y ~ x1 + (1 | g)"

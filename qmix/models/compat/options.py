@@ -8,14 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmix.errors import OptionError, UnknownOption, check_choice
+from qmix.errors import OptionError, UnknownOption, check_choice, warn
 from qmix.formula.design import Design
 from qmix.inference import sparsity
 from qmix.results.base import QuantileResults
+from qmix.results.compat.counts import EffectCounts
 from qmix.results.process import QuantileProcess
 
 _OPTIMIZERS = ("bfgs", "lbfgs", "cg", "ncg", "newton", "nm", "powell", "basinhopping", "minimize")
 _OWN_SEARCH = "qmix has its own search, and reports in `converged` whether it reached the maximum."
+_NO_OPTIMIZER = (
+    "names one of scipy's optimizers, but here method= chooses the estimator, such as 'ml' or "
+    f"'deconvolution'. {_OWN_SEARCH} Leave it out."
+)
 _OWN_STOP = "Each method has its own rule for stopping. Leave it out; maxiter= limits the search."
 _NO_PENALTY = "qmix fits no such penalties. Leave it out."
 _NO_VALUE = object()
@@ -72,12 +77,8 @@ def read_options(
         only = _FIXED[name]
         if not (value is only.value or (np.isscalar(value) and value == only.value)):
             raise UnknownOption(f"{name}={value!r:.40} is not available. {only.reason}")
-    names = method if isinstance(method, list | tuple) else [method]
-    if any(str(name).lower() in _OPTIMIZERS for name in names):
-        raise OptionError(
-            f"method={method!r} names one of scipy's optimizers, but here method= chooses the "
-            f"estimator, such as 'ml' or 'deconvolution'. {_OWN_SEARCH} Leave it out."
-        )
+    if any(_are_optimizers(method)):
+        raise OptionError(f"method={method!r} {_NO_OPTIMIZER}")
     if "max_iter" in rest and maxiter is not None:
         raise OptionError("max_iter= is another name for maxiter=. Give one of them.")
     maxiter = rest.pop("max_iter", maxiter)
@@ -91,6 +92,34 @@ def read_options(
         check_choice("kernel", kernel, sparsity.KERNELS)
         check_choice("bandwidth", bandwidth, sparsity.RULES)
     return TheirOptions(maxiter, vcov if asked else None, kernel, bandwidth, rest)
+
+
+def _are_optimizers(method: Any) -> list[bool]:
+    names = method if isinstance(method, list | tuple) else [method]
+    return [str(name).lower() in _OPTIMIZERS for name in names]
+
+
+def without_optimizer(method: Any) -> Any:
+    """Return None for MixedLM's optimizers, which are only ways to reach the default's maximum."""
+    if set(_are_optimizers(method)) != {True}:
+        return method
+    warn(f"method={method!r} is not used. It {_NO_OPTIMIZER}")
+    return None
+
+
+def unpacked_start(model: EffectCounts, start_params: Any) -> Any:
+    """Return the fixed effects of MixedLM's packed vector, and any other start as it is."""
+    packed = model.k_fe + model.k_re2 + model.k_vc
+    is_vector = isinstance(start_params, np.ndarray | list | tuple)
+    if not (
+        is_vector and packed > model.k_fe and np.array(start_params, object).shape == (packed,)
+    ):
+        return start_params
+    warn(
+        f"start_params is read as MixedLM's packed vector. Only its first {model.k_fe} values, the "
+        "fixed effects, are used: its variances are in units of a normal error's."
+    )
+    return start_params[: model.k_fe]
 
 
 def _check_plain(design: Design, option: str, cov_type: Any) -> None:
