@@ -17,6 +17,7 @@ from qmix.inference.latent import fixed_rng
 from qmix.inference.missed_bends import has_missed_bends
 from qmix.results.base import QuantileResults
 from qmix.results.forecasts.clocks import clock_of, likely_clocks
+from qmix.results.reports.notes import GROUPS_LEFT_APART
 from qmix.runtime.threads import serial_blas
 
 _CENTRAL = 0.1  # From the median. Further out, small groups miss their share even in a true model.
@@ -92,12 +93,7 @@ def with_leftover(solution: Solution, rows: Examined) -> Solution:
     fitted = np.einsum("ni,ni->", sample.z @ solution.estimates.cov_re, sample.z) / len(resid)
     if not left > max(_CHANCE * error, _MOST_LEFT * fitted):
         return solution
-    note = (
-        "The groups differ by much more than their effects say, as when they differ in spread or "
-        "the response is bounded. The effects' variance is then too small, and the quantiles lie "
-        "between a group's and the population's. Try a transform of the response."
-    )
-    return replace(solution, notes=(*solution.notes, note))
+    return replace(solution, notes=(*solution.notes, GROUPS_LEFT_APART))
 
 
 def with_missed_bends(

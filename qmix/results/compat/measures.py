@@ -11,11 +11,12 @@ import pandas as pd
 from qmix.core.losses import check_loss
 from qmix.core.sample import Covariates
 from qmix.errors import NotAvailableError
+from qmix.formula.design import Layout
 from qmix.inference.share import share_under
 from qmix.results.predictor import Predictor
 from qmix.results.protocols import Model
 from qmix.results.record import Fit
-from qmix.results.reports.notes import in_tail
+from qmix.results.reports.notes import GROUPS_LEFT_APART, in_tail
 from qmix.solvers.counts.records import MeanEstimates
 from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.deconvolution.error_law import NormalMixtureLines
@@ -23,6 +24,10 @@ from qmix.solvers.shared.residuals import weighted_quantile
 
 _LAWS = (NormalMixtureLines, CurveErrors)  # Of the errors, if they were estimated.
 _MOST_TAIL_MISS = 0.5  # Of the share that should lie beyond the quantile.
+# With normal errors and no effects, a working law's icc at the median is about 0.33 over the rows
+# in a group. Under twice that, much of an icc may be the law's own.
+_DOUBTED_ICC_TIMES_ROWS = 2 / 3
+_NEGLIGIBLE_ICC = 0.05
 _DECONVOLVE = "Fit at q=0.5, or with method='deconvolution' if the model has that."
 
 
@@ -150,13 +155,36 @@ def variance_shares(model: Model, predictor: Predictor) -> Measure:
     owners = np.zeros(len(by_effect), int) if factors is None else factors.owners
     variances = pd.Series(np.bincount(owners, by_effect), names)
     errors = np.average(_error_variances(model, predictor, rows), weights=weights)
-    caution = None
+    shares = variances / (variances.sum() + errors)
+    most_doubted = _DOUBTED_ICC_TIMES_ROWS / _rows_in_a_group(layout)
+    caution = _of_groups_left_apart("icc", predictor.fit)
     if _effects_take_errors(model, predictor.fit):
         caution = (
             "icc may be much too large: this far from the median, with small groups, the working "
             f"law is not the errors', and the effects take up part of them. {_DECONVOLVE}"
         )
-    return Measure(variances / (variances.sum() + errors), caution)
+    elif not isinstance(estimates.own, _LAWS) and _NEGLIGIBLE_ICC < shares.sum() < most_doubted:
+        caution = (
+            "icc may be much too large: with groups this small, the working law can give half of "
+            "it or more even if the groups do not differ. Fit with method='deconvolution' if the "
+            "model has that."
+        )
+    return Measure(shares, caution)
+
+
+def _rows_in_a_group(layout: Layout) -> float:
+    """Return the mean size of the finest factor's groups."""
+    factors = layout.factors
+    labels = layout.labels if factors is None else factors.each[factors.finest].labels
+    return layout.n_rows / len(labels)
+
+
+def _of_groups_left_apart(name: str, fit: Fit) -> str | None:
+    return (
+        f"{name} is too small. {GROUPS_LEFT_APART}"
+        if GROUPS_LEFT_APART in fit.solution.notes
+        else None
+    )
 
 
 def _error_variances(model: Model, predictor: Predictor, rows: Covariates) -> np.ndarray:
@@ -195,7 +223,7 @@ def component_variances(model: Model, fit: Fit) -> Measure:
     if (components := model.specification.by_name().get("components")) is not None:
         firsts = [columns[0] for columns in components.values()]
         variances = variances.iloc[firsts].set_axis(list(components))
-    caution = None
+    caution = _of_groups_left_apart("vcomp", fit) if variances.any() else None
     if variances.any() and _effects_take_errors(model, fit):
         caution = (
             "vcomp may be too large: this far from the median, with small groups, the effects "

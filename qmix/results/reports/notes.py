@@ -25,6 +25,12 @@ _FEW_BEYOND_IN_GROUP = 5  # For each effect.
 _MANY_TIES = 0.08  # The chance that two rows have the same response.
 _ROUGH_LLF = 0.5  # An error that could change a choice by AIC.
 
+# A saved fit is known to have this fault by these very words.
+GROUPS_LEFT_APART = (
+    "The groups differ by much more than their effects say, as when they differ in spread or "
+    "the response is bounded. The effects' variance is then too small, and the quantiles lie "
+    "between a group's and the population's. Try a transform of the response."
+)
 _ONE_DENSITY = (
     "Standard errors are QuantReg's. They take the errors' density at the quantile to be the same "
     "in every row, and mislead if the spread changes with the covariates. The default ones do not."

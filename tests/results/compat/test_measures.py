@@ -89,8 +89,26 @@ def test_a_working_law_in_a_tail_warns(name):
     for each in (process, process[0.9]):
         with pytest.warns(qmix.QmixWarning, match=name) as caught:
             getattr(each, name)
-        assert len(caught) == 1 and caught[0].filename == __file__
-    getattr(process[0.5], name)
+        at_median = name == "icc" and each is process  # So small a one is doubted there too.
+        assert len(caught) == 1 + at_median and caught[0].filename == __file__
+    if name != "icc":
+        getattr(process[0.5], name)
+
+
+def test_a_small_icc_in_small_groups_warns_even_at_the_median():
+    model = qmix.lqmm("y ~ x + (1 | g)", design(1500, 2, intercept=0))
+    with pytest.warns(qmix.QmixWarning, match="even if the groups do not differ"):
+        assert model.fit().icc > 0.1
+    assert qmix.lqmm("y ~ x + (1 | g)", design(1500, 2)).fit().icc > 0.4
+
+
+@pytest.mark.parametrize("name", ["icc", "vcomp"])
+def test_effects_that_miss_most_of_the_groups_differences_warn(name):
+    data = design(200, 8).assign(y=lambda data: np.exp(data.y - data.x - 1) ** 0.7)
+    res = qmix.lqmm("y ~ 1 + (1 | g)", data).fit(method="deconvolution", cov_type="none")
+    assert res.cov_re.iloc[0, 0] < data.groupby("g").y.mean().var() / 4
+    with pytest.warns(qmix.QmixWarning, match=f"{name} is too small"):
+        getattr(res, name)
 
 
 REFUSED = {
