@@ -323,7 +323,12 @@ class QuantileProcess(
     ) -> Summary:
         """Return a summary of all the fits. See `QuantileResults.summary`."""
         by_q = {result.q: result.summary_contents(alpha) for result in self}
-        return summary.of_process(self.model, by_q, summary.Style(alpha, title, yname, xname))
+        shown = dict(next(iter(by_q.values())).fit_facts)
+        exact = {
+            label: self._series(name) for label, name in summary.CRITERIA.items() if label in shown
+        }
+        style = summary.Style(alpha, title, yname, xname)
+        return summary.of_process(self.model, by_q, style, exact)
 
     def plot(
         self, terms: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None

@@ -18,6 +18,7 @@ from qmix.results.reports.tables import Table, number
 
 TIDY = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 SMOOTHS = "Smooth terms"
+CRITERIA = {"Log-Likelihood": "llf", "AIC": "aic", "BIC": "bic", "HQIC": "hqic"}  # By their labels.
 Labels = Sequence[str] | Mapping[str, str] | None
 Facts = list[tuple[str, str]]
 
@@ -176,8 +177,13 @@ def of_fit(model: Described, contents: Contents, style: Style) -> Summary:
     return Summary(title, model.formulas(), tables, contents.notes, frames)
 
 
-def of_process(model: Described, by_q: Mapping[float, Contents], style: Style) -> Summary:
-    """Return the summary of a grid of quantiles: each one's fixed effects, then the rest by q."""
+def of_process(
+    model: Described, by_q: Mapping[float, Contents], style: Style, exact: Mapping[str, pd.Series]
+) -> Summary:
+    """Return the summary of a grid of quantiles: each one's fixed effects, then the rest by q.
+
+    The frames take the `exact` criteria in place of those that were rounded for print.
+    """
     layout = model.design.layout
     first = next(iter(by_q.values()))
     fits = [each.fit for each in by_q.values()]
@@ -198,6 +204,6 @@ def of_process(model: Described, by_q: Mapping[float, Contents], style: Style) -
     ]
     index = pd.Index(list(by_q), name="q")
     frames["Variance components"] = parts.set_axis(index)
-    frames["Fit"] = facts.apply(_as_numbers).set_axis(index)
+    frames["Fit"] = facts.apply(_as_numbers).set_axis(index).assign(**exact)
     notes = [*of_missing(first.fit.missing), *merged({q: each.notes for q, each in by_q.items()})]
     return Summary(style.title or f"{model.title} Results", model.formulas(), tables, notes, frames)

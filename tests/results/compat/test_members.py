@@ -69,7 +69,8 @@ def test_summary_tables_as_frames():
     frames = process.summary().frames
     assert_array_equal(frames["q = 0.4"].estimate, process.params[0.4])
     assert_array_equal(frames["Variance components"].scale, process.scale)
-    assert_allclose(frames["Fit"]["Log-Likelihood"], process.llf, atol=0.005)
+    assert_array_equal(frames["Fit"]["Log-Likelihood"], process.llf)
+    assert_array_equal(frames["Fit"]["BIC"], [each.bic for each in process])
     assert f" {process.params.at['x', 0.4]:.2f} " in str(process.summary2(float_format="%.2f"))
 
 
