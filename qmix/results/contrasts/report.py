@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qmix.errors import check_alpha
+from qmix.errors import check_alpha, listed
 from qmix.inference.quantities import IDENTITY, Quantities, Transform, joined
+from qmix.results.contrasts.variables import Variables
 from qmix.results.plots.held import written
 from qmix.results.plots.naming import Naming
 from qmix.results.protocols import Model
 from qmix.results.reports.rendering import Summary
 from qmix.results.reports.tables import Table, number
+
+_MIXTURES = ("fmqr", "fmmq")
 
 
 class Subject(NamedTuple):
@@ -34,11 +37,18 @@ class Subject(NamedTuple):
         naming = Naming.of(self.results)
         if not naming.has_effects:
             return []
-        effects = "random effects of zero" if self.model.continuous_effects else "the classes' mean"
-        return [
+        has_classes = self.model.kind in _MIXTURES
+        effects = "the classes' mean" if has_classes else "random effects of zero"
+        note = (
             f"This is the {naming.noun} of a typical group, with {effects}, and not the "
             "population's."
-        ]
+        )
+        if predictors := Variables(self.model).of_classes:
+            note += (
+                f" It leaves out what {listed(predictors)} may do by changing the class, which "
+                "adjusted(level='marginal') includes."
+            )
+        return [note]
 
     def fit_notes(self) -> list[str]:
         """Repeat what makes a fit's estimates or errors doubtful."""
@@ -179,7 +189,7 @@ class Reported:
         headings = [name or "" for name in self._labelled.index.names]
         notes = list(self.notes)
         if any(block.percentile for block in self._labelled.blocks):
-            tests = " Tests are of the normal kind." if "P>|t|" in columns else ""
+            tests = " P-values are still by the t law." if "P>|t|" in columns else ""
             notes.append(f"The limits are percentiles of the bootstrap replicates.{tests}")
         return Summary(self._title, [], [Table(rows, [*headings, *columns])], notes)
 

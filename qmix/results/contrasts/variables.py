@@ -42,6 +42,12 @@ class Variables:
         """Their names."""
         return self.coding.variables(self.effects)
 
+    @cached_property
+    def of_classes(self) -> list[str]:
+        """The columns that predict a mixture's class."""
+        used = all_uses([matrix.text for matrix in self.coding.classes])
+        return [name for name in self.coding.kinds if name in used.bare | used.read]
+
     @property
     def has_rows(self) -> bool:
         """Whether the results still have their data."""
@@ -83,6 +89,11 @@ class Variables:
         given = as_list(names)
         for name in given:
             if not isinstance(name, str) or name not in self.names:
+                if isinstance(name, str) and name in self.of_classes:
+                    raise OptionError(
+                        f"{name!r}, in {option}, only predicts the class, and so does not move a "
+                        "typical group's curve. Use adjusted(level='marginal'), or log_odds()."
+                    )
                 inner = [each for each in self.names if each in re.split(r"\W+", str(name))]
                 hint = f"Give the columns' own names: {listed(inner)}." if inner else ""
                 raise OptionError(

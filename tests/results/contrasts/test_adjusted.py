@@ -245,3 +245,15 @@ def test_plots_draw_the_tables(plt):
     lower, _ = pairs.plot().axes
     assert_allclose(np.array(lower.collections[0].get_segments())[:, :, 0], pairs.conf_int()[:9])
     assert lower.get_yticklabels()[1].get_text() == "t: 1, arm: c - a"
+
+
+def test_a_count_model_has_effects_and_no_classes():
+    model = qmix.glqmm("y ~ trt + (1 | subject)", qmix.datasets.load("epilepsy"))
+    res = model.fit(method="deconvolution")
+    for found in res.adjusted("trt"), res.get_margeff():
+        assert "with random effects of zero" in " ".join(found.notes)
+
+
+def test_percentile_limits_leave_the_tests_to_the_t_law():
+    words = str(percentile()[0.25].get_margeff()).split()
+    assert "P-values are still by the t law" in " ".join(words)

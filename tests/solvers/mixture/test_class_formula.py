@@ -287,3 +287,12 @@ def test_bad_options_are_refused(res):
         res.log_odds(reference=3)
     with pytest.raises(qmix.DataError, match="age varies within"):
         res.predict_proba(DATA.assign(age=DATA.t))
+
+
+def test_adjusted_says_that_it_leaves_out_the_change_of_class(res):
+    for found in res.adjusted("t"), res.get_margeff():
+        assert "leaves out what 'age', 'arm' may do by changing the class" in " ".join(found.notes)
+    assert "changing the class" not in " ".join(res.adjusted("arm", level="marginal").notes)
+    for call in res.adjusted, res.get_margeff:
+        with pytest.raises(qmix.OptionError, match=r"only predicts the class.*level='marginal'"):
+            call(variables="arm")
