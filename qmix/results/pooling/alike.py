@@ -80,6 +80,7 @@ def _statement(model: Model) -> dict[str, Any]:
         "grouping": layout.group_name,
         "offset or other columns": coding and coding.extra,
         "kind of weights": layout.weighting,
+        "use of row weights": layout.row_weighting is not None,
         "limits or rounding": layout.censoring and layout.censoring.options,
         **{f"option {name}": value for name, value in options.items() if name not in _SETTLED},
     }

@@ -290,3 +290,9 @@ def test_the_design_of_new_data_is_coded_as_the_fits():
     assert_allclose(model.design_matrix(new, effects="random")[:2], [[1, 0], [1, 3]])
     with pytest.raises(qmix.NotAvailableError, match="arrays"):
         qmix.LinearQuantileMixed(model.endog, model.exog).design_matrix(new)
+
+
+def test_fits_with_and_without_row_weights_do_not_pool():
+    weighted = qmix.lqmm("y ~ t + x", TABLES[0], groups="id", row_weights=1 + DATA.index % 3)
+    with pytest.raises(qmix.DataError, match="use of row weights"):
+        qmix.pool([weighted.fit(), *plain("y ~ t + x")[1:]])
