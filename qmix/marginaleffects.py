@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qmix.core.sample import Covariates
-from qmix.errors import NotAvailableError, OptionError, needs_extra
+from qmix.errors import NotAvailableError, OptionError, needs_extra, warn
 from qmix.formula.syntax.text import quoted
 from qmix.formula.terms import all_uses, mean_keys
 from qmix.results.base import QuantileResults
@@ -25,13 +25,15 @@ __all__ = ["adapt"]
 
 # marginaleffects refuses data with a column that has the name of one of its own.
 _RESERVED = ("rowid", "type", "group", "estimate", "term", "contrast", "statistic")
+_WEIGHTS = "fit_weights"  # The column that a weighted fit adds to its data.
 
 
 def adapt(results: QuantileResults) -> Any:
     """Return a fit in the form that marginaleffects' functions take as their model.
 
     Its predictions are those of ``results.predict()``: the quantile with every random effect at
-    zero, on the scale of the formula's left side.
+    zero, on the scale of the formula's left side. The data of a weighted fit have a column
+    ``fit_weights``, for marginaleffects' ``wts=``.
 
     Parameters
     ----------
@@ -53,16 +55,26 @@ def adapt(results: QuantileResults) -> Any:
         )
     if results.model.design.coding is None:
         raise NotAvailableError("marginaleffects needs a model that was made from a formula.")
-    return _Adapter(results)
+    rows = results.model.rows
+    assert rows.frame is not None
+    weights = rows.restore(rows.sample.overall_weights())
+    if not np.ptp(weights):
+        return _Adapter(results, rows.frame)
+    name = _WEIGHTS
+    while name in rows.frame:
+        name += "_"
+    warn(
+        "The fit is weighted, but marginaleffects counts every row alike. To average as "
+        f"get_margeff() does, pass it wts={name!r}."
+    )
+    return _Adapter(results, rows.frame.assign(**{name: weights}))
 
 
 class _Adapter(ModelAbstract):
     """What marginaleffects asks of a model. It reads any other member from the results."""
 
-    def __init__(self, results: QuantileResults) -> None:
+    def __init__(self, results: QuantileResults, frame: pd.DataFrame) -> None:
         coding = results.model.checked_coding()
-        frame = results.model.rows.frame
-        assert frame is not None
         texts = [matrix.text for matrix in coding.fixed]
         needed = coding.variables(effects=False)
         keys = mean_keys(texts, coding.scope)

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from qmix.errors import OptionError, needs_extra
+from qmix.errors import NotAvailableError, OptionError, needs_extra
 from qmix.results.base import QuantileResults
 from qmix.results.pooling.process import PooledProcess
 from qmix.results.pooling.single import PooledResults
@@ -60,10 +60,21 @@ def _extract(res: QuantileResults | PooledResults) -> dict[str, Any]:
         "conf_int_high_values": limits[1],
         "nobs": res.nobs,
         "ngroups": str(res.n_groups) if grouped else None,
-        "pseudo_r2": getattr(res, "prsquared", None),
+        "pseudo_r2": _pseudo_r_squared(res),
         "resid_std_err": None,
         "f_statistic": None,
     }
+
+
+def _pseudo_r_squared(res: QuantileResults | PooledResults) -> float | None:
+    """Return R1, unless it needs a caution, which would not travel with the table."""
+    if not isinstance(res, QuantileResults):
+        return None
+    try:
+        measure = res.measure("prsquared")
+    except NotAvailableError:
+        return None
+    return None if measure.caution else measure.value
 
 
 def _refuse_grid(process: Any) -> None:

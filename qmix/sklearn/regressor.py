@@ -87,6 +87,8 @@ class QuantileMixedRegressor(RegressorMixin, BaseEstimator):
         check_choice("model", self.model, _MODELS)
         if "q" in (self.fit_options or {}):
             raise OptionError("Give the quantile as the estimator's q, not in fit_options.")
+        if sample_weight is not None and "row_weights" in (self.model_options or {}):
+            raise OptionError("sample_weight is the model's row_weights. Give one of them.")
         table = _table(X)
         if y is None or len(y := column_or_1d(y, warn=True)) != len(table):
             raise DataError(f"y must give a response for each of the {len(table)} rows of X.")

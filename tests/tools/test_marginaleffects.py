@@ -92,3 +92,12 @@ def test_what_it_cannot_take_is_refused(res):
         adapt(qmix.PooledResults([res, res]))
     with pytest.raises(qmix.OptionError, match="cov_type"):
         me.predictions(adapt(res), vcov="HC3")
+
+
+def test_a_weighted_fit_offers_its_weights():
+    data = DATA.sample(frac=1, random_state=0).assign(v=lambda data: np.exp(data.x / 2))
+    fit = qmix.lqmm("y ~ t * x", data, groups="group", row_weights="v").fit()
+    with pytest.warns(qmix.QmixWarning, match="wts='fit_weights'"):
+        adapted = adapt(fit)
+    answer = me.avg_slopes(adapted, variables="t", wts="fit_weights")
+    assert_allclose(answer["estimate"], fit.get_margeff(variables="t").margeff, 1e-6)

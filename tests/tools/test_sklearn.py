@@ -93,3 +93,9 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(qmix.QmixError, match=cause):
             QuantileMixedRegressor(FORMULA, **options).fit(rows, y)
+
+
+def test_row_weights_are_given_once():
+    regressor = QuantileMixedRegressor(FORMULA, model_options={"row_weights": "t"})
+    with pytest.raises(qmix.OptionError, match="Give one"):
+        regressor.fit(X, DATA.y, sample_weight=1 + X.t)

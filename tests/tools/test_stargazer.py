@@ -94,3 +94,9 @@ for name in names:
         f'qmix.{name} needs {package}: pip install "qmix-stats[{name}]"'
         for name, package in packages
     ]
+
+
+def test_a_pseudo_r2_that_flatters_is_left_out():
+    process = qmix.lqmm("y ~ t + (1 | id)", DATA).fit([0.5, 0.9])
+    html = qmix.stargazer.table(process).render_html()
+    assert f"</td><td>{process[0.5].prsquared:.3f}</td><td></td>" in html
