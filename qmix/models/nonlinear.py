@@ -27,6 +27,7 @@ from qmix.formula.scope import Source, picklable, resolve_stand_ins
 from qmix.formula.starts import self_start
 from qmix.formula.syntax.expression import Expression
 from qmix.formula.tables.censoring import Limits
+from qmix.integrals.curves.tracing import traced
 from qmix.models.base import GroupedModel
 from qmix.models.catalogue.nonlinear import METHODS
 from qmix.models.limits import has_ties, with_limits
@@ -199,8 +200,8 @@ class NonlinearQuantileMixed(GroupedModel):
                     )
         return function
 
-    def solvers_curve(self) -> Curve:
-        """Return the curve as the solvers take it."""
+    def solvers_curve(self, compiled: bool = False) -> Curve:
+        """Return the curve as the solvers take it. A user's own function cannot be `compiled`."""
         options = self.specification
         coding = self.design.coding
         layout = self.design.layout
@@ -210,7 +211,11 @@ class NonlinearQuantileMixed(GroupedModel):
         widths = np.array([len(matrix.names) for matrix in coding.random], dtype=int)
         z_owner = np.repeat(np.array(options.effect_owners, dtype=int), widths)
         units = np.ones(count) if options.units is None else options.units
-        return Curve(self._function(), x_owner, z_owner, layout.x_names, layout.z_names, units)
+        function = self._function()
+        curve = Curve(function, x_owner, z_owner, layout.x_names, layout.z_names, units)
+        if not compiled or any(map(callable, function.scope.values())):
+            return curve
+        return replace(curve, program=traced(function, count, list(self.sample.extra)))
 
     def _settle_start(self, start: dict[str, Any]) -> None:
         """Turn the parameters' start into the coefficients', and try the curve there."""

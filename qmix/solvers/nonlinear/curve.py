@@ -9,10 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qmix.core.sample import Covariates, Sample
+from qmix.integrals.curves.program import Program
+from qmix.integrals.curves.table import tabulate
+from qmix.integrals.curves.tracing import traced
 
 # In a parameter's units. Near the cube root of the machine precision, where a central difference's
 # errors of rounding and of truncation balance.
 _CENTRAL_STEP = 1e-5
+_FORWARD_STEP = 1e-7  # A forward difference costs one evaluation, but needs a short step.
 _LEVEL_IN_SIZE = 1e-3  # A flat curve has no spread, so this much of its level counts in its size.
 _MOST_UNIT_CORRECTIONS = 6
 _UNIT_MISMATCH = 10  # A unit only sets a step, so it may be out by this factor.
@@ -47,6 +51,8 @@ class Curve:
     x_names, z_names : sequence of str
     units : ndarray
         For each parameter, a change that alters the curve about as much as its own size.
+    program : Program, optional
+        The function in the form that kernels run. Without it, slopes are found by differences.
     """
 
     function: Callable[[Sequence[Any], Mapping[str, Any]], Any]
@@ -55,13 +61,15 @@ class Curve:
     x_names: Sequence[str]
     z_names: Sequence[str]
     units: np.ndarray
+    program: Program | None = None
 
     @classmethod
     def linear(cls, x_names: Sequence[str], z_names: Sequence[str], unit: float) -> Curve:
         """Return the linear model as a curve with one parameter: eta(phi) = phi."""
         x_owner = np.zeros(len(x_names), int)
         z_owner = np.zeros(len(z_names), int)
-        return cls(_identity, x_owner, z_owner, x_names, z_names, np.array([unit]))
+        program = traced(_identity, 1, ())
+        return cls(_identity, x_owner, z_owner, x_names, z_names, np.array([unit]), program)
 
     def parameters(
         self, rows: Covariates | Sample, beta: np.ndarray, effects: Sequence[np.ndarray] = ()
@@ -79,8 +87,23 @@ class Curve:
 
     def evaluate(self, rows: Covariates | Sample, phi: Sequence[np.ndarray]) -> np.ndarray:
         """Return eta(phi)."""
+        if self.program is not None and any(each.shape[1] > 1 for each in phi):
+            return tabulate(self.program, phi, rows.extra, slopes=False)[0]
         columns = {name: column[:, None] for name, column in rows.extra.items()}
         return np.asarray(self.function(phi, columns), dtype=float)
+
+    def with_slopes(self, rows: Covariates | Sample, phi: list[np.ndarray]) -> np.ndarray:
+        """Return eta and then each d eta / d phi, with zero where there is none, in one array."""
+        if self.program is not None:
+            return tabulate(self.program, phi, rows.extra, slopes=True)
+        eta = self.evaluate(rows, phi)
+        table = np.empty((1 + len(phi), *eta.shape))
+        table[0] = eta
+        for index, step in enumerate(_FORWARD_STEP * self.units):
+            slope = (self.shifted(rows, phi, index, step) - eta) * (1 / step)
+            is_finite = np.isfinite(slope.sum())
+            table[1 + index] = slope if is_finite else np.where(np.isfinite(slope), slope, 0.0)
+        return table
 
     def shifted(
         self, rows: Covariates | Sample, phi: list[np.ndarray], index: int, step: float | np.ndarray
@@ -99,11 +122,22 @@ class Curve:
     def slopes(
         self, rows: Covariates | Sample, beta: np.ndarray, effects: np.ndarray | None = None
     ) -> Slopes:
-        """Return the curve and its derivatives, from central differences in phi.
+        """Return the curve and its derivatives.
 
         d eta / d beta = (d eta / d phi) A,    d eta / d b = (d eta / d phi) B
         """
         phi = self.parameters(rows, beta, _as_one_draw(effects))
+        if self.program is None:
+            value, by_phi = self._central_differences(rows, phi)
+        else:
+            table = self.with_slopes(rows, phi)[:, :, 0]
+            value = table[0]
+            by_phi = table[1:].T
+        return Slopes(value, by_phi[:, self.x_owner] * rows.x, by_phi[:, self.z_owner] * rows.z)
+
+    def _central_differences(
+        self, rows: Covariates | Sample, phi: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
         steps = _CENTRAL_STEP * self.units
         # One call serves all: column 0 is the curve, and then each parameter goes up and down.
         shifts = np.hstack([np.zeros((len(steps), 1)), np.diag(steps), -np.diag(steps)])
@@ -114,9 +148,7 @@ class Curve:
             one_sided = np.where(np.isfinite(up), up - centre, centre - down) / steps
             by_phi = np.where(np.isfinite(by_phi), by_phi, one_sided)
             by_phi = np.nan_to_num(by_phi, posinf=0, neginf=0)
-        return Slopes(
-            centre[:, 0], by_phi[:, self.x_owner] * rows.x, by_phi[:, self.z_owner] * rows.z
-        )
+        return centre[:, 0], by_phi
 
     @np.errstate(all="ignore")
     def tuned(self, rows: Covariates | Sample, beta: np.ndarray) -> Curve:

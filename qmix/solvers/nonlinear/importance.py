@@ -2,66 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qmix.core.sample import Sample
+from qmix.integrals.curves.sweep import Draws
+from qmix.integrals.curves.weighing import Sums, weigh
 from qmix.integrals.shared.group import LOG_2PI, Point
-from qmix.runtime import threads
 from qmix.solvers.nonlinear.curve import Curve
+from qmix.solvers.nonlinear.draws import Sweeper
 from qmix.solvers.nonlinear.proposal import (
     PosteriorApproximation,
     Proposal,
+    cautious_cov,
+    enough_draws,
     student_points,
     tempered_moments,
-    weighted_moments,
 )
 
-_CHUNK_CELLS = 16_000  # Rows times draws in one chunk, so that its arrays stay in the cache.
 _BATCHES = 4  # Each quarter of the points is a rule by itself, so their spread shows the error.
-# In a parameter's units. A forward difference costs one evaluation, but needs a short step.
-_FORWARD_STEP = 1e-7
-# Moments are tempered for the next proposal unless the draws are many and their weights even.
-_MOST_DRAWS_ALWAYS_TEMPERED = 1024
-_MOST_SQUARED_WEIGHTS = 0.01  # Their sum: an effective sample size of 100.
-
-
-class CurveDraws(NamedTuple):
-    """The curve at some draws of a chunk's effects."""
-
-    phi: list[np.ndarray]
-    eta: np.ndarray  # (rows, draws)
-    resid: np.ndarray  # (rows, draws): (y - eta) / sigma
-    loss: np.ndarray  # (groups, draws). It is infinite where the curve is not finite.
-
-    @classmethod
-    def evaluate(cls, curve: Curve, rows: Sample, point: Point, u: np.ndarray) -> CurveDraws:
-        """Evaluate the curve at u, shape (groups, k, draws).
-
-        loss = sum_j rho_q(resid_j),    rho_q(r) = |r| / 2 + (q - 1/2) r
-
-        Any row weight multiplies its row's term.
-        """
-        phi = curve.parameters(rows, point.beta, rows.effects_by_row(point.root @ u))
-        eta = curve.evaluate(rows, phi)
-        resid = (rows.y[:, None] - eta) * (1 / point.scale)
-        weighted = rows.weighted(resid)
-        loss = 0.5 * rows.by_group(np.abs(weighted)) + (point.q - 0.5) * rows.by_group(weighted)
-        return cls(phi, eta, resid, np.where(np.isnan(loss), np.inf, loss))
-
-    def slope(self, curve: Curve, rows: Sample, index: int) -> np.ndarray:
-        """Return d eta / d phi for one element of phi, with zero where there is none."""
-        step = _FORWARD_STEP * curve.units[index]
-        slope = (curve.shifted(rows, self.phi, index, step) - self.eta) * (1 / step)
-        return slope if np.isfinite(slope.sum()) else np.where(np.isfinite(slope), slope, 0.0)
-
-
-def chunks(sample: Sample, draws: int) -> Iterator[tuple[slice, Sample]]:
-    """Yield runs of groups that are small enough to hold with this many draws."""
-    for groups in threads.by_rows(sample.offsets, max(_CHUNK_CELLS // draws, 1)):
-        yield slice(groups.start, groups.stop), sample.part(groups)
 
 
 class GroupIntegrals(NamedTuple):
@@ -77,22 +38,6 @@ class GroupIntegrals(NamedTuple):
     by_effects: np.ndarray  # (groups, k): for a shift of b. Only the control variates use it.
     by_root: np.ndarray  # (groups, k, k)
     by_log_scale: np.ndarray  # (groups,)
-
-    @classmethod
-    def zeros(cls, n_groups: int, p: int, k: int) -> GroupIntegrals:
-        """Allocate the arrays."""
-        return cls(
-            loglik=np.zeros(n_groups),
-            batch_errors=np.zeros((n_groups, _BATCHES)),
-            mean=np.zeros((n_groups, k)),
-            cov=np.zeros((n_groups, k, k)),
-            next_mean=np.zeros((n_groups, k)),
-            next_cov=np.zeros((n_groups, k, k)),
-            by_beta=np.zeros((n_groups, p)),
-            by_effects=np.zeros((n_groups, k)),
-            by_root=np.zeros((n_groups, k, k)),
-            by_log_scale=np.zeros(n_groups),
-        )
 
     @property
     def can_adapt(self) -> bool:
@@ -115,89 +60,78 @@ def integrate(
     sample: Sample,
     point: Point,
     approximation: PosteriorApproximation,
-    count: int,
+    counts: int | np.ndarray,
     scores: bool,
 ) -> GroupIntegrals:
-    """Integrate every group with `count` draws. Without `scores`, those are left at zero.
+    """Integrate each group with its count of draws. Without `scores`, those are left at zero.
 
     This is Galarza's equation 21, on the fixed points u_m = mean + shape v_m with weights a_m:
 
         f(y_i) = |shape| sum_m a_m N(u_m; 0, I) prod_j f(y_ij | b = L u_m)
 
-    The terms of that sum, scaled to add up to one, weigh the draws in every posterior mean.
+    The terms of that sum, scaled to add up to one, weigh the draws in every posterior mean. The
+    scores are such means, of those in `qmix.integrals.curves.sweep`:
+
+        by beta, by b = E[score],    by L = E[(score by b) u'],    by log(sigma) = E[loss] - rows
     """
+    p = len(point.beta)
     k = len(point.root)
     proposal = approximation.proposal(point)
-    v, log_rule_weights = student_points(k, count)
-    out = GroupIntegrals.zeros(sample.n_groups, len(point.beta), k)
-    for groups, rows in chunks(sample, count):
-        u = proposal.draws(groups, v)
-        draws = CurveDraws.evaluate(curve, rows, point, u)
-        log_weights = log_rule_weights - draws.loss - 0.5 * np.einsum("gkm,gkm->gm", u, u)
-        weights, out.loglik[groups] = _normalize(log_weights)
-        out.batch_errors[groups] = weights.reshape(len(u), _BATCHES, -1).sum(axis=2) * _BATCHES - 1
-        moments = weighted_moments(v, weights)
-        out.mean[groups], out.cov[groups] = moments
-        if _needs_tempering(weights):
-            moments = tempered_moments(v, log_weights)
-        out.next_mean[groups], out.next_cov[groups] = moments
-        if scores:
-            _fill_scores(out, groups, curve, rows, point, u, draws, weights)
-    # So far the moments are of v, and the likelihood lacks the factors that all draws share.
-    for mean, cov in ((out.mean, out.cov), (out.next_mean, out.next_cov)):
-        mean[:] = proposal.mean_of_u(mean)
-        cov[:] = proposal.cov_of_u(cov)
-    out.loglik[:] += np.linalg.slogdet(proposal.shape)[1] - 0.5 * k * LOG_2PI
-    out.loglik[:] += sample.weighted_sizes * np.log(point.q * (1 - point.q) / point.scale)
+    sums, tempered = _sums(curve, sample, point, proposal, counts, scores)
+    cov = sums.second - sums.mean[:, :, None] * sums.mean[:, None]
+    next_mean = sums.mean.copy()
+    next_cov = cautious_cov(cov, 1 / sums.squares)
+    for groups, *moments in tempered:
+        next_mean[groups], next_cov[groups] = moments
+    loglik = sums.log_total + np.linalg.slogdet(proposal.shape)[1] - 0.5 * k * LOG_2PI
+    loglik += sample.weighted_sizes * np.log(point.q * (1 - point.q) / point.scale)
+    by_effects = sums.scores[:, p:]
+    out = GroupIntegrals(
+        loglik=loglik,
+        batch_errors=sums.batches * _BATCHES - 1,
+        mean=proposal.mean_of_u(sums.mean),
+        cov=proposal.cov_of_u(cov),
+        next_mean=proposal.mean_of_u(next_mean),
+        next_cov=proposal.cov_of_u(next_cov),
+        by_beta=sums.scores[:, :p],
+        by_effects=by_effects,
+        by_root=by_effects[:, :, None] * proposal.mean[:, None] + sums.by_points @ proposal.shape.mT,
+        by_log_scale=sums.loss - sample.weighted_sizes,
+    )
     if scores:
         _subtract_control_variates(out, point.root, approximation, proposal)
     return out
 
 
-def _normalize(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each group's weights scaled to add up to one, and the log of what they added up to."""
-    largest = log_weights.max(axis=1, keepdims=True)
-    weights = np.exp(log_weights - largest)
-    total = weights.sum(axis=1, keepdims=True)
-    weights /= total
-    return weights, (largest + np.log(total))[:, 0]
-
-
-def _needs_tempering(weights: np.ndarray) -> bool:
-    few_draws = weights.shape[1] <= _MOST_DRAWS_ALWAYS_TEMPERED
-    return few_draws or (weights**2).sum(axis=1).max() > _MOST_SQUARED_WEIGHTS
-
-
-def _fill_scores(
-    out: GroupIntegrals,
-    groups: slice,
+def _sums(
     curve: Curve,
-    rows: Sample,
+    sample: Sample,
     point: Point,
-    u: np.ndarray,
-    draws: CurveDraws,
-    weights: np.ndarray,
-) -> None:
-    """Write a chunk's scores, which are posterior means of the complete-data scores.
+    proposal: Proposal,
+    counts: int | np.ndarray,
+    scores: bool,
+) -> tuple[Sums, list[tuple[np.ndarray, ...]]]:
+    """Return the sums over the draws, and the tempered moments of groups with uneven weights."""
+    k = len(point.root)
+    sweeper = Sweeper(curve, sample, point, scores)
+    sums = Sums.zeros(sample.n_groups, len(point.beta), k, _BATCHES)
+    tempered = []
 
-    With s_j = (q - [y_j < eta_j]) / sigma, the score of row j for its location:
+    def add(u: Draws, log_rule: np.ndarray, groups: np.ndarray, swept: np.ndarray) -> None:
+        work = np.empty((3 + k, len(log_rule)))
+        work[0] = 1
+        weigh(u, log_rule, groups, swept, work, sums)
+        uneven = sums.squares[groups] * enough_draws(k, len(log_rule)) > 1
+        if uneven.any():
+            tempered.append((groups[uneven], *tempered_moments(u.points[0], swept[uneven, 0])))
 
-        by beta       = E[sum_j s_j d eta_j / d beta]
-        by b          = E[sum_j s_j d eta_j / d b]
-        by L          = E[sum_j s_j (d eta_j / d b) u']
-        by log(sigma) = E[loss] - the number of rows
-    """
-    mean_loss = (weights * np.where(weights > 0, draws.loss, 0)).sum(axis=1)
-    out.by_log_scale[groups] = mean_loss - rows.weighted_sizes
-    by_eta = rows.weighted(rows.by_row(weights / point.scale)) * (point.q - (draws.resid < 0))
-    for index in range(len(curve.units)):
-        by_phi = by_eta * draws.slope(curve, rows, index)
-        fixed = curve.x_owner == index
-        out.by_beta[groups, fixed] = rows.by_group(rows.x[:, fixed] * by_phi.sum(axis=1)[:, None])
-        for effect in np.flatnonzero(curve.z_owner == index):
-            by_effect = rows.by_group(by_phi * rows.z[:, effect, None])
-            out.by_effects[groups, effect] = by_effect.sum(axis=1)
-            out.by_root[groups, effect] = (u @ by_effect[:, :, None])[:, :, 0]
+    counts = np.broadcast_to(counts, sample.n_groups)
+    for count in np.unique(counts).tolist():
+        v, log_rule = student_points(k, count)
+        u = Draws(np.ascontiguousarray(proposal.mean), proposal.shape, v[None])
+        effects = Draws(u.centre @ point.root.T, point.root @ u.shape, u.points)
+        sweeper.for_each_chunk(effects, np.flatnonzero(counts == count), partial(add, u, log_rule))
+    return sums, tempered
 
 
 def _subtract_control_variates(

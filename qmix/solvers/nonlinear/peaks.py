@@ -11,13 +11,16 @@ import numpy as np
 
 from qmix.core.sample import Sample
 from qmix.integrals.shared.group import Point
+from qmix.runtime import threads
 from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.importance import CurveDraws, chunks, integrate
+from qmix.solvers.nonlinear.draws import Sweeper
+from qmix.solvers.nonlinear.importance import integrate
 from qmix.solvers.nonlinear.modes import SmoothedLoss, find_modes
 from qmix.solvers.nonlinear.proposal import PosteriorApproximation, student_points
 
 MODE_TOLERANCE = 0.05  # Of the log-posterior. It is rough, for a mode that is only a start.
 _PRIOR_POINTS = 128  # They cost about as much as one evaluation of the likelihood.
+_ROWS_AT_ONCE = 4000  # It bounds the memory.
 _PRIOR_INFLATION = 1.25  # Of the points' spread, since the prior is itself only an estimate.
 _MOST_CANDIDATES = 6  # Only the highest points are tested for a valley, which costs evaluations.
 _PATH_FRACTIONS = np.array([0.25, 0.5, 0.75])  # Where a valley is sought, from the known peak.
@@ -61,8 +64,8 @@ def second_peaks(
     whitener = np.linalg.inv(shape)
     starts = np.concatenate(
         [
-            _start_beyond_valley(curve, rows, point, mean[groups], whitener[groups])
-            for groups, rows in chunks(sample, _PRIOR_POINTS)
+            _start_beyond_valley(curve, sample.part(groups), point, mean[groups], whitener[groups])
+            for groups in threads.by_rows(sample.offsets, _ROWS_AT_ONCE)
         ]
     )
     has_start = np.isfinite(starts[:, 0])
@@ -93,15 +96,16 @@ def _start_beyond_valley(
     curve: Curve, rows: Sample, point: Point, mean: np.ndarray, whitener: np.ndarray
 ) -> np.ndarray:
     """Return each group's highest point that a valley parts from its known peak, or NaN."""
+    sweeper = Sweeper(curve, rows, point, scores=False)
 
     def log_posterior(u: np.ndarray) -> np.ndarray:
-        return -CurveDraws.evaluate(curve, rows, point, u).loss - 0.5 * (u**2).sum(axis=1)
+        return -sweeper.losses(u) - 0.5 * (u**2).sum(axis=1)
 
     n_groups, k = mean.shape
     peak = mean[:, :, None]
-    points = _PRIOR_INFLATION * student_points(k, _PRIOR_POINTS)[0]
-    points = np.broadcast_to(points, (n_groups, k, _PRIOR_POINTS))
-    distant = np.linalg.norm(whitener @ (points - peak), axis=1) > _LEAST_SEPARATION
+    points = _PRIOR_INFLATION * student_points(k, _PRIOR_POINTS)[0][None]
+    gaps = whitener @ (points - peak)
+    distant = np.einsum("gkm,gkm->gm", gaps, gaps) > _LEAST_SEPARATION**2
     heights = np.where(distant, log_posterior(points), -np.inf)
 
     highest = np.argsort(-heights, axis=1, kind="stable")[:, :_MOST_CANDIDATES]

@@ -151,12 +151,10 @@ def tempered_moments(v: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray
     """Return the mean and covariance of standard draws, for the next proposal.
 
     A group's log-weights are halved until its effective sample size, n = 1 / sum(weight^2), is
-    enough. The old proposal is also trusted in part, so that it moves in safe steps:
-
-        cov = a Cov[v] + (1 - a) I,    a = n / (n + k + 1)
+    enough.
     """
     k, count = v.shape[-2:]
-    enough = min(_EFFECTIVE_DRAWS_PER_DIMENSION * (k + 1), _MOST_EFFECTIVE_FRACTION * count)
+    enough = enough_draws(k, count)
     log_weights = np.nan_to_num(log_weights - log_weights.max(axis=1, keepdims=True))
     log_weights = np.maximum(log_weights, _LEAST_LOG_WEIGHT)
     for _ in range(_MOST_TEMPERINGS):
@@ -166,5 +164,19 @@ def tempered_moments(v: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray
             break
         log_weights = log_weights * np.where(effective_size < enough, 0.5, 1.0)[:, None]
     mean, cov = weighted_moments(v, weights)
+    return mean, cautious_cov(cov, effective_size)
+
+
+def enough_draws(k: int, count: int) -> float:
+    """Return the effective sample size that the moments of k effects need."""
+    return min(_EFFECTIVE_DRAWS_PER_DIMENSION * (k + 1), _MOST_EFFECTIVE_FRACTION * count)
+
+
+def cautious_cov(cov: np.ndarray, effective_size: np.ndarray) -> np.ndarray:
+    """Trust the old proposal in part, so that it moves in safe steps.
+
+    a Cov[v] + (1 - a) I,    a = n / (n + k + 1)
+    """
+    k = cov.shape[-1]
     trust = (effective_size / (effective_size + k + 1))[:, None, None]
-    return mean, trust * cov + (1 - trust) * np.eye(k)
+    return trust * cov + (1 - trust) * np.eye(k)

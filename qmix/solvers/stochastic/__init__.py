@@ -19,7 +19,7 @@ p              `q`. The code's `p` and `k` count the fixed and the random effect
 beta_p, sigma  `beta`, `scale`. With the root of Psi they make up the standardized `theta`.
 b, Psi         `effects`, `cov_re`. The code's `u` is standard normal, with b = `root` u.
 u, D           U above. Only its expectations appear, in `expectation.complete_data_sums`.
-J              d eta / d beta, from `nonlinear.importance.CurveDraws.slope` and `sample.x`
+J              d eta / d beta, from `nonlinear.draws.CurveDraws.slopes` and `sample.x`
 h              The Metropolis proposal, `nonlinear.proposal.Proposal`
 m              `Schedule.n_draws`
 W, c           `Schedule.maxiter`, `Schedule.cut`

@@ -15,7 +15,7 @@ from qmix.core.sample import Sample
 from qmix.integrals.shared.group import Point
 from qmix.solvers.nonlinear.coordinates import CurveCoordinates
 from qmix.solvers.nonlinear.curve import Curve
-from qmix.solvers.nonlinear.importance import CurveDraws
+from qmix.solvers.nonlinear.draws import CurveDraws
 
 _LEAST_RESID = 0.05  # In scales. E[1/U] has no bound at a residual of zero.
 
@@ -54,8 +54,7 @@ def complete_data_sums(
     weighted_scores = row_weights * (precision * resid + point.q - 0.5)
     weighted_precision = row_weights * precision
     # The sums over draws are taken for phi, which is shorter than beta. Shape (rows, phi, draws).
-    slopes = np.stack([draws.slope(curve, rows, each) for each in range(len(curve.units))], axis=1)
-    slopes /= point.scale
+    slopes = draws.slopes.transpose(1, 0, 2) / point.scale
     phi_information = slopes * weighted_precision[:, None] @ slopes.transpose(0, 2, 1)
     phi_scores = slopes @ weighted_scores[:, :, None]
     by_column = phi_information[:, curve.x_owner][:, :, curve.x_owner]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmix.integrals.shared.group import Point
-from qmix.solvers.nonlinear.importance import CurveDraws, chunks
+from qmix.solvers.nonlinear.draws import CurveDraws, chunks
 from qmix.solvers.nonlinear.likelihood import SimulatedLikelihood
 from qmix.solvers.nonlinear.proposal import (
     STUDENT_DF,
@@ -76,7 +76,7 @@ class Chain:
             # Proposals do not depend on the state, so all can be drawn and weighed at once.
             v = np.concatenate([states[groups], self._student_draws(rows.n_groups, count)], axis=2)
             u = proposal.draws(groups, v)
-            draws = CurveDraws.evaluate(coordinates.curve, rows, point, u)
+            draws = CurveDraws.evaluate(coordinates.curve, rows, point, point.root @ u, True)
             log_weights = -draws.loss - 0.5 * (u**2).sum(axis=1) - student_log_density(v)
             walk = self._walk(log_weights)
             self.effects[groups] = u[np.arange(len(u)), :, walk.last] @ point.root.T
