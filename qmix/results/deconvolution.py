@@ -95,7 +95,8 @@ class DeconvolutionResults(QuantileResults):
         return [
             "The errors are a fitted mixture of normals. The log-likelihood and the criteria are "
             "that mixture's, and are the same at every quantile."
-            + of_smooths * bool(self._layout.smooths)
+            + of_smooths
+            * bool(self._layout.smooths)
         ]
 
 

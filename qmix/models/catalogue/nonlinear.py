@@ -41,7 +41,9 @@ def _maximum(model: CurveModel, method: Method, settings: Settings) -> Nonlinear
     assert start is not None
     search = options.search and settings.start is None
     maxiter = method.iterations(settings)
-    return NonlinearSolver(model.solvers_curve(compiled=True), model.structure, start, search, maxiter)
+    return NonlinearSolver(
+        model.solvers_curve(compiled=True), model.structure, start, search, maxiter
+    )
 
 
 def _stochastic(model: CurveModel, method: Method, settings: Settings) -> Solver:

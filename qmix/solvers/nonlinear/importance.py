@@ -44,15 +44,16 @@ class GroupIntegrals(NamedTuple):
         """Whether the moments for the next proposal are finite."""
         return bool(np.isfinite(self.next_mean.sum() + self.next_cov.sum()))
 
-    def error(self, weights: np.ndarray) -> float:
-        """Return the standard error of the total log-likelihood, from the spread of the batches.
+    def error_parts(self, weights: np.ndarray) -> np.ndarray:
+        """Return each group's part in the variance of the total log-likelihood, from the batches.
 
         All groups use the same points, so their errors may add up or be independent. To be
         cautious, the larger of the two variances is taken.
         """
-        of_total = ((weights @ self.batch_errors) ** 2).sum()
-        if_independent = (weights**2 @ self.batch_errors**2).sum()
-        return float(np.sqrt(max(of_total, if_independent) / (_BATCHES * (_BATCHES - 1))))
+        errors = weights[:, None] * self.batch_errors
+        of_total = errors @ errors.sum(axis=0)
+        if_independent = (errors**2).sum(axis=1)
+        return max(of_total, if_independent, key=np.sum) / (_BATCHES * (_BATCHES - 1))
 
 
 def integrate(
@@ -95,7 +96,8 @@ def integrate(
         next_cov=proposal.cov_of_u(next_cov),
         by_beta=sums.scores[:, :p],
         by_effects=by_effects,
-        by_root=by_effects[:, :, None] * proposal.mean[:, None] + sums.by_points @ proposal.shape.mT,
+        by_root=by_effects[:, :, None] * proposal.mean[:, None]
+        + sums.by_points @ proposal.shape.mT,
         by_log_scale=sums.loss - sample.weighted_sizes,
     )
     if scores:

@@ -218,7 +218,7 @@ class _FitAtOmega(NamedTuple):
         return replace(
             fit,
             estimates=replace(fit.estimates, own=Smoothing(self.omega)),
-            details=LaplaceDetails(self.exact.draws, self.omega),
+            details=LaplaceDetails(int(self.exact.draws.max()), self.omega),
         )
 
 

@@ -11,7 +11,12 @@ from qmix.core.records import Solution
 from qmix.integrals.shared.group import Point
 from qmix.solvers.nonlinear.coordinates import CurveCoordinates
 from qmix.solvers.nonlinear.importance import GroupIntegrals, integrate
-from qmix.solvers.nonlinear.peaks import approximation_at_mode, second_peaks
+from qmix.solvers.nonlinear.peaks import (
+    SecondPeaks,
+    approximation_at_mode,
+    loglik_of_both,
+    second_peaks,
+)
 from qmix.solvers.nonlinear.proposal import PosteriorApproximation
 from qmix.solvers.shared.ascent import Log, Outcome, Value
 from qmix.solvers.shared.coordinates import PosteriorMoments
@@ -22,7 +27,11 @@ LLF_ERROR = 0.07  # The integration error of a reported log-likelihood: too smal
 _GROUPS_PER_ALLOWANCE = 50
 # For 1, 2, ... effects, and the last for any more. Sobol points are even in powers of two.
 _LEAST_DRAWS = (32, 64, 128, 128, 128, 512)
-_MOST_DRAWS = 2**14  # It bounds the time, where the error will not come down.
+# These bound the time, where the error will not come down: on average, and for any one group.
+_MOST_MEAN_DRAWS = 2**14
+_MOST_DRAWS = 2**17
+_COVERED_VARIANCE = 0.8  # Draws go to the groups that bring this share of the error's variance.
+_GRID_IN_ERRORS = 2.0**-7  # Theta is rounded to about this much of its least standard error.
 _DOUBLING_REACH = 2.5  # An error over this many times its target calls for two doublings at once.
 # Rounds of adaptation, for a proposal that is known only by its mode, and for one with moments.
 _ADAPTATIONS_FROM_MODE = 3
@@ -40,7 +49,7 @@ _PEAKS = (
 class SamplingDetails(NamedTuple):
     """What a fit reports of its integrals."""
 
-    points: int  # Of importance sampling, in each group.
+    points: int  # Of importance sampling, in the group that has the most.
 
 
 class SimulatedLikelihood:
@@ -50,27 +59,26 @@ class SimulatedLikelihood:
     ----------
     approximation : PosteriorApproximation
         Where the proposals come from.
-    draws, least_draws : int
-        For each group: now, and at the start.
+    draws : ndarray of int, shape (groups,)
+    least_draws : int
+        Each group's at the start.
     allowance : float
         What every tolerance on the integration error is multiplied by.
     integrals : GroupIntegrals
         Of the latest evaluation.
-    omitted_loglik : ndarray, shape (groups,)
-        What each group's log-likelihood lacks for a lower peak, at the latest search for peaks.
     n_moved_at_start : int
         The groups whose highest peak, at the start, was not the one uphill of zero.
     """
 
     integrals: GroupIntegrals
-    omitted_loglik: np.ndarray
+    _peaks: SecondPeaks | None  # The lower ones, at the latest search.
 
     def __init__(self, coordinates: CurveCoordinates, q: float, theta: np.ndarray) -> None:
         sample = coordinates.data
         self.coordinates = coordinates
         self.q = q
         self.least_draws = _LEAST_DRAWS[min(coordinates.k, len(_LEAST_DRAWS)) - 1]
-        self.draws = self.least_draws
+        self.draws = np.full(sample.n_groups, self.least_draws)
         self.allowance = max(sample.n_groups / _GROUPS_PER_ALLOWANCE, 1)
         self._adapting = False
         self._best_total = -np.inf
@@ -83,6 +91,7 @@ class SimulatedLikelihood:
     def __call__(self, theta: np.ndarray) -> Value:
         """Evaluate the log-likelihood and its scores."""
         coordinates = self.coordinates
+        theta = self.on_grid(theta)
         point = self._integrate(theta, scores=True)
         integrals = self.integrals
         loglik = coordinates.standard_loglik(integrals.loglik)
@@ -102,7 +111,17 @@ class SimulatedLikelihood:
     @property
     def error(self) -> float:
         """The integration error of the latest evaluation."""
-        return self.integrals.error(self.coordinates.weights)
+        return float(np.sqrt(self.integrals.error_parts(self.coordinates.weights).sum()))
+
+    def on_grid(self, theta: np.ndarray) -> np.ndarray:
+        """Round theta to a grid far finer than its errors.
+
+        BFGS on a simulated likelihood triples any disturbance at each step. Rounding stops that,
+        so the data's last bits, and the order of their rows, do not change where it ends.
+        """
+        least_error = min(np.exp(theta[-1]), 1.0) / np.sqrt(len(self.coordinates.data.y))
+        spacing = _GRID_IN_ERRORS * 2.0 ** np.floor(np.log2(least_error))
+        return np.round(theta / spacing) * spacing
 
     def adapt(self, theta: np.ndarray, rounds: int) -> None:
         """Fit the proposals to the posteriors at `theta`."""
@@ -118,35 +137,45 @@ class SimulatedLikelihood:
         """Hold the proposals, so that the likelihood is a fixed function of theta."""
         self._adapting = False
 
-    def add_draws(self, theta: np.ndarray, error: float, most: int = _MOST_DRAWS) -> None:
-        """Add draws until the error at `theta` is below `error` times the allowance."""
+    def add_draws(self, theta: np.ndarray, error: float, most: int = _MOST_MEAN_DRAWS) -> None:
+        """Add draws until the error at `theta` is below `error` times the allowance.
+
+        They go to the groups where they remove most error for their cost, up to a mean of `most`.
+        """
         target = error * self.allowance
+        sizes = self.coordinates.data.sizes
         while True:
             point = self._integrate(theta, scores=False)
-            if not self.error > target or self.draws >= most:
+            if not self.error > target or np.average(self.draws, weights=sizes) >= most:
                 return
-            self._refit_proposals(point)
+            parts = self.integrals.error_parts(self.coordinates.weights).clip(0)
+            parts[self.draws >= _MOST_DRAWS] = 0
+            if not parts.sum() > (1 - _COVERED_VARIANCE) * target**2:
+                return
+            order = np.argsort(-parts / (sizes * self.draws), kind="stable")
+            chosen = order[
+                : 1 + np.searchsorted(parts[order].cumsum(), _COVERED_VARIANCE * parts.sum())
+            ]
             doublings = 1 if self.error < _DOUBLING_REACH * target else 2
-            self.draws = min(self.draws * 2**doublings, most)
+            self.draws = self.draws.copy()
+            self.draws[chosen] = np.minimum(self.draws[chosen] * 2**doublings, _MOST_DRAWS)
+            self._refit_proposals(point)
 
     def move_to_higher_peaks(self, theta: np.ndarray) -> int:
-        """Move the proposals to any higher peaks at `theta`, and return how many moved.
-
-        Of two peaks whose log-likelihoods differ by d, leaving out the lower loses
-        log(1 + exp(-|d|)).
-        """
+        """Move the proposals to any higher peaks at `theta`, and return how many moved."""
         curve = self.coordinates.curve
         sample = self.coordinates.data
         point = self._integrate(theta, scores=False)
-        self.omitted_loglik = np.zeros(sample.n_groups)
+        self._peaks = None
         if not self.integrals.can_adapt:
             return 0
         peaks = second_peaks(curve, sample, point, self.approximation, self.least_draws)
         if peaks is None:
             return 0
         gains = peaks.loglik - self.integrals.loglik[peaks.groups]
-        self.omitted_loglik[peaks.groups] = np.log1p(np.exp(-np.abs(gains)))
         higher = gains > _LEAST_PEAK_GAIN
+        swapped = peaks.swapped(higher, self.integrals)
+        self._peaks = swapped.take(np.exp(-np.abs(gains)) > _LEAST_OMITTED_LOGLIK)
         if higher.any():
             mean = self.integrals.next_mean.copy()
             cov = self.integrals.next_cov.copy()
@@ -163,20 +192,33 @@ class SimulatedLikelihood:
             self.total, self.error, self.integrals.mean, self.integrals.cov
         )
         solution = coordinates.describe(theta, self.q, posterior, log, outcome)
-        if count := int((self.omitted_loglik > _LEAST_OMITTED_LOGLIK).sum()):
-            omitted = coordinates.mean_weight * float(coordinates.weights @ self.omitted_loglik)
+        lacking = self._omitted_loglik(theta)
+        if count := int((lacking > _LEAST_OMITTED_LOGLIK).sum()):
+            omitted = coordinates.mean_weight * float(coordinates.weights @ lacking)
             remark = (_PEAKS.format(count=count, omitted=omitted),)
             if omitted > coordinates.mean_weight * self.allowance:
                 solution = replace(solution, alarms=remark)
             else:
                 solution = replace(solution, notes=remark)
             solution = replace(solution, llf_error=solution.llf_error + omitted)
-        return replace(solution, details=SamplingDetails(self.draws))
+        return replace(solution, details=SamplingDetails(int(self.draws.max())))
+
+    def _omitted_loglik(self, theta: np.ndarray) -> np.ndarray:
+        """Return what each group's log-likelihood lacks of a lower peak that its draws miss."""
+        coordinates = self.coordinates
+        omitted = np.zeros(len(coordinates.weights))
+        if (peaks := self._peaks) is not None and len(peaks.groups):
+            point = coordinates.in_data_units(self.on_grid(theta), self.q)
+            both = loglik_of_both(
+                coordinates.curve, coordinates.data, point, self.approximation, peaks
+            )
+            omitted[peaks.groups] = (both - self.integrals.loglik[peaks.groups]).clip(0)
+        return omitted
 
     def _integrate(self, theta: np.ndarray, scores: bool) -> Point:
         """Renew `integrals`, and return theta in the data's units."""
         coordinates = self.coordinates
-        point = coordinates.in_data_units(theta, self.q)
+        point = coordinates.in_data_units(self.on_grid(theta), self.q)
         self.integrals = integrate(
             coordinates.curve, coordinates.data, point, self.approximation, self.draws, scores
         )

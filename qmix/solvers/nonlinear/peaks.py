@@ -8,15 +8,21 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from qmix.core.sample import Sample
-from qmix.integrals.shared.group import Point
+from qmix.integrals.shared.group import LOG_2PI, Point
 from qmix.runtime import threads
 from qmix.solvers.nonlinear.curve import Curve
 from qmix.solvers.nonlinear.draws import Sweeper
-from qmix.solvers.nonlinear.importance import integrate
+from qmix.solvers.nonlinear.importance import GroupIntegrals, integrate
 from qmix.solvers.nonlinear.modes import SmoothedLoss, find_modes
-from qmix.solvers.nonlinear.proposal import PosteriorApproximation, student_points
+from qmix.solvers.nonlinear.proposal import (
+    PosteriorApproximation,
+    student_log_density,
+    student_points,
+    symmetric_root,
+)
 
 MODE_TOLERANCE = 0.05  # Of the log-posterior. It is rough, for a mode that is only a start.
 _PRIOR_POINTS = 128  # They cost about as much as one evaluation of the likelihood.
@@ -26,6 +32,8 @@ _MOST_CANDIDATES = 6  # Only the highest points are tested for a valley, which c
 _PATH_FRACTIONS = np.array([0.25, 0.5, 0.75])  # Where a valley is sought, from the known peak.
 _LEAST_VALLEY_DEPTH = 1  # Of the log-posterior, so that a ripple does not count.
 _LEAST_SEPARATION = 4.0  # In posterior SDs. The proposal's own draws cover anything nearer.
+_CELLS_FOR_BOTH = 2**21  # Rows times draws, around each of two peaks,
+_DRAWS_FOR_BOTH = (2**7, 2**15)  # with the draws kept between these.
 _ADAPTATIONS = 3  # A proposal from the mode alone has only the linearized model's shape.
 
 
@@ -54,6 +62,19 @@ class SecondPeaks(NamedTuple):
     loglik: np.ndarray  # Of that peak alone.
     mean: np.ndarray
     cov: np.ndarray
+
+    def swapped(self, chosen: np.ndarray, known: GroupIntegrals) -> SecondPeaks:
+        """Return the same, with the `known` peak in place of each one that is `chosen`."""
+        loglik, mean, cov = (each.copy() for each in self[1:])
+        groups = self.groups[chosen]
+        loglik[chosen] = known.loglik[groups]
+        mean[chosen] = known.next_mean[groups]
+        cov[chosen] = known.next_cov[groups]
+        return SecondPeaks(self.groups, loglik, mean, cov)
+
+    def take(self, chosen: np.ndarray) -> SecondPeaks:
+        """Return those of some of the groups."""
+        return SecondPeaks(*(each[chosen] for each in self))
 
 
 def second_peaks(
@@ -90,6 +111,32 @@ def second_peaks(
         mean=integrals.next_mean[distinct],
         cov=integrals.next_cov[distinct],
     )
+
+
+def loglik_of_both(
+    curve: Curve, sample: Sample, point: Point, known: PosteriorApproximation, peaks: SecondPeaks
+) -> np.ndarray:
+    """Return the log-likelihood of the groups that have two peaks, from draws around both.
+
+    The draws of the two proposals g_1 and g_2 are weighed by their mixture (Veach and Guibas
+    1995), so that ground which both reach is counted once:
+
+        f(y_i) = sum over both rules of a_m g(u_m) f(y_i, u_m) / (g_1(u_m) + g_2(u_m))
+    """
+    k = len(point.root)
+    rows = sample.reweighted(1.0 * np.isin(np.arange(sample.n_groups), peaks.groups))
+    count = 2 ** int(np.log2(np.clip(_CELLS_FOR_BOTH / len(rows.y), *_DRAWS_FOR_BOTH)))
+    v, log_rule = student_points(k, count)
+    first = known.proposal(point)
+    means = np.stack([first.mean[peaks.groups], peaks.mean])[..., None]
+    shapes = np.stack([first.shape[peaks.groups], symmetric_root(peaks.cov)])
+    u = np.concatenate(means + shapes @ v, axis=2)
+    log_densities = student_log_density(np.linalg.inv(shapes) @ (u - means))
+    log_mixture = np.logaddexp(*(log_densities - np.linalg.slogdet(shapes)[1][..., None]))
+    log_joint = -Sweeper(curve, rows, point, scores=False).losses(u) - 0.5 * (u**2).sum(axis=1)
+    log_weights = np.tile(log_rule + student_log_density(v), 2) + log_joint - log_mixture
+    constant = rows.weighted_sizes * np.log(point.q * (1 - point.q) / point.scale) - k * LOG_2PI / 2
+    return special.logsumexp(log_weights, axis=1) + constant
 
 
 def _start_beyond_valley(

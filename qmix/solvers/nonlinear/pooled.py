@@ -30,6 +30,8 @@ _EQUAL_COST_RATIO = 1.001  # Fits this close count as equal, since each stops sh
 _OUTLIER_SIZE = 3.0  # In the response's typical deviations. Beyond it the loss turns linear.
 _COST_TOLERANCE = 1e-6  # Relative. Like the next, it need only be good enough for a start.
 _MOST_EVALUATIONS = 100
+_FINAL_COST_TOLERANCE = 1e-12
+_START_GRID = 2.0**-7
 _LEAST_MEAN_SQUARE = 1e-300  # So that a column of zeros is not divided by.
 
 # Quantile regression.
@@ -57,8 +59,18 @@ def least_squares(curve: Curve, sample: Sample, start: np.ndarray, multistart: b
     fits = [fit for each in starts if (fit := _local_fit(curve, subsample, each)) is not None]
     fits = [fit for fit in fits if np.isfinite(curve.value(sample, fit.beta)).all()]
     beta = _best_fit(curve, subsample, fits or [_LocalFit(start, 0.0)], start)
-    on_all_rows = _local_fit(curve, sample, beta) if is_large else None
-    return beta if on_all_rows is None else on_all_rows.beta
+    # Searches from afar stop at chance points near the minimum, which the fit should not inherit.
+    closer = _local_fit(curve, sample, beta, _FINAL_COST_TOLERANCE)
+    return beta if closer is None else _rounded(curve, sample, closer.beta)
+
+
+def _rounded(curve: Curve, sample: Sample, beta: np.ndarray) -> np.ndarray:
+    """Round each coefficient to a power of two that moves the curve by little of a residual."""
+    value, slopes, _ = curve.tuned(sample, beta).slopes(sample, beta)
+    reach = np.abs(sample.y - value).mean() / np.sqrt(np.mean(slopes**2, axis=0))
+    spacing = _START_GRID * 2.0 ** np.floor(np.log2(np.minimum(reach, np.abs(beta))))
+    rounded = np.where(spacing > 0, np.round(beta / spacing) * spacing, beta)
+    return rounded if np.isfinite(curve.value(sample, rounded)).all() else beta
 
 
 def _starts_around(curve: Curve, start: np.ndarray) -> np.ndarray:
@@ -82,7 +94,9 @@ def _best_fit(curve: Curve, sample: Sample, fits: list[_LocalFit], start: np.nda
     return min(equal, key=lambda beta: np.abs((beta - start) / sizes).sum())
 
 
-def _local_fit(curve: Curve, sample: Sample, start: np.ndarray) -> _LocalFit | None:
+def _local_fit(
+    curve: Curve, sample: Sample, start: np.ndarray, tolerance: float = _COST_TOLERANCE
+) -> _LocalFit | None:
     """Minimize the soft L1 loss from `start`, unless the curve is not finite there."""
     if not np.isfinite(curve.value(sample, start)).all():
         return None
@@ -104,7 +118,7 @@ def _local_fit(curve: Curve, sample: Sample, start: np.ndarray) -> _LocalFit | N
             jacobian,
             loss="soft_l1",
             f_scale=_OUTLIER_SIZE,
-            ftol=_COST_TOLERANCE,
+            ftol=tolerance,
             max_nfev=_MOST_EVALUATIONS,
         )
     return _LocalFit(start + units * minimum.x, minimum.cost)

@@ -112,7 +112,7 @@ class PosteriorApproximation(NamedTuple):
         linear = cls(point.beta, point.root, mean, identity, z_information, zx_information)
         if cov is None:
             return linear
-        correction = np.linalg.solve(linear.proposal(point).shape, _symmetric_root(cov))
+        correction = np.linalg.solve(linear.proposal(point).shape, symmetric_root(cov))
         return linear._replace(correction=correction)
 
     def proposal(self, point: Point) -> Proposal:
@@ -134,7 +134,8 @@ class PosteriorApproximation(NamedTuple):
         return Proposal((mean - cov @ root.T @ score_lost)[:, :, 0], shape @ self.correction, cov)
 
 
-def _symmetric_root(cov: np.ndarray) -> np.ndarray:
+def symmetric_root(cov: np.ndarray) -> np.ndarray:
+    """Return the symmetric root of each covariance, kept invertible."""
     values, vectors = np.linalg.eigh(cov)
     values = np.maximum(values, _LEAST_VARIANCE_RATIO * values[:, -1:])
     return (vectors * np.sqrt(values)[:, None]) @ vectors.transpose(0, 2, 1)

@@ -47,6 +47,8 @@ _ASCENT_ERROR = 0.15  # The integration error allowed while climbing, which need
 # with its many evaluations, can afford.
 _MORE_DRAWS = 4
 _MOST_ASCENT_DRAWS = 16
+_MOST_HELD_CLIMBS = 4
+_ERROR_GROWTH = 1.5
 _MOST_PEAK_MOVES = 5  # Each repeats the climb, and groups could swap peaks for ever.
 _MOST_NEWTON_ROUNDS = 4  # Each takes the information, at two evaluations a parameter.
 _NEGLIGIBLE_SD = 0.1  # Of the least SD of an effect that the data can tell from zero.
@@ -137,7 +139,7 @@ class NonlinearProblem:
                 ascent.value.theta
             ):
                 break
-            likelihood.draws = likelihood.least_draws
+            likelihood.draws[:] = likelihood.least_draws
             ascent = _quasi_newton(likelihood, ascent.value.theta, log, self.replicate)
         if self.replicate or ascent.outcome == "halted":
             theta = ascent.ahead
@@ -217,7 +219,8 @@ def _quasi_newton(
 ) -> Ascent:
     """Climb by BFGS while the proposals adapt, and then with them held.
 
-    The second climb has more draws, except in a bootstrap replicate.
+    The second climb has more draws, except in a bootstrap replicate. If the integration error grows
+    on the way, it has climbed that error, and is repeated on fresh draws.
     """
     coordinates = likelihood.coordinates
 
@@ -228,20 +231,27 @@ def _quasi_newton(
     likelihood.start_adapting()
     value = likelihood(theta)
     inverse = outer_inverse(value, coordinates.weights)
-    ascent = ascend(likelihood, value, inverse, _ADAPTING_TOLERANCE, log, degenerate)
+    ascent = ascend(likelihood, value, inverse, _ADAPTING_TOLERANCE, log, degenerate, rough=True)
     likelihood.stop_adapting()
     if ascent.outcome in _CUT_SHORT:
         return ascent
 
     log.begin("more draws")
-    theta = ascent.value.theta
     if not replicate:
         likelihood.draws *= _MORE_DRAWS
-    likelihood.adapt(theta, 1)
-    if not replicate:
-        likelihood.add_draws(theta, _ASCENT_ERROR, _MOST_ASCENT_DRAWS * likelihood.least_draws)
-    value = likelihood(theta)
-    return ascend(likelihood, value, ascent.inverse, _QUASI_NEWTON_TOLERANCE, log, degenerate)
+    for _ in range(1 if replicate else _MOST_HELD_CLIMBS):
+        theta = ascent.value.theta
+        likelihood.adapt(theta, 1)
+        if not replicate:
+            likelihood.add_draws(theta, _ASCENT_ERROR, _MOST_ASCENT_DRAWS * likelihood.least_draws)
+        value = likelihood(theta)
+        inverse = ascent.inverse
+        tolerance = _QUASI_NEWTON_TOLERANCE
+        ascent = ascend(likelihood, value, inverse, tolerance, log, degenerate, rough=True)
+        usual_error = max(value.noise, _ASCENT_ERROR * likelihood.allowance)
+        if ascent.outcome in _CUT_SHORT or ascent.value.noise < _ERROR_GROWTH * usual_error:
+            break
+    return ascent
 
 
 def _newton(
@@ -262,7 +272,7 @@ def _newton(
         derivatives = information.derivatives(likelihood, before)
         curvature = derivatives.information / coordinates.mean_weight
         inverse, _ = newton_inverse(curvature, coordinates.weights.sum())
-        ascent = ascend(likelihood, before, inverse, _NEWTON_TOLERANCE, log)
+        ascent = ascend(likelihood, before, inverse, _NEWTON_TOLERANCE, log, rough=True)
         after = ascent.value
         step = after.theta - before.theta
         information_holds = (

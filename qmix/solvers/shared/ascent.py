@@ -175,6 +175,8 @@ def ascend(
     tolerance: float,
     log: Log,
     halt: Callable[[np.ndarray], bool] | None = None,
+    *,
+    rough: bool = False,
 ) -> Ascent:
     """Maximize by BFGS: step along H g, for the gradient g and the inverse information H.
 
@@ -192,6 +194,8 @@ def ascend(
         Takes each iteration, and sets their limit.
     halt : callable, optional
         Tells, from theta, whether to stop there.
+    rough : bool
+        Whether the gradient is noisy too. A line search then tries no step under the tolerance.
     """
     if not log.totals:
         log.add(value.total, value.theta)
@@ -206,7 +210,10 @@ def ascend(
             return Ascent(value, inverse, "converged")
         if log.exhausted:
             return Ascent(value, inverse, "exhausted")
-        if slope < 0 or (new := _line_search(objective, value, step, slope, log)) is None:
+        if slope < 0:
+            break
+        shortest = math.sqrt(tolerance / slope) if rough else 0.0
+        if (new := _line_search(objective, value, step, slope, shortest, log)) is None:
             break
         inverse = _bfgs_update(inverse, new.theta - value.theta, value.gradient - new.gradient)
         value = new
@@ -220,7 +227,12 @@ def ascend(
 
 
 def _line_search(
-    objective: Objective, start: Value, step: np.ndarray, start_slope: float, log: Log
+    objective: Objective,
+    start: Value,
+    step: np.ndarray,
+    start_slope: float,
+    shortest: float,
+    log: Log,
 ) -> Value | None:
     """Find a length t that meets the weak Wolfe conditions, for f(t) = l(theta + t step).
 
@@ -253,6 +265,8 @@ def _line_search(
             if low == 0:
                 fraction = 0.5 * length * start_slope / (length * start_slope - gain)
             length = low + (high - low) * min(max(fraction, _LEAST_BACKTRACK), 0.5)
+        if high - low < shortest:
+            break
     return furthest
 
 

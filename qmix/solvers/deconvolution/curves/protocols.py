@@ -34,6 +34,9 @@ class Curve(Protocol):
     def evaluate(self, rows: Covariates | Sample, phi: Sequence[np.ndarray]) -> np.ndarray:
         """Return the curve at those values."""
 
+    def with_slopes(self, rows: Covariates | Sample, phi: list[np.ndarray]) -> np.ndarray:
+        """Return that, and then its derivative by each of them, in one array."""
+
     def shifted(
         self, rows: Covariates | Sample, phi: list[np.ndarray], index: int, step: float | np.ndarray
     ) -> np.ndarray:
