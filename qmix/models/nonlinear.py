@@ -386,7 +386,7 @@ class NonlinearQuantileMixed(GroupedModel):
         """Return the log-likelihood at any parameters. See `LinearQuantileMixed.loglike`."""
         estimates = self._parameters(params, scale, cov_re, q)
         self._check_start(self.solvers_curve(), estimates.params)
-        solver = NonlinearSolver(self.solvers_curve(), self.structure, estimates.params)
+        solver = NonlinearSolver(self.solvers_curve(True), self.structure, estimates.params)
         return solver.prepare(self.sample, replicate=True).loglike(estimates)
 
     def curve(self, estimates: Estimates, rows: Covariates, effects: np.ndarray) -> np.ndarray:

@@ -19,7 +19,8 @@ _LOG_2_HIGH = 0.693359375  # Short enough that its product with any exponent is 
 _LOG_2_LOW = -2.1219444005469057e-4  # log(2) less that.
 _FARTHEST = 750.0  # Beyond it, exp is zero or infinite.
 _NEGLIGIBLE_ONE = 40.0  # Beyond it, expm1 is exp.
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, 1, -1))
+# Taylor's terms from r^2 on. Estrin's scheme sums them in runs that do not wait on each other.
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(2, 14))
 _ATANH_SERIES = tuple(1 / power for power in range(21, 1, -2))
 _SMALLEST_NORMAL = 2.0**-1022
 _LIFT = 54  # A smaller number is first multiplied by this power of two.
@@ -43,10 +44,13 @@ def exp_and_expm1(x: float) -> tuple[float, float]:
     x = -_FARTHEST if x < -_FARTHEST else x
     n = (x * _LOG2_E + _ROUNDER) - _ROUNDER
     r = (x - n * _LOG_2_HIGH) - n * _LOG_2_LOW
-    series = 0.0
-    for coefficient in _EXP_SERIES:
-        series = series * r + coefficient
-    growth = r + r * r * series
+    c = _EXP_SERIES
+    square = r * r
+    fourth = square * square
+    low = (c[0] + c[1] * r) + (c[2] + c[3] * r) * square
+    middle = (c[4] + c[5] * r) + (c[6] + c[7] * r) * square
+    high = (c[8] + c[9] * r) + (c[10] + c[11] * r) * square
+    growth = r + square * (low + fourth * (middle + fourth * high))
     half = (0.5 * n + _ROUNDER) - _ROUNDER  # 2^n itself may be out of range.
     first = _power_of_two(half)
     second = _power_of_two(n - half)
@@ -67,7 +71,7 @@ def log(x: float) -> float:
     series = 0.0
     for coefficient in _ATANH_SERIES:
         series = series * (s * s) + coefficient
-    value = n * _LOG_2_HIGH + (2 * s + (2 * s * (s * s) * series + n * _LOG_2_LOW))
+    value: float = n * _LOG_2_HIGH + (2 * s + (2 * s * (s * s) * series + n * _LOG_2_LOW))
     value = value if x < math.inf else x
     value = -math.inf if x == 0 else value
     return math.nan if x < 0 else value

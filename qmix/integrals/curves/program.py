@@ -15,6 +15,7 @@ from qmix.integrals.curves.elementary import exp_and_expm1, log
 from qmix.runtime.compiled import inlined, step
 
 BLOCK = 128  # Draws. A usual curve's registers then fit the processor's first cache.
+_CACHE_LINE = 8  # Numbers.
 
 # The operations, on a, b and c. The first are vectorized.
 ADD = 0
@@ -56,7 +57,7 @@ class Code(NamedTuple):
 class Registers(NamedTuple):
     """One thread's scratch arrays."""
 
-    values: np.ndarray  # (registers, BLOCK)
+    values: np.ndarray  # (registers, at least BLOCK)
     is_new: np.ndarray  # Whether each has changed since the program last ran.
     is_wide: np.ndarray  # Whether each can differ between draws.
 
@@ -69,14 +70,33 @@ class Program(NamedTuple):
     constants: np.ndarray
     depends: np.ndarray  # (registers, parameters): whether each changes with each parameter.
 
+    @property
+    def compares(self) -> bool:
+        """Whether the curve's value rests on a comparison."""
+        operations = self.code.operations[: self.code.n_for_value, 0]
+        return bool(np.isin(operations, (LESS, EQUAL, WHERE)).any())
+
     def registers(self, varying: np.ndarray | None = None) -> Registers:
         """Return scratch arrays. If only some parameters are `varying` between draws, name them."""
         count = len(self.depends)
-        values = np.zeros((count, BLOCK))
+        values = aligned(count)
         last = self.code.n_inputs
         values[last - len(self.constants) : last] = self.constants[:, None]
-        is_wide = np.ones(count, bool) if varying is None else self.depends[:, varying].any(axis=1)
+        is_wide = np.ones(count, bool)
+        if varying is not None:
+            is_wide[:] = self.depends[:, varying].any(axis=1)
         return Registers(values, np.ones(count, bool), is_wide)
+
+
+def aligned(count: int) -> np.ndarray:
+    """Return rows of zeros that each begin a line of the cache.
+
+    They are a line longer than a block, since rows a power of two apart would contend for one.
+    """
+    width = BLOCK + _CACHE_LINE
+    numbers = np.zeros(count * width + _CACHE_LINE)
+    first = -(numbers.__array_interface__["data"][0] // numbers.itemsize) % _CACHE_LINE
+    return numbers[first : first + count * width].reshape(count, width)
 
 
 @step

@@ -67,7 +67,7 @@ def sweep(
 ) -> None:
     """Add each of these groups' loss to ``out[:, 0]``, and its scores to any further rows.
 
-    `out` has shape (groups, 1 or 1 + p + k, draws), and `work` has shape (1 + k, BLOCK).
+    `out` has shape (groups, 1 or 1 + p + k, draws), and `work` has 1 + k rows of a block.
     """
     n_scores = out.shape[1] - 1
     count = len(code.operations) if n_scores else code.n_for_value

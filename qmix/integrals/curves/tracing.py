@@ -82,7 +82,7 @@ def _chain(a: Symbol, b: Any) -> Symbol:
 
 
 def _power(a: Symbol, b: Symbol) -> Any:
-    if b.number in range(1, _MOST_MULTIPLIED + 1):
+    if b.number is not None and b.number in range(1, _MOST_MULTIPLIED + 1):
         return a if b.number == 1 else a * a ** (int(b.number) - 1)
     return a.record.add(op.POWER, a, b, np.exp(_chain(b, np.log(a))))
 

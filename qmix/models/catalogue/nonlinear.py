@@ -31,7 +31,7 @@ class CurveModel(Protocol):
     def structure(self) -> Structure:
         """The structure of the random effects' covariance."""
 
-    def solvers_curve(self) -> Curve:
+    def solvers_curve(self, compiled: bool = False) -> Curve:
         """Return the curve as the solvers take it."""
 
 

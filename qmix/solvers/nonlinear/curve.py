@@ -92,15 +92,20 @@ class Curve:
         columns = {name: column[:, None] for name, column in rows.extra.items()}
         return np.asarray(self.function(phi, columns), dtype=float)
 
-    def with_slopes(self, rows: Covariates | Sample, phi: list[np.ndarray]) -> np.ndarray:
-        """Return eta and then each d eta / d phi, with zero where there is none, in one array."""
+    def with_slopes(
+        self, rows: Covariates | Sample, phi: list[np.ndarray], step: float = _FORWARD_STEP
+    ) -> np.ndarray:
+        """Return eta and then each d eta / d phi, with zero where there is none, in one array.
+
+        With no program they are forward differences, over this `step` in each parameter's units.
+        """
         if self.program is not None:
             return tabulate(self.program, phi, rows.extra, slopes=True)
         eta = self.evaluate(rows, phi)
         table = np.empty((1 + len(phi), *eta.shape))
         table[0] = eta
-        for index, step in enumerate(_FORWARD_STEP * self.units):
-            slope = (self.shifted(rows, phi, index, step) - eta) * (1 / step)
+        for index, own in enumerate(step * self.units):
+            slope = (self.shifted(rows, phi, index, own) - eta) * (1 / own)
             is_finite = np.isfinite(slope.sum())
             table[1 + index] = slope if is_finite else np.where(np.isfinite(slope), slope, 0.0)
         return table

@@ -20,6 +20,7 @@ _LEAST_NAMED_LOADING = 0.05  # A column with less part in a collinearity is not 
 _MOST_NAMES = 12  # So that the message stays readable.
 
 _JUMP_SEARCH_ROWS = 2000  # The bisections evaluate the curve many times.
+_POLE_SEARCH_ROWS = 300  # With no comparison, it could jump only at a pole inside it.
 _JUMP_REACH = 0.25  # Of a parameter's size, so that one with no random effect is searched too.
 _LEAST_JUMP_REACH = 1e-4  # In its units, for a parameter of zero.
 # The fit itself may sit on the jump, where a wide interval could hide it.
@@ -39,7 +40,9 @@ def curve_alarms(curve: Curve, sample: Sample, estimates: Estimates) -> list[str
     """Return warnings if the curve jumps near the estimates, or is hardly identified there."""
     curve = curve.tuned(sample, estimates.params)
     alarms = []
-    if names := _jumping_parameters(curve, sample.thinned(_JUMP_SEARCH_ROWS), estimates):
+    is_smooth = curve.program is not None and not curve.program.compares
+    rows = sample.thinned(_POLE_SEARCH_ROWS if is_smooth else _JUMP_SEARCH_ROWS)
+    if names := _jumping_parameters(curve, rows, estimates):
         alarms.append(_JUMPS.format(names=listed(names)))
     if why := why_unidentified(curve, sample, estimates.params, _WEAKLY_COLLINEAR):
         alarms.append(

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmix.core.sample import Sample
-from qmix.integrals.curves.program import BLOCK
+from qmix.integrals.curves.program import aligned
 from qmix.integrals.curves.sweep import Draws, Rows, sweep
 from qmix.integrals.shared.group import Point
 from qmix.runtime import threads
@@ -123,7 +123,7 @@ class Sweeper:
         program = self._curve.program
         assert program is not None
         registers = program.registers(self._curve.z_owner)
-        work = np.empty((1 + len(self._point.root), BLOCK))
+        work = aligned(1 + len(self._point.root))
 
         def swept(effects: Draws, groups: np.ndarray) -> np.ndarray:
             out = np.zeros((len(groups), self._width, effects.points.shape[2]))

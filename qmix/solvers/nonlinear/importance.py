@@ -117,7 +117,7 @@ def _sums(
     k = len(point.root)
     sweeper = Sweeper(curve, sample, point, scores)
     sums = Sums.zeros(sample.n_groups, len(point.beta), k, _BATCHES)
-    tempered = []
+    tempered: list[tuple[np.ndarray, ...]] = []
 
     def add(u: Draws, log_rule: np.ndarray, groups: np.ndarray, swept: np.ndarray) -> None:
         work = np.empty((3 + k, len(log_rule)))

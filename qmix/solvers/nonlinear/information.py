@@ -15,6 +15,7 @@ from qmix.solvers.shared.coordinates import Coordinates
 
 _STEP_IN_ERRORS = 0.7  # In standard errors: wide enough to average over the draws' kinks.
 _DRAWS_MULTIPLE = 4  # Of the least draws. Both sides use the same points, so much noise cancels.
+_AMPLE_GROUPS = 1000  # From here on, half as many are as good: the groups average the noise.
 # Differences that find less of the tangent model's curvature in beta have lost it to a bend.
 _LEAST_CURVATURE_RATIO = 0.5
 _LEAST_NORMAL_RATIO = 0.3  # The same for its normal approximation, which mostly overstates it.
@@ -109,7 +110,8 @@ def _central_differences(
         information d = (s(theta - d) - s(theta + d)) / 2
     """
     likelihood = copy.copy(likelihood)  # The caller's keeps its draws and its latest evaluation.
-    likelihood.draws = np.full_like(likelihood.draws, _DRAWS_MULTIPLE * likelihood.least_draws)
+    multiple = _DRAWS_MULTIPLE // (1 + (len(likelihood.draws) >= _AMPLE_GROUPS))
+    likelihood.draws = np.full_like(likelihood.draws, multiple * likelihood.least_draws)
     p = likelihood.coordinates.p
     weights = likelihood.coordinates.weights
     steps = _STEP_IN_ERRORS * _root_of_inverse(guess, _LEAST_CURVATURE * weights.sum())

@@ -7,8 +7,9 @@ taken. In other words they have Stein's control variates, and are exact for a no
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,10 +17,13 @@ from qmix.core.sample import Sample
 from qmix.integrals.normal_mixture.lattice import Lattice, Placements
 from qmix.integrals.normal_mixture.scaled import Located, Weighed, weigh
 from qmix.integrals.shared.group import LOG_2PI
+from qmix.runtime import threads
 from qmix.solvers.deconvolution.curves.error_law import CurveErrors
 from qmix.solvers.deconvolution.curves.family import Parameters
 from qmix.solvers.deconvolution.curves.protocols import Curve
 from qmix.solvers.deconvolution.curves.rules import is_lattice, rule
+
+Result = TypeVar("Result")
 
 _CHUNK_CELLS = 30_000  # Rows times nodes, so that the arrays of a chunk stay in the cache.
 _FORWARD_STEP = 1e-6  # In a parameter's units. The sandwich differences these slopes again.
@@ -90,7 +94,7 @@ class AtNodes(NamedTuple):
     rows: Sample
     u: np.ndarray  # (groups, k, nodes)
     effects: list[np.ndarray]  # For each effect, (rows, nodes), in the data's units.
-    phi: list[np.ndarray]
+    slopes: list[np.ndarray]  # By each parameter, if derivatives were asked for.
     located: Located
     weighed: Weighed
 
@@ -102,15 +106,19 @@ def chunks_of(sample: Sample, nodes: int) -> list[range]:
     return [range(*ends) for ends in pairwise(edges)]
 
 
-def slopes_at_nodes(
-    curve: Curve, rows: Sample, phi: list[np.ndarray], values: np.ndarray
-) -> list[np.ndarray]:
-    """Return the derivative by each parameter, or zero where the curve has none."""
-    slopes = []
-    for index, step in enumerate(_FORWARD_STEP * curve.units):
-        slope = (curve.shifted(rows, phi, index, step) - values) / step
-        slopes.append(finite(slope))
-    return slopes
+def for_each(curve: Curve, task: Callable[[range], Result], chunks: list[range]) -> list[Result]:
+    """Run a task on each run of groups: on threads, unless the curve calls a user's function."""
+    if curve.program is None:
+        return [task(each) for each in chunks]
+    return threads.run(np.errstate(all="ignore")(task), chunks)
+
+
+def with_slopes(
+    curve: Curve, rows: Sample, phi: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return the curve, and its derivative by each parameter or zero where it has none."""
+    values, *slopes = curve.with_slopes(rows, phi, _FORWARD_STEP)
+    return values, [finite(each) for each in slopes]
 
 
 def finite(values: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
@@ -239,7 +247,11 @@ class Integrator:
         log_prior += np.linalg.slogdet(placements.shape)[1][:, None]
         effects = rows.effects_by_row(self.to_effects @ parameters.root @ u)
         phi = self.curve.parameters(rows, law.mean_params, effects)
-        values = self.curve.evaluate(rows, phi)
+        if derivatives:
+            values, slopes = with_slopes(self.curve, rows, phi)
+        else:
+            values = self.curve.evaluate(rows, phi)
+            slopes = []
         location = finite(values)
         if location is not values:
             log_prior[rows.by_group(location != values) > 0] = -np.inf
@@ -254,29 +266,29 @@ class Integrator:
             np.ascontiguousarray(np.exp(-log_scale)),
         )
         weighed = weigh(located, law.shape, log_prior, derivatives)
-        return AtNodes(rows, u, effects, phi, located, weighed)
+        return AtNodes(rows, u, effects, slopes, located, weighed)
 
     def _moments(
         self, sample: Sample, parameters: Parameters, nodes: Lattice, placements: Placements
     ) -> Moments:
-        parts = []
-        for groups in chunks_of(sample, len(nodes.log_volumes)):
+        def task(groups: range) -> Moments:
             own = Placements(*(each[groups.start : groups.stop] for each in placements))
             at = self.at_nodes(sample.part(groups), parameters, nodes, own, True)
-            parts.append(self._of_chunk(at, parameters))
+            return self._of_chunk(at, parameters)
+
+        parts = for_each(self.curve, task, chunks_of(sample, len(nodes.log_volumes)))
         return Moments(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _of_chunk(self, at: AtNodes, parameters: Parameters) -> Moments:
         """Return the posterior means of the scores at fixed u, with their control variates."""
         curve = self.curve
         law, root = parameters
-        rows, u, _, phi, located, weighed = at
+        rows, u, _, slopes, located, weighed = at
         weights = weighed.weights
         row_weights = rows.by_row(weights)
         inverse_square = 1 / (located.location**2 + law.knee**2)
         growth = law.power * located.location * inverse_square  # d log s / d f
         by_curve = weighed.by_location + weighed.by_log_scale * growth
-        slopes = slopes_at_nodes(curve, rows, phi, located.location)
         by_phi = np.column_stack([np.vecdot(by_curve, each) for each in slopes])
         by_effects = [
             rows.by_group(by_curve * slopes[owner] * column[:, None])

@@ -26,6 +26,10 @@ class Curve(Protocol):
     def units(self) -> np.ndarray:
         """For each parameter, a change that alters the curve about as much as its own size."""
 
+    @property
+    def program(self) -> object | None:
+        """None if it calls a user's function, which threads may not share."""
+
     def parameters(
         self, rows: Covariates | Sample, beta: np.ndarray, effects: Sequence[np.ndarray] = ()
     ) -> list[np.ndarray]:
@@ -34,7 +38,9 @@ class Curve(Protocol):
     def evaluate(self, rows: Covariates | Sample, phi: Sequence[np.ndarray]) -> np.ndarray:
         """Return the curve at those values."""
 
-    def with_slopes(self, rows: Covariates | Sample, phi: list[np.ndarray]) -> np.ndarray:
+    def with_slopes(
+        self, rows: Covariates | Sample, phi: list[np.ndarray], step: float
+    ) -> np.ndarray:
         """Return that, and then its derivative by each of them, in one array."""
 
     def shifted(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from qmix.solvers.deconvolution.curves.integrator import (
     AtNodes,
     chunks_of,
     finite,
-    slopes_at_nodes,
+    for_each,
+    with_slopes,
 )
 from qmix.solvers.deconvolution.curves.likelihood import CurveLikelihood
 from qmix.solvers.deconvolution.curves.rules import rule
@@ -47,11 +48,12 @@ class CurvePosterior:
         self._placements = placements
         self._kept: dict[range, AtNodes] = {}
 
-    def __iter__(self) -> Iterator[tuple[slice, AtNodes]]:
-        """Give each run of groups, after the places of its rows."""
+    def map(self, use: Callable[[slice, AtNodes], np.ndarray]) -> list[np.ndarray]:
+        """Call `use` with the places of each run of groups' rows, and that run."""
         sample = self._integrator.sample
         count = len(self._nodes.log_volumes)
-        for groups in chunks_of(sample, count):
+
+        def task(groups: range) -> np.ndarray:
             rows = slice(sample.offsets[groups.start], sample.offsets[groups.stop])
             if (at := self._kept.get(groups)) is None:
                 own = Placements(*(each[groups.start : groups.stop] for each in self._placements))
@@ -59,7 +61,9 @@ class CurvePosterior:
                 at = self._integrator.at_nodes(part, self.parameters, self._nodes, own, False)
                 if rows.stop * count <= _MOST_KEPT_CELLS:
                     self._kept[groups] = at
-            yield rows, at
+            return use(rows, at)
+
+        return for_each(self._integrator.curve, task, chunks_of(sample, count))
 
 
 class RowLosses(NamedTuple):
@@ -133,12 +137,13 @@ class CurveCheckLoss:
         shape = posterior.parameters.law.shape
         totals = np.zeros((3, len(self.x)))
         scores = np.zeros(self.x.shape)
-        second = np.zeros((len(beta), len(beta)))
-        for places, at in posterior:
+
+        def add(places: slice, at: AtNodes) -> np.ndarray:
+            """Fill in these rows, and return their part of the curvature."""
             rows = at.rows
             weights = rows.by_row(at.weighed.weights)
             phi = curve.parameters(rows, params, at.effects)
-            values = curve.evaluate(rows, phi)
+            values, slopes = with_slopes(curve, rows, phi)
             quantiles = finite(values)
             if quantiles is not values:
                 lost = quantiles != values
@@ -151,12 +156,14 @@ class CurveCheckLoss:
                 located, shape, at.weighed.weights, quantiles, blur, shrink, self.q
             )
             totals[:, places] += found.loss, found.score.sum(axis=1), found.density.sum(axis=1)
-            slopes = slopes_at_nodes(curve, rows, phi, values)
             by_phi = np.column_stack([np.vecdot(found.score, each) for each in slopes])
             scores[places] = by_phi[:, curve.x_owner] * rows.x
-            if curvature:
-                density = found.density * self.row_weights[places, None]
-                second += _outer_sum(rows, curve.x_owner, slopes, density)
+            if not curvature:
+                return np.zeros((len(beta), len(beta)))
+            density = found.density * self.row_weights[places, None]
+            return _outer_sum(rows, curve.x_owner, slopes, density)
+
+        second = np.sum(posterior.map(add), axis=0)
         unit = coordinates.unit
         to_params = coordinates.to_params
         return RowLosses(
