@@ -1,7 +1,8 @@
-"""How kernels are compiled and cached. All reliance on numba's finer points is here."""
+"""How kernels are compiled and cached. This and `pipelines` rely on numba's finer points."""
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import pickle
 import sys
@@ -16,15 +17,21 @@ from llvmlite.binding import ffi
 from numba.core import event, serialize
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import register_jitable
+from numba.core.typing.templates import infer_global
 
 from qmix.runtime import forks
+from qmix.runtime.pipelines import KernelCompiler, StepCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing: their callers hand them scratch arrays. That lets us switch off
 # reference counting, which otherwise costs more than the arithmetic of a small group.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,  # No C code calls them.
+}
 
 # numba checks only a kernel's own file for changes, not the files of the steps that it calls.
 _SOURCES = [Path(__file__), *sorted((Path(__file__).parents[1] / "integrals").rglob("*.py"))]
@@ -34,7 +41,7 @@ _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdi
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, cache it on disk, and let it release the GIL."""
     function.__qualname__ += f"_{_DIGEST}"
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     # If no folder is writable, each process compiles for itself.
     with suppress(RuntimeError, OSError):
         compiled._cache = _Cache(function)
@@ -43,12 +50,12 @@ def kernel(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """Mark a function that kernels call. From Python it runs as plain Python."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    return _for_kernels(function)
 
 
 def inlined(function: Function) -> Function:
     """Mark a step that runs so often that the call itself would cost too much."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+    return _for_kernels(function, forceinline=True)
 
 
 def summing(function: Function) -> Function:
@@ -56,8 +63,20 @@ def summing(function: Function) -> Function:
 
     The order is fixed on compiling, so results do not vary with threads or from run to run.
     """
-    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
-    return cast(Function, register_jitable(forceinline=True, **options)(function))
+    return _for_kernels(function, forceinline=True, fastmath={"contract", "reassoc"})
+
+
+def _for_kernels(function: Function, **options: Any) -> Function:
+    """Give a function a compiled twin, which kernels call in its place.
+
+    `register_jitable` would compile it again for each set of options that a caller has.
+    """
+    twin = numba.njit(no_cpython_wrapper=True, pipeline_class=StepCompiler, **(_OPTIONS | options))(
+        function
+    )
+    function.__dict__["compiled"] = twin  # numba holds only a weak reference.
+    infer_global(function, numba.types.Dispatcher(twin))
+    return function
 
 
 def chosen_threads() -> int | None:
@@ -129,15 +148,29 @@ def _say(notice: str) -> None:
 
 
 class _CompileNotice(event.Listener):
-    """Say why the first fit is slow."""
+    """Say why the first fit is slow, and hold off Python's collector, which would slow it more."""
+
+    def __init__(self) -> None:
+        self._depth = 0  # numba compiles under a lock, so only one thread is ever here.
+        self._was_collecting = False
 
     def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("qmix."):
+        if _is_ours(started):
+            if not self._depth:
+                self._was_collecting = gc.isenabled()
+                gc.disable()
+            self._depth += 1
             _say("qmix is compiling its kernels. This takes some seconds, and they are then kept.")
 
     def on_end(self, ended: Any) -> None:
-        """Do nothing: the listener's interface requires the method."""
+        if _is_ours(ended):
+            self._depth -= 1
+            if not self._depth and self._was_collecting:
+                gc.enable()
+
+
+def _is_ours(compiling: Any) -> bool:
+    return str(compiling.data["dispatcher"].py_func.__module__).startswith("qmix.")
 
 
 event.register("numba:compile", _CompileNotice())
