@@ -27,4 +27,4 @@ def test_page(page, dataset, plt, tmp_path, monkeypatch, capsys):
             assert re.sub(NUMBER, "", printed).split() == re.sub(NUMBER, "", shown).split()
             # Counts of iterations, like last digits, may differ between machines.
             ours, theirs = (re.findall(r"-?\d+\.\d+", each) for each in (printed, shown))
-            assert list(map(float, ours)) == pytest.approx(list(map(float, theirs)), 0.03, 0.0101)
+            assert list(map(float, ours)) == pytest.approx(list(map(float, theirs)), 0.01, 0.0101)

@@ -15,6 +15,7 @@ Reading order
 `propagation`       A normal approximation to the posterior, for one grouping factor or several
 `exact`             The integral in closed form along lines, and by quadrature across them
 `normal_mixture`    Deconvolution's integral, in which the errors are a mixture of normal laws
+`curves`            A nonlinear model's curve at draws of the effects, for importance sampling
 `finite_mixture`    Effects that take a few values, so that the integral is a sum
 ==================  ===============================================================================
 

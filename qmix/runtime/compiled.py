@@ -71,9 +71,8 @@ def _for_kernels(function: Function, **options: Any) -> Function:
 
     `register_jitable` would compile it again for each set of options that a caller has.
     """
-    twin = numba.njit(no_cpython_wrapper=True, pipeline_class=StepCompiler, **(_OPTIONS | options))(
-        function
-    )
+    options = _OPTIONS | {"no_cpython_wrapper": True} | options
+    twin = numba.njit(pipeline_class=StepCompiler, **options)(function)
     function.__dict__["compiled"] = twin  # numba holds only a weak reference.
     infer_global(function, numba.types.Dispatcher(twin))
     return function

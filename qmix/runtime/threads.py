@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from qmix.runtime import forks
 from qmix.runtime.compiled import chosen_threads, most_threads
 
+Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
 
 # A chunk is worth a thread from about a millisecond of work, at 0.1 microseconds a unit.
@@ -48,7 +49,7 @@ def by_rows(offsets: np.ndarray, rows: int) -> list[range]:
     return [range(first, last) for first, last in pairwise(cuts.tolist())]
 
 
-def run(task: Callable[[range], Result], chunks: list[range]) -> list[Result]:
+def run(task: Callable[[Chunk], Result], chunks: Sequence[Chunk]) -> list[Result]:
     """Run `task` on each chunk, on as many threads as numba's settings allow."""
     threads = min(len(chunks), most_threads())
     if threads > 1:

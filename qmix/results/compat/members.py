@@ -62,12 +62,12 @@ def _told(measure: Measure) -> Any:
     return measure.value
 
 
-class _Summarized:
+class Summarized:
     """`summary2`, for whatever has a `summary`."""
 
     if TYPE_CHECKING:
 
-        def summary(
+        def summary(  # noqa: D102
             self, alpha: float, *, title: str | None, yname: str | None, xname: Labels
         ) -> Summary: ...
 
@@ -93,7 +93,7 @@ class _Summarized:
         return Summary2(first, alpha, float_format)
 
 
-class Members(Attributes, EffectCounts, _Summarized):
+class Members(Attributes, EffectCounts, Summarized):
     """Measures of one fit, and its lesser members."""
 
     if TYPE_CHECKING:
@@ -231,7 +231,7 @@ class Members(Attributes, EffectCounts, _Summarized):
         return self._density().bandwidth
 
 
-class ProcessMembers(_Summarized):
+class ProcessMembers(Summarized):
     """The same measures of a process, by quantile. What they have to warn of is said once."""
 
     if TYPE_CHECKING:

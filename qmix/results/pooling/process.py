@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from qmix.errors import DataError, OptionError, listed, warn
 from qmix.inference.quantities import Elementwise
 from qmix.results.base import QuantileResults
+from qmix.results.compat.members import Summarized
 from qmix.results.contrasts.report import Subject
 from qmix.results.plots import curves
 from qmix.results.pooling import alike, reports, rules
@@ -33,7 +34,7 @@ def _by_quantile(name: str) -> property:
     return property(frame, doc=f"`PooledResults.{name}`: terms by quantiles.")
 
 
-class PooledProcess(PooledEffects):
+class PooledProcess(PooledEffects, Summarized):
     """One model's fits to m imputed tables, at several quantiles. `qmix.pool` makes it.
 
     ``pooled[0.9]`` is the pool at that quantile, and iteration gives each in turn.

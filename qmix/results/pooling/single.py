@@ -14,6 +14,7 @@ from qmix.errors import DataError, NotAvailableError, OptionError, check_alpha, 
 from qmix.inference.quantities import Elementwise
 from qmix.results import components
 from qmix.results.base import QuantileResults
+from qmix.results.compat.members import Summarized
 from qmix.results.contrasts.report import Subject
 from qmix.results.hypotheses import Hypotheses
 from qmix.results.pooling import reports, rules
@@ -34,6 +35,7 @@ _REASONS = {
     "It would take imputed responses for observed ones.": (
         "forecast centile plot_chart plot_forecast resid"
     ),
+    "Use variance_components.": "vcomp vcomp_names",
     "Bootstrap each fit, and then pool them.": "bootstrap boot_params",
     "Save each of the fits, and pool them again after qmix.load().": "save",
 }
@@ -68,7 +70,7 @@ def mean_prediction(predictions: Sequence[Any], logs: bool) -> Any:
         return np.exp(sum(map(np.log, predictions)) / len(predictions))
 
 
-class PooledResults(Hypotheses, PooledEffects):
+class PooledResults(Hypotheses, PooledEffects, Summarized):
     """One model's fits to m imputed tables, at one quantile. `qmix.pool` makes them.
 
     A member of the fits that has no pooled form raises `NotAvailableError`, with the reason.

@@ -200,9 +200,10 @@ class Equations:
         ``m^2 / variance`` to each of a row's n_i - 1 correlations, so m is clipped to keep their
         sum within `_MOST_SPURIOUS`.
         """
-        mean = np.average(signs, weights=self.weights)
-        variance = np.average((signs - mean) ** 2, weights=self.weights)
-        others = max(float(np.average(self.sample.sizes, weights=self.sample.weights)) - 1, 1)
+        total = self.weights.sum()  # np.average's checks would cost a tenth of a bootstrap.
+        mean = self.weights @ signs / total
+        variance = self.weights @ (signs - mean) ** 2 / total
+        others = max(self.sample.weights @ self.sample.sizes / self.sample.weights.sum() - 1, 1)
         most = np.sqrt(_MOST_SPURIOUS * variance / others)
         kept = np.clip(mean, -most, most)
         return (signs - mean + kept) / np.sqrt(variance + kept**2 + _LEAST_MEAN_SQUARE)

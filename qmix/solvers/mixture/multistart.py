@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from qmix.runtime import threads
 from qmix.runtime.workers import Workers
 from qmix.solvers.mixture.components import Law
 from qmix.solvers.mixture.em import EM, Run
@@ -17,6 +19,7 @@ _SAME_MAXIMUM = 0.02  # Log-likelihoods this close count as one maximum.
 _SAME_BRIEF_RUN = _SAME_MAXIMUM / 4  # Stricter, since runs that have not ended may yet part.
 _MOST_PERTURBED = 3  # The highest maximum may lie next to a runner-up, not to the best so far.
 _MOST_BATCHES = 16  # One start is too little work to send to a worker.
+_ROWS_FOR_THREADS = 2000  # With fewer, the runs spend too much of their time in Python.
 
 
 class Maxima(NamedTuple):
@@ -84,7 +87,8 @@ class Multistart:
     def _advance(self, starts: Sequence[np.ndarray | Run]) -> list[Run]:
         """Return `EM.advance` of each start, in order."""
         em = self.em
-        if self.workers.n_jobs == 1:
+        is_alone = self.workers.n_jobs == 1
+        if is_alone and len(em.form.rows.y) < _ROWS_FOR_THREADS:
             return list(map(em.advance, starts))
         size = len(starts) // _MOST_BATCHES + 1
         batches = [
@@ -92,7 +96,12 @@ class Multistart:
             for first in range(0, len(starts), size)
         ]
         runs = []
-        for advanced in self.workers.map(_advance_batch, em.form, batches):
+        done: Iterable[list[Run]]
+        if is_alone:
+            done = threads.run(partial(_advance_batch, em.form), batches)
+        else:
+            done = self.workers.map(_advance_batch, em.form, batches)
+        for advanced in done:
             runs += advanced
             if em.on_iteration is not None:
                 for _ in advanced:

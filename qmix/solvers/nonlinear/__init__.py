@@ -52,7 +52,7 @@ the likelihood directly: docs/methods.md describes this method, and our departur
 3. Take the log-likelihood and its scores by importance sampling, Galarza's equations 20 and 21
    (`importance.integrate`), on fixed Sobol points (`proposal.student_points`). The scores have
    control variates (`importance._subtract_control_variates`). Points are added until the error is
-   small enough (`likelihood.SimulatedLikelihood.add_draws`).
+   small enough (`likelihood.SimulatedLikelihood.add_draws`). `draws.Sweeper` runs the curve.
 4. Maximize it by BFGS (`solver._quasi_newton`), again if a higher peak turns up. Restart BFGS from
    the observed information (`information.derivatives`), and check the end on fresh draws
    (`solver._newton`).
@@ -73,7 +73,7 @@ algorithm in his appendix, but from the start above and with another rule for st
 With no random effects the fit is `pooled.quantile_regression`. Galarza's SAEM is in
 `qmix.solvers.stochastic`.
 
-Read `curve`, `solver`, `likelihood`, `importance`, `proposal` and `information` for maximum
-likelihood, then `modes` and `laplace` for Geraci's estimator. `pooled` and `coordinates` give the
-start, and `peaks` and `diagnostics` guard against awkward curves.
+Read `curve`, `solver`, `likelihood`, `importance`, `draws`, `proposal` and `information` for
+maximum likelihood, then `modes` and `laplace` for Geraci's estimator. `pooled` and `coordinates`
+give the start, and `peaks` and `diagnostics` guard against awkward curves.
 """

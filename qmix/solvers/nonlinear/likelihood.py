@@ -30,6 +30,8 @@ _LEAST_DRAWS = (32, 64, 128, 128, 128, 512)
 # These bound the time, where the error will not come down: on average, and for any one group.
 _MOST_MEAN_DRAWS = 2**14
 _MOST_DRAWS = 2**17
+_CHEAP_CELLS = 2**20  # Rows times draws that cost a few milliseconds,
+_MOST_CHEAP_DRAWS = 16  # and the most times the least draws that are worth having.
 _COVERED_VARIANCE = 0.8  # Draws go to the groups that bring this share of the error's variance.
 _GRID_IN_ERRORS = 2.0**-7  # Theta is rounded to about this much of its least standard error.
 _DOUBLING_REACH = 2.5  # An error over this many times its target calls for two doublings at once.
@@ -136,6 +138,11 @@ class SimulatedLikelihood:
     def stop_adapting(self) -> None:
         """Hold the proposals, so that the likelihood is a fixed function of theta."""
         self._adapting = False
+
+    def fill_up(self) -> None:
+        """Give every group the draws that a small sample can afford, for its effects' sake."""
+        affordable = 2 ** int(np.log2(max(_CHEAP_CELLS // len(self.coordinates.data.y), 1)))
+        self.draws = np.maximum(self.draws, min(affordable, _MOST_CHEAP_DRAWS * self.least_draws))
 
     def add_draws(self, theta: np.ndarray, error: float, most: int = _MOST_MEAN_DRAWS) -> None:
         """Add draws until the error at `theta` is below `error` times the allowance.

@@ -281,6 +281,7 @@ def _newton(
         )
         theta = coordinates.zero_negligible_spreads(after.theta, q, _NEGLIGIBLE_SD)
         likelihood.adapt(theta, 1)
+        likelihood.fill_up()
         likelihood.add_draws(theta, LLF_ERROR)
         value_holds = after.total - likelihood.total < _ASCENT_ERROR * likelihood.allowance
         if ascent.outcome == "exhausted" or (information_holds and value_holds):

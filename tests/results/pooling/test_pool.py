@@ -160,6 +160,7 @@ def test_the_summary_is_the_pools_own(pooled):
     assert row[-2:] == [f"{pooled.df_params['x']:.1f}", f"{pooled.fmi['x']:.2f}"]
     assert "<b>" not in summary.as_html()
     assert "Log-Likelihood" not in summary.as_text()
+    assert pooled.summary2().tables[1]["Coef."].equals(pooled.params)
     assert sum("Tests use t" in note for note in pooled.notes) == 1
 
 

@@ -1,5 +1,8 @@
 """Every method reaches what it should, and reports the true likelihood there."""
 
+import os
+import subprocess
+import sys
 from contextlib import nullcontext
 
 import numpy as np
@@ -190,3 +193,52 @@ def test_geracis_designs_follow_their_curves(scenario):
 def test_refused_options(options, message):
     with pytest.raises(qmix.OptionError, match=message):
         as_curve("|").fit(**options)
+
+
+@pytest.mark.parametrize(("name", "q"), [("soybean", 0.5), ("soybean-13", 0.05), ("indometh", 0.1)])
+def test_errors_do_not_hang_on_the_last_bits_or_the_order_of_the_rows(name, q, dataset):
+    formula, options = MODELS[name]
+    data = dataset(name.split("-")[0])
+    response = formula.split()[0]
+    noise = 1 + 1e-14 * np.random.default_rng(0).normal(size=len(data))
+    changed = data.assign(**{response: data[response] * noise}).sample(frac=1, random_state=0)
+    first, second = (qmix.nlqmm(formula, each, **options).fit(q) for each in (data, changed))
+    np.testing.assert_allclose(second.bse, first.bse, rtol=1e-4)
+
+
+def test_a_function_of_the_users_gives_the_fit_of_its_expression():
+    def logistic(t, A, B, xmid, scal):
+        return A + (B - A) / (1 + np.exp((xmid - t) / scal))
+
+    data = qmix.datasets.simulate_nonlinear(30)
+    options = {
+        "parameters": ["B + xmid ~ 1 + (1 | id)", "A + scal ~ 1"],
+        "start": data.attrs["params"],
+    }
+    own = qmix.nlqmm("y", data, curve=logistic, **options)
+    written = qmix.nlqmm("y ~ SSfpl(t, A, B, xmid, scal)", data, **options)
+    assert own.solvers_curve(True).program is None and written.solvers_curve(True).program
+    for method in ("ml", "deconvolution"):
+        slow, fast = (model.fit(0.6, method=method) for model in (own, written))
+        assert ((slow.params - fast.params).abs() < 0.05 * fast.bse).all()
+        np.testing.assert_allclose(slow.bse, fast.bse, rtol=0.05)
+
+
+def test_the_number_of_threads_does_not_change_a_bit():
+    script = (
+        "import qmix; data = qmix.datasets.simulate_nonlinear(150);"
+        "parameters = ['B + xmid ~ 1 + (1 | id)', 'A + scal ~ 1'];"
+        "model = qmix.nlqmm('y ~ SSfpl(t, A, B, xmid, scal)', data, parameters=parameters);"
+        "fits = [model.fit(0.7, method=method) for method in ('ml', 'deconvolution')];"
+        "print([value.hex() for res in fits for value in (res.llf, *res.params, *res.bse)])"
+    )
+    outputs = {
+        subprocess.run(
+            [sys.executable, "-c", script],
+            env={**os.environ, "NUMBA_NUM_THREADS": count},
+            capture_output=True,
+            check=True,
+        ).stdout
+        for count in "13"
+    }
+    assert len(outputs) == 1
