@@ -5,24 +5,14 @@ Each time is for a whole call, from the table to the fit, with kernels already c
 
 import gpboost
 import numpy as np
-import statsmodels.formula.api as smf
 
 import qmix
 
-from timing import cholesterol, large, seconds, show, timed
+from timing import cholesterol, large, mixedlm, seconds, show, timed
 
 
 def ours(data, fixed, slope, method="ml"):
     res = qmix.lqmm(f"y ~ {' + '.join(fixed)} + (1{' + t' * slope} | id)", data).fit(method=method)
-    res.bse, res.llf  # noqa: B018
-    return res
-
-
-def mixedlm(data, fixed, slope):
-    model = smf.mixedlm(
-        f"y ~ {' + '.join(fixed)}", data, groups="id", re_formula="~1" + "+t" * slope
-    )
-    res = model.fit(reml=False)
     res.bse, res.llf  # noqa: B018
     return res
 

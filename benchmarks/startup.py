@@ -17,15 +17,22 @@ if __name__ == "__main__":
 
         def run(script):
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-            subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+            subprocess.run(
+                [sys.executable, "-c", script], env=environment, check=True, capture_output=True
+            )
 
         base, _ = timed(lambda: run("import statsmodels.api"), budget=10)
         first, _ = timed(lambda: run(FIT), budget=1e-9)
         later, _ = timed(lambda: run(FIT), budget=10)
+    with tempfile.TemporaryDirectory() as cache:
+        everything, _ = timed(
+            lambda: run("from qmix.__main__ import main; main(['compile'])"), 1e-9
+        )
     rows = {
         "import statsmodels.api": base,
         "The first fit ever": first,
         "Import and a small fit": later,
+        "`python -m qmix compile`": everything,
     }
     show(
         ["A new process", "Time", "Ratio"],

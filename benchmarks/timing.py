@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 
 import qmix
 
@@ -45,6 +46,15 @@ def peak_memory():
     # getrusage would also count the process that started this one.
     line = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
     return f"{int(line[1]) / 2**20:.2f} GB"
+
+
+def mixedlm(data, fixed, slope):
+    model = smf.mixedlm(
+        f"y ~ {' + '.join(fixed)}", data, groups="id", re_formula="~1" + "+t" * slope
+    )
+    res = model.fit(reml=False)
+    res.bse, res.llf  # noqa: B018
+    return res
 
 
 def cholesterol():

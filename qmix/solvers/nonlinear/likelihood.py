@@ -18,7 +18,7 @@ from qmix.solvers.nonlinear.peaks import (
     second_peaks,
 )
 from qmix.solvers.nonlinear.proposal import PosteriorApproximation
-from qmix.solvers.shared.ascent import Log, Outcome, Value
+from qmix.solvers.shared.ascent import Log, Outcome, Value, on_grid
 from qmix.solvers.shared.coordinates import PosteriorMoments
 
 LLF_ERROR = 0.07  # The integration error of a reported log-likelihood: too small to sway a test.
@@ -33,7 +33,6 @@ _MOST_DRAWS = 2**17
 _CHEAP_CELLS = 2**20  # Rows times draws that cost a few milliseconds,
 _MOST_CHEAP_DRAWS = 16  # and the most times the least draws that are worth having.
 _COVERED_VARIANCE = 0.8  # Draws go to the groups that bring this share of the error's variance.
-_GRID_IN_ERRORS = 2.0**-7  # Theta is rounded to about this much of its least standard error.
 _DOUBLING_REACH = 2.5  # An error over this many times its target calls for two doublings at once.
 # Rounds of adaptation, for a proposal that is known only by its mode, and for one with moments.
 _ADAPTATIONS_FROM_MODE = 3
@@ -93,7 +92,7 @@ class SimulatedLikelihood:
     def __call__(self, theta: np.ndarray) -> Value:
         """Evaluate the log-likelihood and its scores."""
         coordinates = self.coordinates
-        theta = self.on_grid(theta)
+        theta = self._on_grid(theta)
         point = self._integrate(theta, scores=True)
         integrals = self.integrals
         loglik = coordinates.standard_loglik(integrals.loglik)
@@ -115,15 +114,8 @@ class SimulatedLikelihood:
         """The integration error of the latest evaluation."""
         return float(np.sqrt(self.integrals.error_parts(self.coordinates.weights).sum()))
 
-    def on_grid(self, theta: np.ndarray) -> np.ndarray:
-        """Round theta to a grid far finer than its errors.
-
-        BFGS on a simulated likelihood triples any disturbance at each step. Rounding stops that,
-        so the data's last bits, and the order of their rows, do not change where it ends.
-        """
-        least_error = min(np.exp(theta[-1]), 1.0) / np.sqrt(len(self.coordinates.data.y))
-        spacing = _GRID_IN_ERRORS * 2.0 ** np.floor(np.log2(least_error))
-        return np.round(theta / spacing) * spacing
+    def _on_grid(self, theta: np.ndarray) -> np.ndarray:
+        return on_grid(theta, np.exp(theta[-1]), len(self.coordinates.data.y))
 
     def adapt(self, theta: np.ndarray, rounds: int) -> None:
         """Fit the proposals to the posteriors at `theta`."""
@@ -215,7 +207,7 @@ class SimulatedLikelihood:
         coordinates = self.coordinates
         omitted = np.zeros(len(coordinates.weights))
         if (peaks := self._peaks) is not None and len(peaks.groups):
-            point = coordinates.in_data_units(self.on_grid(theta), self.q)
+            point = coordinates.in_data_units(self._on_grid(theta), self.q)
             both = loglik_of_both(
                 coordinates.curve, coordinates.data, point, self.approximation, peaks
             )
@@ -225,7 +217,7 @@ class SimulatedLikelihood:
     def _integrate(self, theta: np.ndarray, scores: bool) -> Point:
         """Renew `integrals`, and return theta in the data's units."""
         coordinates = self.coordinates
-        point = coordinates.in_data_units(self.on_grid(theta), self.q)
+        point = coordinates.in_data_units(self._on_grid(theta), self.q)
         self.integrals = integrate(
             coordinates.curve, coordinates.data, point, self.approximation, self.draws, scores
         )

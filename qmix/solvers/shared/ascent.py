@@ -20,6 +20,7 @@ MAXITER = 500  # The default limit on a fit's iterations.
 _MOST_IDLE_STEPS = 8  # Steps in a row that gain nothing beyond the noise.
 _NOISE_PER_GAIN = 4  # A step is idle unless it gains the noise over this, as noise is a bound.
 _RELATIVE_ROUNDING = 1e-14  # The noise of a sum of many terms in double precision.
+_GRID_IN_ERRORS = 2.0**-7
 
 _MOST_TRIALS = 30  # Of one line search. So many halvings leave a billionth of the step.
 _LONGEST_STEP = 2.0  # In any standardized coordinate, all of which are of order one.
@@ -140,6 +141,17 @@ _REASONS = {
         "effects, or a quantile nearer the median."
     ),
 }
+
+
+def on_grid(theta: np.ndarray, error_size: float, n_rows: int) -> np.ndarray:
+    """Round standard coordinates to a grid far finer than their errors.
+
+    BFGS on a simulated likelihood triples any disturbance at each step. Rounding stops that, so the
+    data's last bits, and the order of their rows, do not change where it ends.
+    """
+    least_error = min(error_size, 1.0) / np.sqrt(n_rows)
+    spacing = _GRID_IN_ERRORS * 2.0 ** np.floor(np.log2(least_error))
+    return np.round(theta / spacing) * spacing
 
 
 def outer_inverse(value: Value, weights: np.ndarray) -> np.ndarray:

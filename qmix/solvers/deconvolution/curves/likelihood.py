@@ -14,7 +14,7 @@ from qmix.solvers.deconvolution.curves.family import CurveFamily, Frame, Paramet
 from qmix.solvers.deconvolution.curves.integrator import Integrals, Integrator
 from qmix.solvers.deconvolution.curves.protocols import Curve
 from qmix.solvers.deconvolution.curves.rules import is_lattice
-from qmix.solvers.shared.ascent import Value
+from qmix.solvers.shared.ascent import Value, on_grid
 from qmix.solvers.shared.coordinates import Coordinates
 from qmix.solvers.shared.residuals import typical_size
 
@@ -89,6 +89,8 @@ class CurveLikelihood:
         self, family: CurveFamily, theta: np.ndarray, level: int, near: Integrals, move: bool
     ) -> tuple[Value, Integrals]:
         """Return ``(sum_i w_i log L_i + penalty) / mean(w)``, as `PenalizedLikelihood` does."""
+        if move:
+            theta = on_grid(theta, self.error_sd, len(self.row_weights))
         parameters = family.parameters(theta)
         try:
             integrals = self.integrator.following(parameters, level, near, move)
