@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import qmix
 
@@ -165,3 +166,6 @@ CASES = {
         {"method": "deconvolution"},
     ),
 }
+# One of each family is in the quick set of tests.
+QUICK = ("slope", "censored", "nested", "curve", "fmqr", "glqmm")
+NAMES = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]

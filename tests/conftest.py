@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,8 +15,9 @@ if "QMIX_DATA" in os.environ:  # Some tests change folder, and must still find i
 
 def pytest_sessionstart(session):
     """Compile once, before the workers start, so that they all find the kernels cached."""
-    if not hasattr(session.config, "workerinput"):
-        qmix.lqmm("distance ~ age + (age | Subject)", qmix.datasets.load("orthodont")).fit()
+    if session.config.getoption("numprocesses", None) and "PYTEST_XDIST_WORKER" not in os.environ:
+        command = [sys.executable, "-m", "qmix", "compile"]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
 
 @pytest.fixture(scope="session")

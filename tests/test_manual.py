@@ -8,7 +8,8 @@ import pytest
 import qmix
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in MANUAL)]
 NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
 
 

@@ -11,6 +11,7 @@ def measured(study, settings, replicates, folder):
     return simulations.measures(simulations.run_cell(design, folder / "cell", replicates))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["normal", "chi2"])
 def test_deconvolution_removes_the_bias_that_the_likelihood_has(errors, tmp_path):
     table = measured("grid", {"rows": 5, "errors": errors, "g": 1}, 40, tmp_path)

@@ -94,6 +94,7 @@ SAME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", SAME.values(), ids=SAME)
 def test_any_table_gives_the_same_arrays_and_predictions(change):
     data = change(DATA)
@@ -119,6 +120,7 @@ def test_other_tables_keep_long_labels_apart_beside_a_null(table):
         fit("lqmm", pl.from_pandas(DATA).lazy())
 
 
+@pytest.mark.slow
 @every_model
 def test_names_and_units(name):
     names = {"y": "Lead.Level", "x": "µg", "t": "year of visit", "id": "Sub.ID", "arm": "e\u0301"}

@@ -73,6 +73,7 @@ def test_several_variables_give_each_combination_a_mean():
     assert_allclose(found, mean_of(DATA.x, DATA.site, DATA.arm))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
@@ -91,6 +92,7 @@ def test_a_fitted_row_has_one_code_alone_or_among_others(terms, tmp_path):
             assert_allclose(each.predict(rows, level="group"), fit.fittedvalues[rows.index])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -131,6 +133,7 @@ def test_a_history_gives_the_means_of_new_groups_only(res):
     assert plain.given(history) is plain
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "label",
     [

@@ -38,6 +38,7 @@ def formulas():
         yield from (start + " + ".join(some) for some in itertools.combinations(terms, count))
 
 
+@pytest.mark.slow
 def test_truths_give_patsys_columns_unless_numbers_give_the_same_model():
     numbers = DATA.astype({"a": float, "b": float})
     changed = []

@@ -29,6 +29,7 @@ def test_a_replicate_is_the_fit_to_the_resampled_groups(formula):
         assert ((qmix.lqmm(formula, table).fit(0.8).params - drawn).abs() < 0.03 * boot.bse).all()
 
 
+@pytest.mark.slow
 def test_bootstrap_and_sandwich_agree_on_cholesterol(dataset):
     formula = "I(cholst / 100) ~ sex + age + I((year - 5) / 10) + (1 + I((year - 5) / 10) | newid)"
     res = qmix.lqmm(formula, dataset("cholesterol")).fit()
@@ -68,6 +69,7 @@ def test_progress(capsys):
     assert "quantiles" in shown
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_stops_the_workers_and_leaves_the_results_usable(n_jobs):

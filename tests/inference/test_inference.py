@@ -14,6 +14,7 @@ DATA = panel_data()
 RES = qmix.lqmm("y ~ t + x + arm + (1 + t | id)", DATA).fit()
 
 
+@pytest.mark.slow
 def test_equality_holds_its_level_and_finds_a_spread_that_grows():
     def pvalue(seed, growth):
         rng, group = np.random.default_rng(seed), np.repeat(np.arange(60), 6)

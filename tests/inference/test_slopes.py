@@ -48,6 +48,7 @@ def assert_as_by_hand(table, by_hand, x="x", m="m", rtol=1e-3):
     assert_allclose(row[["within", "between", "difference", "std_error"]], expected, rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bars", "options"),
     [

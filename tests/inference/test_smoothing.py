@@ -101,6 +101,7 @@ def test_fixed_degrees_of_freedom_are_kept():
         np.testing.assert_allclose(edf, [4.5, 2], atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bars", "at", "method"),
     [

@@ -15,6 +15,7 @@ def drawn(seed, ratio):
     return pd.DataFrame({"id": group, "item": np.arange(1000) % 20, "wide": 1 * wide, "y": y})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bars", "method"),
     [

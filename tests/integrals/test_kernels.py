@@ -112,6 +112,7 @@ def test_several_effects_equal_a_lattice_sum(q, ties, k, sizes, points, normal):
         np.testing.assert_allclose(found.mean[g], mean, atol=4e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "normal"), [(1, True), (1, False), (2, True), (2, False), (3, True)])
 @pytest.mark.parametrize("ties", [False, True])
 @pytest.mark.parametrize("q", QUANTILES)

@@ -231,6 +231,7 @@ def test_bad_input(error, message, method, options, simple, plt):
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["spline", "nested", "plain", "curve", "fmmq", "glqmm"])
 @pytest.mark.filterwarnings("ignore:.* the fit has later rows")  # Of the nested visits.
 def test_every_kind_of_model(name, plt):

@@ -19,12 +19,12 @@ from statsmodels.iolib.summary2 import summary_col
 
 import qmix
 
-from cases import AWKWARD, CASES, shown
+from cases import AWKWARD, CASES, NAMES, shown
 
 equal = pd.testing.assert_frame_equal
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(params=NAMES)
 def case(request):
     return CASES[request.param]
 

@@ -132,6 +132,7 @@ HORIZONTALS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", HORIZONTALS)
 def test_tick_labels_stay_apart(kind, plt):
     data = DATA.assign(v=HORIZONTALS[kind], y=DATA.y * 1e6)

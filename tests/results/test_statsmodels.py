@@ -31,6 +31,7 @@ ESCAPED = {
 
 
 # Reading a measure of fit warns where it would mislead. compat/test_measures.py tests when.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(prsquared flatters|share_under is|(icc|vcomp) may be)")
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.qmix")), ids=lambda path: path.stem)
 def test_every_kind_of_result_can_be_inspected(path):

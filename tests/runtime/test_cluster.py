@@ -63,6 +63,7 @@ JOBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
 def test_same_numbers_and_the_data_are_sent_once(client, job, monkeypatch):
     serial, before, sent = job(1), tasks_run(client), []
@@ -89,6 +90,7 @@ def test_large_data_go_without_a_warning_and_without_touching_the_filters(client
     assert filters[-1] is warnings.filters
 
 
+@pytest.mark.slow
 def test_a_worker_is_lost_midway(client):
     res, before, killed = slope(), tasks_run(client), []
 

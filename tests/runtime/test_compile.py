@@ -20,6 +20,7 @@ for module in pkgutil.walk_packages(qmix.integrals.__path__, "qmix.integrals."):
 """
 
 
+@pytest.mark.slow
 def test_the_command_calls_every_kernel():
     run = subprocess.run([sys.executable, "-c", UNCALLED], capture_output=True, text=True)
     assert run.stdout.splitlines() == [f"Ready: {name}" for name in FITS], run.stderr

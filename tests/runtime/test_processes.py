@@ -95,6 +95,7 @@ fork_during("fit", fitting, lambda: fit() == expected)
 """
 
 
+@pytest.mark.slow
 @needs_fork
 def test_a_child_can_fit_whatever_another_thread_was_doing(tmp_path):
     names = ["import", "compiler", "bar", "property", "blas", "fit"]

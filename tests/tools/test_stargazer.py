@@ -68,6 +68,7 @@ def test_a_fit_with_no_errors_gets_no_stars():
     assert f"{res.params['t']:.3f}<sup></sup>" in Stargazer([res]).render_html()
 
 
+@pytest.mark.slow
 def test_no_other_library_is_needed_or_imported():
     script = """
 import sys

@@ -80,6 +80,7 @@ def nonlinear(rng):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [linear, nonlinear])
 def test_any_text_gives_a_model_or_our_error(draw):
     made = 0

@@ -162,6 +162,7 @@ def test_errors_name_the_fault(formula, message):
         qmix.lqmm(formula, DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_any_text_gives_a_model_or_our_error(seed):
     rng, made = np.random.default_rng(seed), 0

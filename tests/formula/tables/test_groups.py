@@ -39,6 +39,7 @@ CLUSTERED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", CLUSTERED.values(), ids=CLUSTERED)
 def test_clusters_are_not_taken_for_random_effects(make, tmp_path):
     data = trial().rename(columns={"id": "the child"})

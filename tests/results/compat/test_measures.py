@@ -8,7 +8,7 @@ from scipy import stats
 
 import qmix
 
-from cases import CASES, shown
+from cases import CASES, NAMES, shown
 
 
 def design(groups, rows, intercept=1.0, slope=0.0, part=0.0, seed=0):
@@ -122,7 +122,7 @@ REFUSED = {
 
 
 @pytest.mark.filterwarnings("ignore:.*(prsquared flatters|share_under is|(icc|vcomp) may be)")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_every_model(name):
     process = CASES[name].process
     res = process[0.5]

@@ -64,6 +64,7 @@ def test_weights_against_a_loop():
     np.testing.assert_allclose(table[["loss", "loss_ratio"]].T, [ours, ours / plain], rtol=0.003)
 
 
+@pytest.mark.slow
 def test_seeds_workers_and_the_tables_order():
     table = MODEL.cross_validate(Q, folds=2)
     equal(MODEL.cross_validate(Q, folds=2, n_jobs=2), table, check_exact=True)

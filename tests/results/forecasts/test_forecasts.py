@@ -115,6 +115,7 @@ def test_centiles_undo_forecasts_which_keep_their_order_and_range(fitted):
         assert table[table > 0].min(axis=None) >= data.y[data.y > 0].min()
 
 
+@pytest.mark.slow
 def test_the_same_numbers_come_back_from_storage(fitted, tmp_path):
     data, res = fitted
     new = strangers(data)

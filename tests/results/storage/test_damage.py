@@ -227,6 +227,7 @@ def use(loaded, new):
             step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_a_file_with_any_fault_is_refused_or_else_works(path, tmp_path):
     new = json.loads(path.with_suffix(".json").read_text())["new"]

@@ -49,6 +49,7 @@ def test_every_format_version_has_a_file():
     }
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_from_a_file_without_data(tmp_path):
     RES.save(tmp_path / "fit.qmix", remove_data=True)
     new = {"t": [1.5], "x": [2.0], "arm": ["c"], "id": [3]}

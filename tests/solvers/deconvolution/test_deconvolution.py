@@ -66,6 +66,7 @@ def test_second_step_is_quantile_regression_over_the_posterior():
     assert res.scale == pytest.approx(best.fun, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stretch", [0, 1000])
 def test_sandwich_agrees_with_the_bootstrap(stretch):
     """Also where effects dwarf errors, so that each error is a small difference of large terms."""

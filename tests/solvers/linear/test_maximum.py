@@ -61,6 +61,7 @@ def test_many_effects_agree_with_plain_monte_carlo(k):
     assert res.llf == pytest.approx(expected, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "covariance", "start"),
     [

@@ -120,6 +120,7 @@ def test_an_offset_is_taken_off_the_response():
     np.testing.assert_allclose(res.predict(data), expected.predict(data) + 2 * data.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["louis", "oakes"])
 @pytest.mark.parametrize("formula", FORMULAS[:2])
 @pytest.mark.parametrize("q", [0.1, 0.5])
@@ -141,6 +142,7 @@ def test_information_equals_a_numerical_hessian(formula, cov_type, q):
     np.testing.assert_allclose(errors, np.sqrt(np.diag(cov)), rtol=1e-3 if len(rows) == 1 else 0.08)
 
 
+@pytest.mark.slow
 def test_empirical_errors_and_sandwich_from_numerical_group_scores():
     data = panel_data(groups=150)
     res = qmix.lqmm("y ~ x + (1 | id)", data).fit(0.7, cov_type="empirical")
@@ -164,6 +166,7 @@ def test_empirical_errors_and_sandwich_from_numerical_group_scores():
     assert (res.model.fit(0.7).bse / plain).between(0.99, 1.04).all()
 
 
+@pytest.mark.slow
 def test_default_intervals_cover_where_the_working_law_is_wrong():
     covered = {"sandwich": [], "empirical": []}
     for seed in range(200):
@@ -182,6 +185,7 @@ def test_a_coefficient_that_rests_on_one_group_is_flagged():
         qmix.lqmm("y ~ t + rare + (1 | id)", data).fit()
 
 
+@pytest.mark.slow
 def test_the_number_of_threads_does_not_change_a_bit():
     script = (
         "import qmix; data = qmix.datasets.simulate_linear(3000, n_rows=6);"

@@ -39,6 +39,7 @@ def mixture(formula, data, c, **options):
 
 
 # The best of up to 40 random starts of an independent prototype.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("c", "q", "count", "best"),
     [
@@ -179,6 +180,7 @@ def test_one_component_is_plain_regression(formula):
     assert "Components:" in res.summary().as_text()
 
 
+@pytest.mark.slow
 def test_with_no_bar_term_each_row_is_a_unit():
     data = classes_data(gap=8).assign(row=lambda d: d.index).query("truth < 2")
     res, expected = (qmix.fmmq(f, data).fit() for f in ("y ~ t + x", "y ~ t + x + (1 | row)"))
@@ -192,6 +194,7 @@ def test_with_no_bar_term_each_row_is_a_unit():
     assert res.predict(data, level="group").equals(res.predict(data))
 
 
+@pytest.mark.slow
 def test_c_is_estimated_at_the_top_of_its_profile():
     data = qmix.datasets.simulate_mixture(200, scenario="TT")
     res = qmix.fmmq("y ~ x2 + x3 + (1 | id)", data, n_components=3, c="estimate").fit(n_starts=20)

@@ -37,6 +37,7 @@ def nested_llf(data, vector, q):
     return special.logsumexp(clinics + stats.norm.logpdf(grid, 0, sd_a), axis=1, b=gap).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "rows"), [(0.5, 4), (0.9, 4), (0.1, 8), (0.75, 2)])
 def test_nested_estimates_are_near_the_brute_force_maximum(q, rows):
     data = drawn("nested", 16, 4, rows, seed=rows)
@@ -125,6 +126,7 @@ def test_variances_at_the_median_are_lme4s(kind):
     assert (np.abs(table.estimate - theirs) < table.std_error).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", [0, 1, 4])
 def test_errors_match_the_spread_of_the_estimates(cell, tmp_path):
     found = simulations.run_cell(STUDIES["factors"][1][cell][1], tmp_path / "cell", 50)

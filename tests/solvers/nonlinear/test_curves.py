@@ -138,6 +138,7 @@ def test_self_starting_curves_in_any_units(call):
         np.testing.assert_allclose(scaled.fit().fittedvalues / y, res.fittedvalues, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", FORMS)
 def test_a_start_that_is_off_by_a_factor_of_two(call):
     data, text, truth = simulated(call)

@@ -48,6 +48,7 @@ def brute_force_llf(name, res, data):
 
 
 # The highest exact log-likelihoods that independent prototypes found.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "q", "best"),
     [
@@ -73,6 +74,7 @@ def test_reference_maxima(name, q, best, model, dataset):
 
 
 # Geraci's Table 6: estimates, and their standard errors.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("q", "published", "errors"),
     [
@@ -149,6 +151,7 @@ def test_draws_where_the_curve_has_no_value_count_for_nothing():
     assert res.llf == pytest.approx(expected, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0.5, 0.75, 0.95])
 def test_the_asymptote_is_unbiased_in_the_papers_design(q):
     fits = [
@@ -224,6 +227,7 @@ def test_a_function_of_the_users_gives_the_fit_of_its_expression():
         np.testing.assert_allclose(slow.bse, fast.bse, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_number_of_threads_does_not_change_a_bit():
     script = (
         "import qmix; data = qmix.datasets.simulate_nonlinear(150);"

@@ -19,6 +19,7 @@ def model(dataset):
     return lambda name: qmix.nlqmm(MODELS[name][0], dataset(name.split("-")[0]), **MODELS[name][1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_saem_reaches_the_maximum(seed, model, orthodont):
     res = model("soybean").fit(method="saem", seed=seed)
@@ -46,6 +47,7 @@ def test_both_algorithms_and_rules_on_a_linear_model(method, stop):
     assert 0.5 < res.mle_retvals["acceptance"] < 1
 
 
+@pytest.mark.slow
 def test_saem_is_seeded_and_works_with_the_other_features(plt):
     model, options = as_curve("||"), {"method": "saem", "maxiter": 400, "draws": 20, "tol": 0.02}
     res = model.fit(cov_type="empirical", **options)
