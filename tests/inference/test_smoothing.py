@@ -1,5 +1,6 @@
 """Penalized fits, the choice of their penalty, and what results say of smooths."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -191,7 +192,8 @@ def test_a_smooths_slopes_within_and_between_groups_are_compared():
     data = DATA.assign(day=day, y=0.02 * day - 0.06 * day.groupby(DATA.id).transform("mean"))
     data["y"] += 0.3 * np.random.default_rng(0).normal(size=1000) + (DATA.id % 4) / 3
     res = qmix.lqmm("y ~ s(day) + (1 | id)", data).fit()
-    assert "line of s(day) has about 0.0" in res.notes[-1]
+    slopes = re.search(r"line of s\(day\) has about (\S+) within and (\S+)", res.notes[-1]).groups()
+    np.testing.assert_allclose(np.array(slopes, float), [0.02, -0.04], atol=0.004)
     assert "add between(day, id)" in res.notes[-1]
     row = res.test_within_between().loc["the line of s(day)"]
     np.testing.assert_allclose(row[["within", "between"]], [0.02, -0.04], atol=0.004)
@@ -221,12 +223,12 @@ def test_a_pool_and_stargazer_have_one_line_for_a_smooth():
     assert "s(t), edf" in page and "s(t)[" not in page
 
 
-@pytest.mark.parametrize(("bar", "method"), [("", "ml"), ("+ (1 | id)", "ml")])
-def test_row_weights_reach_the_penalized_fit(bar, method):
+@pytest.mark.parametrize("bar", ["", "+ (1 | id)"])
+def test_row_weights_reach_the_penalized_fit(bar):
     # Rows that are moved far off, and weigh next to nothing, leave the curve where it was.
     moved = DATA.assign(y=DATA.y + 3 * (DATA.t > 0.5), v=1e-4)
     data = pd.concat([DATA.assign(v=1.0), moved[::5]], ignore_index=True)
-    res = qmix.lqmm(f"y ~ s(t) {bar}", data, row_weights="v").fit(method=method)
+    res = qmix.lqmm(f"y ~ s(t) {bar}", data, row_weights="v").fit()
     np.testing.assert_allclose(res.predict(GRID), fit(f"s(t) {bar}").predict(GRID), atol=0.08)
 
 

@@ -71,11 +71,11 @@ def test_the_sweep_agrees_with_numpy_on_designs_that_change_within_groups():
     model = qmix.nlqmm(
         "y ~ a * exp(-exp(b) * t / 9) + sqrt(c)",
         data,
-        parameters=["a ~ x + (1 + step | id)", "b ~ step + (1 | id)", "c ~ 1 + (1 | id)"],
+        parameters=["a ~ 1 + (1 + step | id)", "b ~ step + x + (1 | id)", "c ~ 1 + (1 | id)"],
         start={"a": 1, "b": 0, "c": 1},
         row_weights="v",
     )
-    point = Point(np.array([3.0, 0.5, 0.1, -0.2, 0.5]), np.eye(4), 0.7, 0.3)
+    point = Point(np.array([3.0, 0.1, -0.2, 0.3, 0.5]), np.eye(4), 0.7, 0.3)
     rng = np.random.default_rng(0)
     draws = Draws(
         rng.normal(0, 0.1, (12, 4)), rng.normal(0, 0.2, (12, 4, 4)), rng.normal(size=(1, 4, 300))
