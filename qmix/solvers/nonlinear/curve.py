@@ -138,6 +138,9 @@ class Curve:
             table = self.with_slopes(rows, phi)[:, :, 0]
             value = table[0]
             by_phi = table[1:].T
+            # An infinite slope, as of a root at zero, is given as none. A difference can leave it.
+            if (is_flat := ~by_phi.any(axis=0)).any():
+                by_phi[:, is_flat] = self._central_differences(rows, phi)[1][:, is_flat]
         return Slopes(value, by_phi[:, self.x_owner] * rows.x, by_phi[:, self.z_owner] * rows.z)
 
     def _central_differences(

@@ -254,3 +254,12 @@ def test_an_asymptote_that_the_data_never_approach_is_named():
         qmix.nlqmm(
             "y ~ SSlogis(t, Asym, xmid, scal)", data, parameters="Asym + xmid + scal ~ 1"
         ).fit()
+
+
+def test_a_start_where_the_slope_is_infinite_is_left():
+    def fitted(b):
+        start = {"a": 1, "b": b}
+        curve = "weight ~ a + sqrt(b) * Time"
+        return qmix.nlqmm(curve, SOYBEAN, parameters="a + b ~ 1", start=start).fit()
+
+    assert fitted(0).llf == pytest.approx(fitted(0.1).llf, abs=0.01)
