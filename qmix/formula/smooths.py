@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from qmix.core.qr import triangle
 from qmix.core.smooths import Smooth
-from qmix.errors import FormulaError, listed
+from qmix.errors import FormulaError, listed, warn
 from qmix.formula.design import Design
 from qmix.formula.matrix import Matrix, evaluate, spans
 from qmix.formula.scope import resolve_stand_ins
@@ -64,7 +65,9 @@ def find_smooths(
             curves = _curves(term, matrix)
             with serial_blas():
                 _check_line(curves, matrix, x)
-                _check_levels(term, _multipliers(curves, matrix, x, frame, scope), x)
+                multipliers = _multipliers(curves, matrix, x, frame, scope)
+                _check_levels(term, multipliers, x)
+            _warn_of_rows_with_no_curve(term, multipliers, matrix, frame, scope)
             smooths += curves
     return smooths
 
@@ -129,6 +132,30 @@ def _check_levels(term: str, multipliers: np.ndarray, x: np.ndarray) -> None:
         raise FormulaError(
             f"{term} gives a curve's shape about its own mean, and no other term gives that mean. "
             f"{cure}"
+        )
+
+
+def _warn_of_rows_with_no_curve(
+    term: str,
+    multipliers: np.ndarray,
+    matrix: Matrix,
+    frame: pd.DataFrame,
+    scope: Mapping[str, Any],
+) -> None:
+    """Warn where by= is an indicator, which reads like a factor but gives only one curve."""
+    if multipliers.shape[1] > 1 or not np.array_equal(np.unique(multipliers), [0, 1]):
+        return
+    arguments = smooth_arguments(term)
+    covariate = f"I({arguments['']})"
+    # Terms' names have lost their backticks, and so cannot be parsed.
+    others = " ".join(name for name in matrix.terms if name != term)
+    if any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", others) for name in uses(covariate).read):
+        return
+    if np.ptp(evaluate(covariate, frame, scope).to_numpy(float)[multipliers[:, 0] == 0]):
+        by = arguments["by"]
+        warn(
+            f"{term} takes {by} as a number, so the rows where it is 0 or False are flat in "
+            f"{arguments['']}. For a curve at each of its values, write by=C({by})."
         )
 
 

@@ -108,3 +108,18 @@ def test_each_level_has_a_curve_over_its_own_range():
     assert [each.filename for each in caught] == [__file__]
     with pytest.raises(qmix.DataError, match="'C'"):
         res.predict(pd.DataFrame({"arm": ["C"], "t": 0.5}))
+
+
+@pytest.mark.parametrize("dtype", [bool, int])
+def test_an_indicator_that_leaves_some_rows_with_no_curve_is_pointed_out(dtype):
+    data = DATA.assign(treated=(DATA.arm == "A").astype(dtype))
+    with pytest.warns(qmix.QmixWarning, match=r"flat in t.*by=C\(treated\)"):
+        qmix.lqmm("y ~ treated + s(t, by=treated)", data)
+    assert len(qmix.lqmm("y ~ treated + s(t, by=C(treated))", data).design.layout.smooths) == 2
+    qmix.lqmm("y ~ `my u` + treated + s(t) + s(t, by=treated)", data.assign(**{"my u": data.u}))
+    qmix.lqmm("y ~ treated + s(t, by=treated)", data.assign(t=data.t * data.treated))
+
+
+def test_a_wild_value_is_not_reported_as_too_few_values():
+    with pytest.raises(qmix.DataError, match=r"1e\+09.*extreme value"):
+        qmix.lqmm("y ~ s(t)", DATA.assign(t=DATA.t.mask(DATA.index == 0, 1e9)))

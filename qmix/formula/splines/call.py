@@ -141,6 +141,12 @@ def _learn(
     """Return one curve's part of the state."""
     distinct = distinct_values(t, period) if len(t) else t
     if len(distinct) < _LEAST_KNOTS:
+        if period is None and len(np.unique(t.astype(np.float32))) > _LEAST_USUAL_KNOTS:
+            raise DataError(
+                f"The covariate of {name} runs from {t.min():.4g} to {t.max():.4g}, and on that "
+                "scale its other values cannot be told apart. Correct any extreme value, or "
+                "transform the covariate, as by log()."
+            )
         within = "" if period is None else " within a period"
         raise DataError(
             f"{name} needs at least {_LEAST_KNOTS} distinct values of its covariate{within}, but "
