@@ -126,7 +126,21 @@ def with_drawn_bias(replicates: Replicates, solution: Solution) -> Replicates:
     """Add to each replicate a draw of any penalty's bias, which resampling cannot show."""
     if solution.smoothing is None:
         return replicates
-    bias = solution.smoothing.bias
+    return _with_draws_of(solution.smoothing.bias, replicates)
+
+
+def cov_without_bias(uncertainty: Uncertainty, bias: np.ndarray) -> np.ndarray:
+    """Return the fixed effects' covariance, less what some rows of the penalty's bias added.
+
+    `bias` has all the fit's rows, with zeros in place of those that are to stay.
+    """
+    p = bias.shape[1]
+    if uncertainty.replicates is None:
+        return uncertainty.cov[:p, :p] - bias.T @ bias
+    return with_replicates(uncertainty, _with_draws_of(-bias, uncertainty.replicates)).cov[:p, :p]
+
+
+def _with_draws_of(bias: np.ndarray, replicates: Replicates) -> Replicates:
     draws = replicates.draws.copy()
     rng = np.random.default_rng(replicates.seed).spawn(1)[0]  # Apart from the resamples'.
     draws[:, : bias.shape[1]] += rng.standard_normal((len(draws), len(bias))) @ bias

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import combinations
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
@@ -28,7 +27,7 @@ from qmix.results.contrasts.cells import cells_of, interactions
 from qmix.results.contrasts.sums import fixed_effects
 from qmix.results.protocols import Model
 from qmix.results.record import Fit
-from qmix.results.smooths.table import contrasts_of
+from qmix.results.smooths.table import contrasts_of, cov_if_flat, smooths_within
 
 
 class _PercentileTest(contrast.ContrastResults):
@@ -54,9 +53,6 @@ class Hypotheses:
         df_resid: Any
         _df: Any
         _fit: Fit
-
-    def _records(self) -> list[Fit]:
-        return [self._fit]
 
     def _bare(self, df: Any = None) -> LikelihoodModelResults:
         names = self.model.design.layout.x_names
@@ -182,28 +178,32 @@ class Hypotheses:
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        layout = self.model.design.layout
-        terms = layout.terms
-        contrasts = partial(contrasts_of, layout, self._records())
-        tests = [
-            (name, contrasts(at)) for name, at in terms.items() if len(at) > 1 or not skip_single
-        ]
+        terms = self.model.design.layout.terms
+        wanted = [(name, at) for name, at in terms.items() if len(at) > 1 or not skip_single]
         for part in combine_terms or ():
             exact = [at for name, at in terms.items() if part in name.split(":")]
             if not (found := exact or [at for name, at in terms.items() if part in name]):
                 raise OptionError(f"No term has {part!r}. {suggestion(part, terms)}")
-            tests.append((part, contrasts(np.concatenate(found).tolist())))
-        tests += extra_constraints or ()
-        outcomes = [self.wald_test(hypothesis, scalar=scalar) for _, hypothesis in tests]
+            wanted.append((part, np.concatenate(found).tolist()))
+        tests = [(name, self._test_of_columns(at, scalar)) for name, at in wanted]
+        tests += [
+            (name, self.wald_test(hypothesis, scalar=scalar))
+            for name, hypothesis in extra_constraints or ()
+        ]
         table = pd.DataFrame(
             [
                 (test.statistic, test.pvalue[()], int(test.df_num), test.df_denom)
-                for test in outcomes
+                for _, test in tests
             ],
             index=[name for name, _ in tests],
             columns=["statistic", "pvalue", "df_constraint", "df_denom"],
         )
         return contrast.WaldTestResults(None, "F", None, table=table)
+
+    def _test_of_columns(self, columns: Sequence[int], scalar: bool) -> Any:
+        layout = self.model.design.layout
+        cov = cov_if_flat(self._fit, smooths_within(layout, columns))
+        return self.wald_test(contrasts_of(layout, [self._fit], columns), cov, scalar=scalar)
 
     def test_within_between(
         self, *, group: str | None = None, n_boot: int | None = None, n_jobs: int = 1

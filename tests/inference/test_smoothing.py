@@ -258,3 +258,23 @@ def test_the_plot_draws_the_centred_curve():
     plt.close(figure)
     with pytest.raises(qmix.OptionError, match=r"no smooth 's\(age\)'"):
         res.plot_smooth("s(age)")
+
+
+@pytest.mark.parametrize("kind", ["sandwich", "bootstrap", "pool"])
+def test_a_stiff_smooth_is_not_called_flat_for_the_bends_that_it_misses(kind):
+    def fitted(term):
+        res = fit(f"{term} + (1 | id)")
+        if kind == "bootstrap":
+            return res.bootstrap(40, seed=0)
+        if kind == "pool":
+            other = qmix.lqmm(f"y ~ {term} + (1 | id)", DATA.assign(y=DATA.y + DATA.u / 50)).fit()
+            return qmix.pool([res, other])
+        return res
+
+    line = fitted("t").tvalues["t"] ** 2
+    assert fitted("s(t, df=1)").smooths.statistic.item() == pytest.approx(line, rel=0.1)
+    for term in ("s(t, df=2)", "s(t, period=1, df=1)"):
+        res = fitted(term)
+        assert res.smooths.p_value.item() < 1e-6
+        statistic = res.wald_test_terms().table.statistic[term]
+        assert statistic == pytest.approx(res.smooths.statistic.item())

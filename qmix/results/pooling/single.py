@@ -281,6 +281,17 @@ class PooledResults(Hypotheses, PooledEffects, Summarized):
             raise OptionError("The hypothesis involves no coefficient.")
         return f_test(rules.joint_test(estimates - value.ravel(), covs, float(dfs.min())))
 
+    def _test_of_columns(self, columns: Sequence[int], scalar: bool) -> Any:
+        layout = self.model.design.layout
+        records = self._records()
+        matrix = smooth_table.contrasts_of(layout, records, columns)
+        smooths = smooth_table.smooths_within(layout, columns)
+        if not (smooths and scalar):
+            return self.wald_test(matrix, scalar=scalar)
+        estimates, _, dfs = self._linear(matrix)
+        covs = np.array([smooth_table.cov_if_flat(each, smooths) for each in records])
+        return f_test(rules.joint_test(estimates, matrix @ covs @ matrix.T, float(dfs.min())))
+
     @property
     def smooths(self) -> pd.DataFrame:
         """A row for each smooth curve, with the fits' mean ``edf``, and D1 for its being flat."""
@@ -288,7 +299,7 @@ class PooledResults(Hypotheses, PooledEffects, Summarized):
         rows = {}
         for smooth in smooth_table.smooths_of(self.model.design.layout):
             edf = np.mean([smooth_table.edf_of(each, smooth) for each in records])
-            test = self.wald_test(smooth_table.axes_to_test(records, smooth))
+            test = self._test_of_columns(smooth.columns, scalar=True)
             rows[smooth.name] = [edf, test.statistic, test.df_num, float(test.pvalue)]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=smooth_table.COLUMNS)
         return table.rename_axis("term")

@@ -11,6 +11,7 @@ from scipy import stats
 from qmix.core.smooths import Smooth
 from qmix.errors import NotAvailableError
 from qmix.formula.design import Layout
+from qmix.inference.bootstrap import cov_without_bias
 from qmix.results.record import Fit
 
 COLUMNS = ["edf", "statistic", "df", "p_value"]
@@ -43,6 +44,26 @@ def df_saved(fit: Fit) -> float:
     return 0 if smoothing is None else float((1 - smoothing.edf).sum())
 
 
+def cov_if_flat(fit: Fit, smooths: Sequence[Smooth]) -> np.ndarray:
+    """Return the covariance by which to test that these smooths are flat.
+
+    Where the user fixed the df, the bias grows with the very bends that the test looks for, and
+    would hide them. A flat curve has no bias, so it is left out.
+    """
+    fixed = [column for each in smooths if each.df is not None for column in each.bends]
+    if not fixed:
+        return fit.cov_params
+    smoothing = fit.solution.smoothing
+    assert smoothing is not None
+    is_fixed = np.isin(np.flatnonzero(smoothing.penalty), fixed)
+    return cov_without_bias(fit.uncertainty, smoothing.bias * is_fixed[:, None])
+
+
+def smooths_within(layout: Layout, columns: Sequence[int]) -> list[Smooth]:
+    """Return the smooths whose columns are all among these."""
+    return [each for each in layout.smooths or () if set(each.columns) <= set(columns)]
+
+
 def axes_to_test(fits: Sequence[Fit], smooth: Smooth) -> np.ndarray:
     """Return rows of contrasts: the combinations of a smooth's coefficients that it leaves free.
 
@@ -51,7 +72,7 @@ def axes_to_test(fits: Sequence[Fit], smooth: Smooth) -> np.ndarray:
     as the curve has effective degrees of freedom, rounded up.
     """
     own = np.ix_(smooth.columns, smooth.columns)
-    cov = np.mean([fit.cov_params[own] for fit in fits], axis=0)
+    cov = np.mean([cov_if_flat(fit, [smooth])[own] for fit in fits], axis=0)
     edf = max(edf_of(fit, smooth) for fit in fits)
     if not np.isfinite(cov.sum() + edf):
         raise NotAvailableError("These results have no standard errors to test with.")
@@ -63,7 +84,7 @@ def axes_to_test(fits: Sequence[Fit], smooth: Smooth) -> np.ndarray:
 
 def contrasts_of(layout: Layout, fits: Sequence[Fit], columns: Sequence[int]) -> np.ndarray:
     """Return the contrasts that test these columns. A whole smooth's give way to its axes."""
-    whole = [each for each in layout.smooths or () if set(each.columns) <= set(columns)]
+    whole = smooths_within(layout, columns)
     replaced = {column for smooth in whole for column in smooth.columns}
     plain = np.eye(len(layout.x_names))[[each for each in columns if each not in replaced]]
     return np.vstack([plain, *(axes_to_test(fits, smooth) for smooth in whole)])
@@ -83,7 +104,7 @@ def _test(layout: Layout, fit: Fit, smooth: Smooth) -> tuple[float, float, float
         contrasts = axes_to_test([fit], smooth)
     except NotAvailableError:
         return np.nan, np.nan, np.nan
-    variances = np.einsum("ai,ai->a", contrasts @ fit.cov_params, contrasts)
+    variances = np.einsum("ai,ai->a", contrasts @ cov_if_flat(fit, [smooth]), contrasts)
     statistic = float(np.mean((contrasts @ fit.solution.estimates.params) ** 2 / variances))
     p_value = stats.f.sf(statistic, len(contrasts), fit.df(layout, contrasts).min())
     return statistic, len(contrasts), float(p_value)
