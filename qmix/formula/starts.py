@@ -15,7 +15,7 @@ from qmix.formula.nonlinear import CurveFunction
 from qmix.formula.syntax.expression import Expression
 from qmix.formula.syntax.selfstart import SELF_STARTING, Target
 
-_MOST_ROWS = 1000  # A start needs no more, and each is solved for on the whole grid.
+_MOST_ROWS = 500  # A start needs no more, and each is solved for on the whole grid.
 _INNER = "the self-starting curve"  # Its name in what is wrapped around it.
 _SIZES = np.geomspace(1e-20, 1e20, 81)  # Two to a decade, for data in any units.
 _GRID = np.r_[-_SIZES[::-1], 0, _SIZES]  # Brackets the roots.

@@ -34,7 +34,11 @@ _OPTIONS: dict[str, Any] = {
 }
 
 # numba checks only a kernel's own file for changes, not the files of the steps that it calls.
-_SOURCES = [Path(__file__), *sorted((Path(__file__).parents[1] / "integrals").rglob("*.py"))]
+_SOURCES = [
+    Path(__file__),
+    Path(__file__).with_name("pipelines.py"),
+    *sorted((Path(__file__).parents[1] / "integrals").rglob("*.py")),
+]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -56,8 +56,39 @@ def run(task: Callable[[Chunk], Result], chunks: Sequence[Chunk]) -> list[Result
         threads = min(threads, _callers_limit.get() or chosen_threads() or threads)
     if threads < 2:
         return [task(chunk) for chunk in chunks]
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(task, chunks))
+    return _shared(task, chunks, threads)
+
+
+def _shared(task: Callable[[Chunk], Result], chunks: Sequence[Chunk], count: int) -> list[Result]:
+    """Work through the chunks beside some helpers. A pool takes longer to start than many tasks."""
+    waiting = deque(enumerate(chunks))
+    results: dict[int, Result] = {}
+    failures: list[BaseException] = []
+
+    def work() -> None:
+        while not failures:
+            try:
+                place, chunk = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[place] = task(chunk)
+            except BaseException as error:
+                failures.append(error)
+
+    # Each helper has the caller's context, which holds numpy's handling of errors.
+    helpers = [threading.Thread(target=copy_context().run, args=[work]) for _ in range(count - 1)]
+    try:
+        for helper in helpers:
+            helper.start()
+        work()
+    finally:
+        waiting.clear()
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
+    if failures:
+        raise failures[0]
+    return [results[place] for place in range(len(chunks))]
 
 
 def with_callers_limit(task: Callable[..., Result]) -> Callable[..., Result]:

@@ -17,6 +17,7 @@ from qmix.integrals.curves.tracing import traced
 # errors of rounding and of truncation balance.
 _CENTRAL_STEP = 1e-5
 _FORWARD_STEP = 1e-7  # A forward difference costs one evaluation, but needs a short step.
+_FEW_CELLS = 5000  # Rows times draws. With fewer, numpy is done before a kernel is set up.
 _LEVEL_IN_SIZE = 1e-3  # A flat curve has no spread, so this much of its level counts in its size.
 _MOST_UNIT_CORRECTIONS = 6
 _UNIT_MISMATCH = 10  # A unit only sets a step, so it may be out by this factor.
@@ -87,7 +88,8 @@ class Curve:
 
     def evaluate(self, rows: Covariates | Sample, phi: Sequence[np.ndarray]) -> np.ndarray:
         """Return eta(phi)."""
-        if self.program is not None and any(each.shape[1] > 1 for each in phi):
+        draws = max(each.shape[1] for each in phi)
+        if self.program is not None and draws > 1 and draws * len(rows.x) > _FEW_CELLS:
             return tabulate(self.program, phi, rows.extra, slopes=False)[0]
         columns = {name: column[:, None] for name, column in rows.extra.items()}
         return np.asarray(self.function(phi, columns), dtype=float)

@@ -20,7 +20,7 @@ from qmix.runtime import threads
 from qmix.solvers.nonlinear.curve import Curve
 
 _CHUNK_CELLS = 16_000  # Rows times draws in one of numpy's chunks, which then stays in the cache.
-_CHUNK_NUMBERS = 50_000  # Likewise, of the losses and scores that the kernel gives at once.
+_CHUNK_NUMBERS = 100_000  # Likewise, of the losses and scores that the kernel gives at once.
 _CELLS_PER_TASK = 100_000  # Fewer rows times draws are not worth a thread.
 _MOST_TASKS = 8
 

@@ -133,6 +133,8 @@ class SimulatedLikelihood:
 
     def fill_up(self) -> None:
         """Give every group the draws that a small sample can afford, for its effects' sake."""
+        if self.coordinates.curve.program is None:  # In numpy, no draws are cheap.
+            return
         affordable = 2 ** int(np.log2(max(_CHEAP_CELLS // len(self.coordinates.data.y), 1)))
         self.draws = np.maximum(self.draws, min(affordable, _MOST_CHEAP_DRAWS * self.least_draws))
 

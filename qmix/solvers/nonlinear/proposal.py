@@ -124,14 +124,28 @@ class PosteriorApproximation(NamedTuple):
         """
         root = point.root
         mean = self.mean[:, :, None]
-        values, vectors = np.linalg.eigh(root.T @ self.z_information @ root)
-        shape = (vectors / np.sqrt(1 + values.clip(0))[:, None]) @ vectors.transpose(0, 2, 1)
+        shape = _posterior_root(root.T @ self.z_information @ root)
         cov = shape @ shape
         score_lost = (
             self.z_information @ ((root - self.root) @ mean)
             + self.zx_information @ (point.beta - self.beta)[:, None]
         )
         return Proposal((mean - cov @ root.T @ score_lost)[:, :, 0], shape @ self.correction, cov)
+
+
+def _posterior_root(information: np.ndarray) -> np.ndarray:
+    """Return the symmetric root of the inverse of P = I + A, for each group's information A.
+
+    With two effects and s^2 = det P, it is (adj P + s I) / (s sqrt(trace P + 2 s)). That takes a
+    tenth of the time of the eigenvectors.
+    """
+    if information.shape[-1] != 2:
+        values, vectors = np.linalg.eigh(information)
+        return (vectors / np.sqrt(1 + values.clip(0))[:, None]) @ vectors.mT
+    (a, b), (_, d) = information.transpose(1, 2, 0)
+    s = np.sqrt(1 + a + d + (a * d - b * b).clip(0))
+    adjugate = np.array([[1 + d + s, -b], [-b, 1 + a + s]])
+    return np.ascontiguousarray((adjugate / (s * np.sqrt(2 + a + d + 2 * s))).transpose(2, 0, 1))
 
 
 def symmetric_root(cov: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Whole fits by deconvolution: with four effects, and on any number of threads."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,10 +49,11 @@ MODELS = {
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_number_of_threads_does_not_change_a_bit(kind, monkeypatch):
     pools = []
+    shared = threads._shared
 
-    def pool(count):
+    def pool(task, chunks, count):
         pools.append(count)
-        return ThreadPoolExecutor(count)
+        return shared(task, chunks, count)
 
     def on(count):
         monkeypatch.setattr(threads, "most_threads", lambda: count)
@@ -64,6 +63,6 @@ def test_the_number_of_threads_does_not_change_a_bit(kind, monkeypatch):
     monkeypatch.setattr(threads, "_LEAST_CHUNK_WORK", 1)  # So that these few rows are split.
     monkeypatch.setattr(threads, "_MOST_CHUNKS", 3)
     monkeypatch.setattr(threads, "chosen_threads", lambda: None)
-    monkeypatch.setattr(threads, "ThreadPoolExecutor", pool)
+    monkeypatch.setattr(threads, "_shared", pool)
     np.testing.assert_array_equal(on(1), on(2))
     assert set(pools) == {2}

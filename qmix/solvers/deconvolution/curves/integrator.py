@@ -110,7 +110,7 @@ def for_each(curve: Curve, task: Callable[[range], Result], chunks: list[range])
     """Run a task on each run of groups: on threads, unless the curve calls a user's function."""
     if curve.program is None:
         return [task(each) for each in chunks]
-    return threads.run(np.errstate(all="ignore")(task), chunks)
+    return threads.run(task, chunks)
 
 
 def with_slopes(
