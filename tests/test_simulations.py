@@ -31,6 +31,7 @@ def test_the_likelihood_is_right_under_its_own_law(tmp_path):
     assert (table.rmse < 0.06).all()
 
 
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_to_the_same_table(tmp_path, capsys):
     def run(folder, replicates):
         options = ["--replicates", replicates, "--jobs", "1", "--store", str(tmp_path / folder)]

@@ -38,6 +38,7 @@ def rounded():
     return qmix.lqmm(FORMULA, DATA.assign(y=np.floor(DATA.y) + 0.5), rounding=1).fit()
 
 
+@pytest.mark.slow
 def test_a_limit_that_no_response_reaches_changes_nothing():
     ours = qmix.lqmm(FORMULA, DATA, left=-50, right=50).fit(0.8)
     plain = qmix.lqmm(FORMULA, DATA).fit(0.8, method="deconvolution")
@@ -114,6 +115,7 @@ def test_fits_with_different_limits_are_not_compared(res):
         qmix.compare(blind, other)
 
 
+@pytest.mark.slow
 def test_plots_mark_censored_rows(res, plt):
     def marked(figure):
         drawn = [each for panel in figure.axes for each in panel.collections]

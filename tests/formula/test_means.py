@@ -217,6 +217,7 @@ def test_the_plot_follows_a_group_with_a_central_mean(res):
     assert 0.45 < (mean_of(DATA.x) < mean).mean() + 0.02 < 0.55
 
 
+@pytest.mark.slow
 def test_each_curve_of_a_plot_is_of_a_group_that_exists():
     fit = qmix.lqmm("y ~ x + between(x, site, id) + (1 | site/id)", DATA).fit()
     lines = fit.plot_fit("x", by="site").axes[0].lines[:2]

@@ -71,6 +71,7 @@ def test_it_is_the_fit_with_the_means_added(bars, options):
     assert table.p_value["x"] < 1e-3
 
 
+@pytest.mark.slow
 def test_mixtures_counts_and_curves_are_tested_too():
     data = DATA.assign(n=np.random.default_rng(0).poisson(np.exp(2 + DATA.y / 5)))
 
@@ -198,6 +199,7 @@ def test_a_model_of_arrays_is_tested_and_noted():
     assert "add the group means to exog" in note_of(res)
 
 
+@pytest.mark.slow
 def test_it_holds_its_level():
     pvalues = np.array(
         [
@@ -248,6 +250,7 @@ def test_a_sure_but_small_gap_gets_no_note():
     assert screened(panel(gap=0.4, groups=10_000))
 
 
+@pytest.mark.slow
 def test_true_models_get_no_note():
     def skewed(seed):
         data = panel(0, 60, seed, balanced=False)

@@ -15,6 +15,7 @@ def panel(seed, groups, rows, between=1.0):
     return data.assign(y=between * rng.normal(size=groups)[group] + rng.normal(size=len(group)))
 
 
+@pytest.mark.slow
 def test_a_mixture_resamples_for_a_covariate_of_the_groups():
     models = [
         qmix.fmmq("y ~ arm + x + (1 | id)", panel(seed, 30, 10, 1.5), n_components=3)

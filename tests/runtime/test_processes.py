@@ -187,6 +187,7 @@ print(twice(2))
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_rebuilt_and_an_unwritable_one_is_done_without(tmp_path):
     lines = output_of(CACHE, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
     assert lines == ["1 0"] * 9 + ["1 1", "4"]

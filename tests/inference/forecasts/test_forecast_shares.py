@@ -192,6 +192,7 @@ def test_weights_choose_the_population_that_is_forecast():
     assert_allclose(shares, Q, atol=0.03)
 
 
+@pytest.mark.slow
 def test_with_few_groups_the_fallback_says_so_and_covers_on_average():
     held = []
     for seed in range(60):

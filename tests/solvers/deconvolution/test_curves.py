@@ -41,6 +41,7 @@ def process():
     return model_of(data, "1 + (1 | id)").fit([0.1, 0.9], method="deconvolution")
 
 
+@pytest.mark.slow
 def test_tails_recover_the_design(process):
     for res in process:
         # Given its effects, a group's quantile is its curve times 1 + spread * the error's.

@@ -144,6 +144,7 @@ def test_certain_classes_give_statsmodels_multinomial_logit():
     assert not any("eparat" in note for note in res.notes)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_keeps_each_class_with_its_log_odds(res):
     boot = res.bootstrap(60)
     np.testing.assert_allclose(boot.log_odds().std_error, res.log_odds().std_error, rtol=0.3)
@@ -172,6 +173,7 @@ def test_new_groups_have_their_own_masses(res):
     assert np.abs(means - expected).mean() < 0.25 < np.abs(means - means.mean()).mean() / 2
 
 
+@pytest.mark.slow
 def test_forecasts_use_the_covariates_of_the_class(tmp_path):
     data, later = (panel(seed, 500, gamma=3 * GAMMA) for seed in (1, 2))
     later["id"] += 1000

@@ -276,6 +276,7 @@ def test_errors_do_not_collapse_as_c_shrinks():
         assert res.bse["x"] == pytest.approx(360**-0.5, rel=0.35)
 
 
+@pytest.mark.slow
 def test_without_groups_each_row_keeps_its_label():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=200), "high": rng.integers(2, size=200)})

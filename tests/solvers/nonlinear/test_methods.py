@@ -209,6 +209,7 @@ def test_errors_do_not_hang_on_the_last_bits_or_the_order_of_the_rows(name, q, d
     np.testing.assert_allclose(second.bse, first.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_function_of_the_users_gives_the_fit_of_its_expression():
     def logistic(t, A, B, xmid, scal):
         return A + (B - A) / (1 + np.exp((xmid - t) / scal))
