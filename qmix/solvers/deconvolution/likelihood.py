@@ -58,7 +58,7 @@ class PenalizedLikelihood:
         x = np.column_stack([np.ones(len(sample.x)), sample.x]) if self._adds_constant else sample.x
         self.coordinates = self._standard_form(replace(sample, y=pulled_in(sample), x=x))
         self._is_broad = np.r_[
-            np.ones(self._adds_constant + 0, bool), broad_columns(smooths, sample.x.shape[1])
+            np.ones(int(self._adds_constant), bool), broad_columns(smooths, sample.x.shape[1])
         ]
         reach = finite_reach(sample.reach, self.coordinates.unit)
         self.panel = Panel(*self.coordinates.panel[:4], reach, self.coordinates.panel.row_weights)

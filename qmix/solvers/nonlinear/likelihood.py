@@ -154,11 +154,9 @@ class SimulatedLikelihood:
             if not parts.sum() > (1 - _COVERED_VARIANCE) * target**2:
                 return
             order = np.argsort(-parts / (sizes * self.draws), kind="stable")
-            chosen = order[
-                : 1 + np.searchsorted(parts[order].cumsum(), _COVERED_VARIANCE * parts.sum())
-            ]
+            last = np.searchsorted(parts[order].cumsum(), _COVERED_VARIANCE * parts.sum())
+            chosen = order[: last + 1]
             doublings = 1 if self.error < _DOUBLING_REACH * target else 2
-            self.draws = self.draws.copy()
             self.draws[chosen] = np.minimum(self.draws[chosen] * 2**doublings, _MOST_DRAWS)
             self._refit_proposals(point)
 

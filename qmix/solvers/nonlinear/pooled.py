@@ -30,8 +30,8 @@ _EQUAL_COST_RATIO = 1.001  # Fits this close count as equal, since each stops sh
 _OUTLIER_SIZE = 3.0  # In the response's typical deviations. Beyond it the loss turns linear.
 _COST_TOLERANCE = 1e-6  # Relative. Like the next, it need only be good enough for a start.
 _MOST_EVALUATIONS = 100
-_FINAL_COST_TOLERANCE = 1e-12
-_START_GRID = 2.0**-7
+_FINAL_COST_TOLERANCE = 1e-12  # The chosen fit must lie well within one step of the grid,
+_START_GRID = 2.0**-7  # which is about this much of a residual.
 _LEAST_MEAN_SQUARE = 1e-300  # So that a column of zeros is not divided by.
 
 # Quantile regression.
@@ -65,7 +65,7 @@ def least_squares(curve: Curve, sample: Sample, start: np.ndarray, multistart: b
 
 
 def _rounded(curve: Curve, sample: Sample, beta: np.ndarray) -> np.ndarray:
-    """Round each coefficient to a power of two that moves the curve by little of a residual."""
+    """Round each coefficient to a grid whose step moves the curve by little of a residual."""
     value, slopes, _ = curve.tuned(sample, beta).slopes(sample, beta)
     reach = np.abs(sample.y - value).mean() / np.sqrt(np.mean(slopes**2, axis=0))
     spacing = _START_GRID * 2.0 ** np.floor(np.log2(np.minimum(reach, np.abs(beta))))

@@ -20,7 +20,7 @@ MAXITER = 500  # The default limit on a fit's iterations.
 _MOST_IDLE_STEPS = 8  # Steps in a row that gain nothing beyond the noise.
 _NOISE_PER_GAIN = 4  # A step is idle unless it gains the noise over this, as noise is a bound.
 _RELATIVE_ROUNDING = 1e-14  # The noise of a sum of many terms in double precision.
-_GRID_IN_ERRORS = 2.0**-7
+_GRID_IN_ERRORS = 2.0**-7  # The spacing of `on_grid`, in the least standard error.
 
 _MOST_TRIALS = 30  # Of one line search. So many halvings leave a billionth of the step.
 _LONGEST_STEP = 2.0  # In any standardized coordinate, all of which are of order one.
