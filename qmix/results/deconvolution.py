@@ -91,13 +91,17 @@ class DeconvolutionResults(QuantileResults):
         return [*super()._facts(), ("Error Components", str(self.n_components))]
 
     def _own_notes(self) -> list[str]:
-        of_smooths = " They count every column of a smooth, and so favour straight lines."
-        return [
+        note = (
             "The errors are a fitted mixture of normals. The log-likelihood and the criteria are "
             "that mixture's, and are the same at every quantile."
-            + of_smooths
-            * bool(self._layout.smooths)
-        ]
+        )
+        if self._layout.smooths:
+            note += (
+                " That mixture has no penalty on a smooth. So the criteria count every column, and "
+                "favour straight lines; and level='marginal' is rougher than the smooth, with "
+                "bands that may cover too seldom. For a chart, use forecast()."
+            )
+        return [note]
 
 
 class CurveDeconvolutionResults(DeconvolutionResults):

@@ -232,6 +232,11 @@ def test_row_weights_reach_the_penalized_fit(bar):
     np.testing.assert_allclose(res.predict(GRID), fit(f"s(t) {bar}").predict(GRID), atol=0.08)
 
 
+def test_deconvolution_says_what_has_no_penalty():
+    assert "level='marginal' is rougher" in fit(method="deconvolution").notes[-1]
+    assert not any("rougher" in note for note in fit("t + (1 | id)", 0.5, "deconvolution").notes)
+
+
 def test_reports_have_one_line_for_a_smooth():
     process = fit(q=(0.1, 0.9))
     assert list(process.tidy().term) == ["Intercept"] * 2
